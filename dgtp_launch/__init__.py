@@ -1,0 +1,1 @@
+"""Train a graph neural network on machines you can reach by SSH."""

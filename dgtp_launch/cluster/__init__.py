@@ -1,0 +1,1 @@
+"""Hosts: SSH, the agent, probing, staging and supervision."""

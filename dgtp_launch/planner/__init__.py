@@ -1,0 +1,1 @@
+"""Placement and flow scheduling. No torch and no I/O."""

@@ -1,0 +1,1 @@
+"""OES rates into the kernel, through tc or socket pacing."""

@@ -1,0 +1,62 @@
+"""Where each task runs, and what the planner expects of that."""
+
+from typing import Literal
+
+from pydantic import BaseModel
+
+from dgtp_launch.spec.shape import JobShape, Placement
+from dgtp_launch.spec.stored import Stored
+
+PlacementStrategy = Literal["etp", "colocate", "random"]
+SearchMethod = Literal["fast", "paper"]
+ShapingMode = Literal["tc", "tc-strict", "pacing", "off"]
+
+
+class PlanOptions(BaseModel, frozen=True):
+    strategy: PlacementStrategy = "etp"
+    search: SearchMethod = "fast"
+    search_seconds: float = 30.0
+    """An upper limit; a small job's search ends long before it."""
+    violation_tolerance: float = 1.0
+    """How far over capacity the search may wander (the paper's μ)."""
+    inverse_temperature: float = 0.1
+    """The paper's β, per percent of the first placement's makespan, so that no unit of time matters."""
+    seed: int = 0
+    shaping: ShapingMode = "tc"
+    priority: bool = False
+    """Whether requests, neighbours, gradients and parameters go before features and batches."""
+
+
+class PlannedFlow(BaseModel):
+    """Traffic that crosses the network."""
+
+    kind: str
+    source: str
+    destination: str
+    bytes_per_iteration: float
+    bytes_per_second: float
+    """The mean simulated payload rate while the flow is active."""
+
+
+class Prediction(BaseModel):
+    """Simulated figures for one placement, in the steady state."""
+
+    seconds_per_iteration: float
+    bottleneck: str
+    """One sentence."""
+    flows: list[PlannedFlow]
+
+
+class Plan(Stored):
+    partition: str
+    job: str
+    shape: JobShape
+    hosts: list[str]
+    options: PlanOptions
+    placement: Placement
+    prediction: Prediction
+    colocated_seconds_per_iteration: float
+    lower_bound_seconds_per_iteration: float
+    """No placement and no schedule can beat this."""
+    search_steps: int
+    search_seconds: float

@@ -1,0 +1,1 @@
+"""The processes that train: stores, samplers, workers and parameter servers."""
