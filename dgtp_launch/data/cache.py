@@ -1,0 +1,65 @@
+"""The folder of finished partitions: private, shared between jobs, and never half written."""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.partition import Partition
+from dgtp_launch.spec.progress import Progress
+from dgtp_launch.spec.stored import load
+
+MANIFEST = "partition.json"
+
+
+def make_private_folder(folder: Path) -> Path:
+    """Folders that exist keep their mode: they may be the user's own."""
+    if not folder.parent.exists():
+        make_private_folder(folder.parent)
+    folder.mkdir(mode=0o700, exist_ok=True)
+    return folder
+
+
+def intact_partition(folder: Path) -> Partition | None:
+    """The manifest, if it can be read and every file that it names is there at its size."""
+    try:
+        partition = load(Partition, folder / MANIFEST)
+        for name, file in partition.files.items():
+            if (folder / f"{name}.npy").stat().st_size != file.size_bytes:
+                return None
+    except (InputError, OSError):
+        return None
+    return partition if (folder / partition.dgl_config).exists() else None
+
+
+@contextmanager
+def locked(target: Path, progress: Progress) -> Iterator[None]:
+    """Keep other jobs from making `target` too. The kernel frees the lock if this process dies."""
+    lock = FileLock(target.with_name(f".{target.name}.lock"), mode=0o600)
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        with progress.bar(f"Waiting for another job to prepare {target.name}"):
+            lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def drafting(target: Path) -> Iterator[Path]:
+    """An empty folder that takes the place of `target` if the block succeeds. Hold the lock on `target`."""
+    draft = target.with_name(f".{target.name}.draft")
+    shutil.rmtree(draft, ignore_errors=True)
+    try:
+        yield make_private_folder(draft)
+        if os.path.lexists(target):
+            shutil.rmtree(target)
+        draft.rename(target)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)

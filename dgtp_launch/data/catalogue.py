@@ -1,0 +1,38 @@
+"""The published sizes of the public data sets that generated graphs imitate."""
+
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True)
+class Shape:
+    nodes: int
+    undirected_edges: int
+    feature_width: int
+    classes: int
+    train: int
+    valid: int
+    test: int
+
+    def scaled(self, scale: float) -> "Shape":
+        """The same degree, width, classes and split shares on `scale` times the nodes."""
+        return replace(
+            self,
+            nodes=round(self.nodes * scale),
+            undirected_edges=round(self.undirected_edges * scale),
+            train=int(self.train * scale),
+            valid=int(self.valid * scale),
+            test=int(self.test * scale),
+        )
+
+    @property
+    def degree(self) -> float:
+        return 2 * self.undirected_edges / self.nodes
+
+
+SHAPES = {
+    "products": Shape(2_449_029, 61_859_140, 100, 47, 196_615, 39_323, 2_213_091),
+    "reddit": Shape(232_965, 57_307_946, 602, 41, 153_431, 23_831, 55_703),
+    "arxiv": Shape(169_343, 1_166_243, 128, 40, 90_941, 29_799, 48_603),
+    "papers100M": Shape(111_059_956, 1_615_685_872, 128, 172, 1_207_179, 125_265, 214_338),
+}
+DEMO_SHAPE = Shape(5_000, 30_000, 32, 8, 2_000, 1_000, 2_000)

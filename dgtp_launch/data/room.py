@@ -1,0 +1,71 @@
+"""Refusing work that would not fit in memory or on the disk, before it starts."""
+
+import errno
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import psutil
+
+from dgtp_launch.spec.errors import InputError, RunError
+from dgtp_launch.spec.units import format_size
+
+MEMORY_FIX = (
+    "Free some memory, or run `dgtp-launch partition` on a larger machine and copy its data folder here. "
+    "A partition made by DGL's distributed tools works too: pass its JSON as --dataset."
+)
+DISK_FIX = "Free some space, or choose another disk with --data-dir."
+
+
+def require_memory(needed_bytes: float, work: str) -> None:
+    """`work` begins the message: "Reading graph.npz"."""
+    available = min([psutil.virtual_memory().available, *_cgroup_headrooms()])
+    if needed_bytes > available:
+        raise InputError(
+            f"{work} needs about {format_size(needed_bytes)} of memory, and {format_size(available)} "
+            f"is available. {MEMORY_FIX}"
+        )
+
+
+def require_disk(needed_bytes: float, folder: Path, work: str) -> None:
+    free = shutil.disk_usage(folder).free
+    if needed_bytes > free:
+        raise InputError(
+            f"{work} needs about {format_size(needed_bytes)} of disk space, and the disk of {folder} has "
+            f"{format_size(free)} free. {DISK_FIX}"
+        )
+
+
+@contextmanager
+def explaining_disk_errors(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise RunError(f"The disk of {folder} is full, or its quota is used up. {DISK_FIX}") from None
+        raise InputError(
+            f"Cannot use {error.filename or folder}: {error.strerror or error}. "
+            "Check its permissions, or choose another folder with --data-dir."
+        ) from None
+
+
+def _cgroup_headrooms(
+    root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
+) -> Iterator[int]:
+    """What is left under each memory limit above this process. The page cache gives way, so it is free."""
+    for line in membership.read_text().splitlines() if membership.exists() else ():
+        _, controllers, group = line.split(":", 2)
+        if controllers == "":
+            top, limit_file, used_key = root, "memory.max", "anon"
+        elif controllers == "memory":
+            top, limit_file, used_key = root / "memory", "memory.limit_in_bytes", "total_rss"
+        else:
+            continue
+        own = Path(group.lstrip("/"))
+        for folder in (top / level for level in (own, *own.parents)):
+            try:
+                usage = dict(entry.split() for entry in (folder / "memory.stat").read_text().splitlines())
+                yield int((folder / limit_file).read_text()) - int(usage[used_key])
+            except (OSError, ValueError, KeyError):
+                continue  # No limit at this level.

@@ -1,0 +1,105 @@
+"""What a `--dataset` value means. Nothing is read here."""
+
+import math
+import os
+import re
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel
+
+from dgtp_launch.data.catalogue import SHAPES
+from dgtp_launch.spec.errors import InputError, suggestion
+
+OGB_SETS = ("ogbn-products", "ogbn-arxiv", "ogbn-papers100M")
+DGL_SETS = ("reddit", "cora", "citeseer", "pubmed")
+MIN_GENERATED_NODES = 1000
+MAX_SCALE = 1000
+
+Kind = Literal["demo", "synthetic", "ogb", "dgl-set", "npz", "csv", "dgl-partition"]
+_FORMS = "an .npz file, a DGL partition's JSON, or a folder in DGL's CSV format"
+
+
+class Source(BaseModel, frozen=True):
+    kind: Kind
+    name: str
+    """Short, and safe as a file name."""
+    path: Path = Path()
+    """Absolute, once the data is on the disk."""
+    shape: str = ""
+    """For a synthetic graph: the data set that it imitates."""
+    scale: float = 1.0
+
+
+def parse_dataset(dataset: str | None) -> Source:
+    if dataset is None:
+        return Source(kind="demo", name="demo")
+    word = dataset.strip().lower()
+    if not word:
+        raise InputError("--dataset is empty. Name a data set, or leave the option out for the demo graph.")
+    if word.startswith("synthetic:"):
+        return _synthetic(dataset, word.removeprefix("synthetic:"))
+    for name in OGB_SETS + DGL_SETS:
+        if word == name.lower():
+            return Source(kind="ogb" if name in OGB_SETS else "dgl-set", name=name)
+    try:
+        return _on_disk(dataset)
+    except (OSError, ValueError, RuntimeError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot read the data set {dataset}: {reason}. Check the path.") from None
+
+
+def _synthetic(dataset: str, wish: str) -> Source:
+    word, marked, number = (text.strip() for text in wish.partition("@"))
+    shape = next((name for name in SHAPES if name.lower() == word.removeprefix("ogbn-")), None)
+    if shape is None:
+        raise InputError(f"--dataset {dataset} names no known shape. {suggestion(word, SHAPES)}")
+    try:
+        scale = float(number) if marked else 1.0
+    except ValueError:
+        scale = math.nan
+    smallest = MIN_GENERATED_NODES / SHAPES[shape].nodes
+    if not smallest <= scale <= MAX_SCALE:
+        raise InputError(
+            f"--dataset {dataset} needs a scale that gives {MIN_GENERATED_NODES:,} nodes or more and is at "
+            f"most {MAX_SCALE}. Write, for example, synthetic:{shape}@0.01."
+        )
+    return Source(kind="synthetic", name=_file_name(f"synthetic-{shape}-{scale:g}"), shape=shape, scale=scale)
+
+
+def _on_disk(dataset: str) -> Source:
+    path = Path(dataset).expanduser().absolute()
+    if not path.exists():
+        raise _missing(dataset, path)
+    if path.is_dir():
+        return _folder(dataset, path.resolve())
+    if not path.is_file():
+        raise InputError(f"{dataset} is not a regular file. Pass {_FORMS}.")
+    if path.name.lower() == "meta.yaml":
+        return _folder(dataset, path.parent.resolve())
+    kinds: dict[str, Kind] = {".npz": "npz", ".json": "dgl-partition"}
+    if path.suffix.lower() not in kinds:
+        raise InputError(f"{dataset} is not a form of data set that can be read. Pass {_FORMS}.")
+    path.open("rb").close()
+    return Source(kind=kinds[path.suffix.lower()], name=_file_name(path.stem), path=path)
+
+
+def _folder(dataset: str, path: Path) -> Source:
+    files = {file.name.lower(): file for file in path.iterdir()}
+    if "meta.yaml" in files or {"nodes.csv", "edges.csv"} <= files.keys():
+        return Source(kind="csv", name=_file_name(path.name), path=path)
+    configs = [file for name, file in files.items() if name.endswith(".json")]
+    if len(configs) == 1:
+        return Source(kind="dgl-partition", name=_file_name(configs[0].stem), path=configs[0])
+    raise InputError(f"The folder {dataset} has no meta.yaml, nor nodes.csv and edges.csv. Pass {_FORMS}.")
+
+
+def _missing(dataset: str, path: Path) -> InputError:
+    if os.sep in dataset or (path.suffix and "@" not in dataset):
+        return InputError(f"The data set {dataset} does not exist. Check the path.")
+    known = [*OGB_SETS, *DGL_SETS, "synthetic:products@0.1"]
+    return InputError(f"--dataset {dataset} is neither a known name nor a file. {suggestion(dataset, known)}")
+
+
+def _file_name(text: str) -> str:
+    return re.sub(r"[^A-Za-z0-9_.-]+", "_", text)[:48].strip("._-") or "graph"
