@@ -1,0 +1,96 @@
+"""scripts/testbed as a context manager for tests."""
+
+import contextlib
+import json
+import secrets
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+
+SCRIPT = Path(__file__).parent.parent / "scripts" / "testbed"
+
+
+def _output(*argv):
+    done = subprocess.run([str(word) for word in argv], capture_output=True, text=True, timeout=120)
+    assert done.returncode == 0, f"{argv}: {done.stderr}"
+    return done.stdout
+
+
+class Testbed:
+    __test__ = False
+
+    def __init__(self, directory, name):
+        self.directory = directory
+        self.hosts_file = directory / "hosts.txt"
+        self.ssh_config = directory / "ssh_config"
+        self.addresses = [line.split()[0] for line in self.hosts_file.read_text().splitlines()]
+        self.namespaces = [f"{name}-{index}" for index in range(len(self.addresses))]
+        self.switch = f"{name}-switch"
+
+    def sshd_pid(self, index):
+        return int((self.directory / f"host{index}" / "sshd.pid").read_text())
+
+    def root_command(self, index, *argv):
+        """A command line that runs as root with the host's network and mounts, without SSH."""
+        return ["nsenter", "--target", str(self.sshd_pid(index)), "--net", "--mount", *map(str, argv)]
+
+    def ssh_command(self, index, *argv):
+        """A command line that runs as the SSH account."""
+        return ["ssh", "-F", str(self.ssh_config), self.addresses[index], shlex.join(map(str, argv))]
+
+    def run(self, index, *argv):
+        """Run a command as root on a host, even one whose link is down. Returns stdout; it must succeed."""
+        return _output(*self.root_command(index, *argv))
+
+    def set_link(self, index, up):
+        """Cut a host off at the switch, or connect it again. Its own device stays up: packets just vanish."""
+        for link in json.loads(_output("ip", "-j", "-n", self.switch, "link", "show", "type", "veth")):
+            if link["ifname"].startswith(f"port{index}-"):
+                bridge = ["master", f"switch{link['ifname'][-1]}"] if up else ["nomaster"]
+                _output("ip", "-n", self.switch, "link", "set", link["ifname"], *bridge)
+
+    def processes(self, index):
+        """Every process on a host but the listening sshd."""
+        found = []
+        for pid in map(int, _output("ip", "netns", "pids", self.namespaces[index]).split()):
+            if pid != self.sshd_pid(index):
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    found.append(psutil.Process(pid))
+        return found
+
+    def leftovers(self):
+        found = []
+        for index, namespace in enumerate(self.namespaces):
+            for process in self.processes(index):
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    found.append(f"{namespace}: process {process.pid} {shlex.join(process.cmdline())}")
+            for line in _output("tc", "-n", namespace, "qdisc", "show").splitlines():
+                if line.split()[2] != "0:":  # the kernel's own qdiscs have no handle
+                    found.append(f"{namespace}: {line}")
+            for link in json.loads(_output("ip", "-j", "-n", namespace, "link", "show", "type", "ifb")):
+                if link:
+                    found.append(f"{namespace}: IFB device {link['ifname']}")
+            for file in Path(f"/proc/{self.sshd_pid(index)}/root/dev/shm").iterdir():
+                found.append(f"{namespace}: /dev/shm/{file.name}")
+        return found
+
+
+@contextlib.contextmanager
+def testbed(directory, links, *, ipv6=False, second_nic=False, login="root", python=sys.executable):
+    """`links` is "100mbit,unlimited" or a list of such words; `login` is root, sudo or plain."""
+    directory, name = Path(directory).resolve(), f"test{secrets.token_hex(3)}"
+    options = ["--links", links if isinstance(links, str) else ",".join(links), "--login", login]
+    options += ["--ipv6"] * ipv6 + ["--second-nic"] * second_nic
+    try:
+        _output(
+            sys.executable, SCRIPT, "up", "--dir", directory, "--name", name, "--python", python, *options
+        )
+        yield Testbed(directory, name)
+    finally:
+        _output(sys.executable, SCRIPT, "down", "--dir", directory)
+
+
+testbed.__test__ = False
