@@ -1,0 +1,105 @@
+"""A job as activities that repeat in every iteration, and the order among them.
+
+An activity is a piece of a task's work, or a transfer from one task to another. Its iterations run in order.
+"""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+
+from dgtp_launch.planner.capacity import task_indices
+from dgtp_launch.spec.shape import FlowKind, JobShape
+
+ActivityKind = Literal["work"] | FlowKind
+KINDS: tuple[ActivityKind, ...] = ("work", *get_args(FlowKind))
+WORK = KINDS.index("work")
+NOT_CACHED = -1
+
+
+@dataclass(frozen=True)
+class FlowGraph:
+    shape: JobShape
+    kinds: np.ndarray
+    sources: np.ndarray
+    destinations: np.ndarray
+    cache_slots: np.ndarray
+    """For transfers that a cache shrinks: worker * stores + store."""
+    amounts: np.ndarray
+    """[draw, activity]: bytes, or seconds at speed 1. Iterations go round the draws."""
+    edges: np.ndarray
+    """Rows of (before, after, lag): `after` in iteration n + lag waits for `before` in iteration n."""
+    warm_up: int
+    """Iterations before the measured ones, and again after them. With none, a makespan is measured."""
+
+    @property
+    def measured(self) -> int:
+        return len(self.amounts)
+
+    @property
+    def iterations(self) -> int:
+        return self.measured + 2 * self.warm_up
+
+
+class GraphBuilder:
+    """Adds whole arrays of activities and edges at once; arguments broadcast against each other."""
+
+    def __init__(self, shape: JobShape, draws: int) -> None:
+        self._shape = shape
+        self._draws = draws
+        self._columns: list[np.ndarray] = []
+        self._amounts: list[np.ndarray] = []
+        self._edges: list[np.ndarray] = []
+        self._count = 0
+
+    def transfer(
+        self,
+        kind: ActivityKind,
+        source: np.ndarray,
+        destination: np.ndarray,
+        amounts: np.ndarray | float,
+        cache_slot: np.ndarray | int = NOT_CACHED,
+    ) -> np.ndarray:
+        """The new activities' numbers. The last axis of `amounts` is the draw."""
+        columns = np.stack(np.broadcast_arrays(KINDS.index(kind), source, destination, cache_slot), axis=-1)
+        layout = columns.shape[:-1]
+        self._columns.append(columns.reshape(-1, 4))
+        self._amounts.append(np.broadcast_to(amounts, (*layout, self._draws)).reshape(-1, self._draws))
+        first, self._count = self._count, self._count + len(self._columns[-1])
+        return np.arange(first, self._count).reshape(layout)
+
+    def work(self, task: np.ndarray, seconds: np.ndarray | float = 0.0) -> np.ndarray:
+        """Without `seconds`, a point where edges meet."""
+        return self.transfer("work", task, task, seconds)
+
+    def chain(self, *steps: np.ndarray, lag: int = 0) -> None:
+        """Each step waits for the one before it."""
+        for index in range(1, len(steps)):
+            edges = np.broadcast_arrays(steps[index - 1], steps[index], lag)
+            self._edges.append(np.stack(edges, axis=-1).reshape(-1, 3))
+
+    def finish(
+        self,
+        training: np.ndarray,
+        server_seconds: np.ndarray,
+        gradient_bytes: np.ndarray,
+        parameter_bytes: np.ndarray,
+        warm_up: int,
+    ) -> FlowGraph:
+        """Synchronise the workers' `training`. Bytes are [worker, server, draw].
+
+        The graph's last activity marks the end of an iteration.
+        """
+        workers, servers = task_indices(self._shape, "worker")[:, None], task_indices(self._shape, "ps")
+        gradients = self.transfer("gradients", workers, servers, gradient_bytes)
+        update = self.work(servers, server_seconds)
+        parameters = self.transfer("parameters", servers, workers, parameter_bytes)
+        self.chain(training[:, None], gradients, update, parameters, self.work(servers[:1]))
+        self.chain(parameters, training[:, None], lag=1)
+        everything = np.arange(self._count)
+        self.chain(everything, everything, lag=1)
+        edges = np.concatenate(self._edges)
+        kinds, sources, destinations, cache_slots = np.concatenate(self._columns).T
+        amounts = np.ascontiguousarray(np.concatenate(self._amounts).T, dtype=float)
+        edges = edges[np.argsort(edges[:, 0], kind="stable")]
+        return FlowGraph(self._shape, kinds, sources, destinations, cache_slots, amounts, edges, warm_up)

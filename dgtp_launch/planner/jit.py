@@ -1,0 +1,23 @@
+"""Compiling the planner's inner loops."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def compiled(function: Function) -> Function:
+    """Compile at first use. The function cannot allocate: without reference counts, calls are far cheaper."""
+    options = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
+        return cast(Function, numba.njit(**options)(function))
+
+
+def inner(function: Function) -> Function:
+    """A helper that only compiled functions call. Leaving out its Python wrapper shortens compilation."""
+    options = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
+    return cast(Function, numba.njit(forceinline=True, **options)(function))

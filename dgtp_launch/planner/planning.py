@@ -1,0 +1,111 @@
+"""From a profile to a plan."""
+
+import time
+
+import numpy as np
+
+from dgtp_launch.planner.bounds import lower_bound
+from dgtp_launch.planner.capacity import to_array, to_placement
+from dgtp_launch.planner.evaluator import Evaluator
+from dgtp_launch.planner.explain import bottleneck, planned_flows
+from dgtp_launch.planner.runtime_model import ProfiledJob
+from dgtp_launch.planner.search import SEARCHES
+from dgtp_launch.planner.start import colocated, scattered
+from dgtp_launch.spec.plan import Plan, PlanOptions, Prediction
+from dgtp_launch.spec.profile import Profile
+from dgtp_launch.spec.progress import Progress
+from dgtp_launch.spec.resources import HostResources
+from dgtp_launch.spec.shape import Placement
+
+_SEARCH_ITERATIONS = 12
+PREDICTION_ITERATIONS = 96
+# Leaving co-location takes a gain of this share, and of two standard errors over several fresh draws.
+_LEAST_GAIN = 0.01
+_CHECK_DRAWS = 4
+_SILENT = Progress()
+
+
+def predict(
+    profile: Profile,
+    hosts: list[HostResources],
+    placement: Placement,
+    options: PlanOptions,
+    remaining: np.ndarray | None = None,
+) -> Prediction:
+    """Simulate one placement.
+
+    `remaining[host, worker, store]` is the share of a store's features that a sampler of that worker still
+    fetches when it runs on that host, after the host's cache.
+    """
+    job = ProfiledJob.of(profile, hosts, options, remaining)
+    return _prediction(
+        Evaluator(job.model(PREDICTION_ITERATIONS, options.seed)), to_array(job.shape, placement)
+    )
+
+
+def plan_job(
+    profile: Profile,
+    hosts: list[HostResources],
+    options: PlanOptions,
+    remaining: np.ndarray | None = None,
+    progress: Progress = _SILENT,
+) -> Plan:
+    """Place the job as `options.strategy` says. `remaining` is as for `predict`."""
+    started = time.monotonic()
+    with progress.bar("Searching for a placement", total=1) as bar:
+        job = ProfiledJob.of(profile, hosts, options, remaining)
+        judge = Evaluator(job.model(PREDICTION_ITERATIONS, options.seed))
+        chosen = baseline = colocated(judge.model.capacity)
+        baseline_seconds = judge.seconds(baseline)
+        bound = lower_bound(judge.model)
+        steps = 0
+        if options.strategy == "random":
+            chosen = scattered(judge.model.capacity, options.seed)
+        elif options.strategy == "etp" and bound < baseline_seconds * (1 - _LEAST_GAIN):
+            search = SEARCHES[options.search]
+            evaluator = Evaluator(job.model(_SEARCH_ITERATIONS, options.seed + 1))
+            # The checks and the prediction that follow are part of the time allowed, up to half of it.
+            reserve = min(6 * judge.last_simulation_seconds, options.search_seconds / 2)
+            found = search(evaluator, options, started + options.search_seconds - reserve, bar)
+            steps = found.steps
+            if _clearly_better(job, judge, found.host_of, baseline, options.seed):
+                chosen = found.host_of
+        prediction = _prediction(judge, chosen)
+    return Plan(
+        partition=profile.partition,
+        job=profile.job,
+        shape=profile.shape,
+        hosts=[host.name for host in hosts],
+        options=options,
+        placement=to_placement(profile.shape, chosen),
+        prediction=prediction,
+        colocated_seconds_per_iteration=baseline_seconds,
+        lower_bound_seconds_per_iteration=min(bound, prediction.seconds_per_iteration),
+        search_steps=steps,
+        search_seconds=time.monotonic() - started,
+    )
+
+
+def _clearly_better(
+    job: ProfiledJob, judge: Evaluator, candidate: np.ndarray, baseline: np.ndarray, seed: int
+) -> bool:
+    """Judged on draws that the search never saw, since it favours whatever its own draws flatter."""
+    gain = judge.seconds(baseline) - judge.seconds(candidate)
+    if gain <= _LEAST_GAIN * judge.seconds(baseline):
+        return False
+    if judge.seconds(candidate) < judge.bound(baseline) * (1 - _LEAST_GAIN):
+        return True  # All draws have the same means, so none lets co-location get under its bound.
+    gains = [gain]
+    for draw in range(2, _CHECK_DRAWS + 1):
+        other = Evaluator(job.model(PREDICTION_ITERATIONS, seed + draw))
+        gains.append(other.seconds(baseline) - other.seconds(candidate))
+    return bool(np.mean(gains) > 2 * np.std(gains, ddof=1) / np.sqrt(len(gains)))
+
+
+def _prediction(evaluator: Evaluator, host_of: np.ndarray) -> Prediction:
+    seconds = evaluator.seconds(host_of)
+    return Prediction(
+        seconds_per_iteration=seconds,
+        bottleneck=bottleneck(evaluator, host_of, seconds),
+        flows=planned_flows(evaluator, host_of),
+    )

@@ -1,0 +1,71 @@
+"""DGTP beside the paper's baselines, on a scenario."""
+
+import time
+
+from dgtp_launch.planner.baselines import Baseline, run_baseline
+from dgtp_launch.planner.bounds import lower_bound
+from dgtp_launch.planner.capacity import to_placement
+from dgtp_launch.planner.evaluator import Evaluator
+from dgtp_launch.planner.explain import bottleneck
+from dgtp_launch.planner.paper_model import ScenarioJob
+from dgtp_launch.planner.search import SEARCHES
+from dgtp_launch.planner.start import colocated
+from dgtp_launch.spec.progress import Progress
+from dgtp_launch.spec.resources import HostResources
+from dgtp_launch.spec.scenario import Scenario
+from dgtp_launch.spec.shape import Placement
+from dgtp_launch.spec.stored import Stored
+
+SEARCH_ITERATIONS = 20
+_SILENT = Progress()
+
+
+class Comparison(Stored):
+    """Simulated seconds for all of a scenario's iterations, on the same draws."""
+
+    iterations: int
+    makespans: dict[str, float]
+    """For dgtp, distdgl, omcoflow and mrtf."""
+    colocated_makespan: float
+    """DistDGL's placement under OES: it tells the gain of the placement from that of the schedule."""
+    lower_bound: float
+    """No placement and no schedule has a shorter makespan."""
+    search_steps: int
+    search_seconds: float
+    hosts: list[HostResources]
+    placement: Placement
+    bottleneck: str
+
+
+def simulate_scenario(scenario: Scenario, progress: Progress = _SILENT) -> Comparison:
+    job = ScenarioJob.of(scenario)
+    iterations, options = scenario.iterations, scenario.options
+    # The search has draws of its own, so that it cannot fit the ones on which it is compared.
+    model = job.model(iterations, scenario.seed)
+    together = colocated(model.capacity)
+    with progress.bar("Searching for a placement", total=1) as bar:
+        started = time.monotonic()
+        evaluator = Evaluator(job.model(min(iterations, SEARCH_ITERATIONS), scenario.seed + 1))
+        found = SEARCHES[options.search](evaluator, options, started + options.search_seconds, bar)
+        search_seconds = time.monotonic() - started
+    judge = Evaluator(model)
+    chosen = min(together, found.host_of, key=judge.seconds) if options.search == "fast" else found.host_of
+    makespans = {"dgtp": judge.seconds(chosen) * iterations}
+    for label, baseline, host_of in (
+        ("DistDGL", Baseline.FIFO, together),
+        ("OMCoflow", Baseline.OMCOFLOW, chosen),
+        ("MRTF", Baseline.MRTF, chosen),
+    ):
+        with progress.bar(f"Simulating {label}", total=1) as bar:
+            makespans[label.lower()] = float(run_baseline(model, host_of, baseline, bar).finished[-1, -1])
+    return Comparison(
+        iterations=iterations,
+        makespans=makespans,
+        colocated_makespan=judge.seconds(together) * iterations,
+        lower_bound=lower_bound(model) * iterations,
+        search_steps=found.steps,
+        search_seconds=search_seconds,
+        hosts=job.hosts,
+        placement=to_placement(scenario.shape, chosen),
+        bottleneck=bottleneck(judge, chosen, judge.seconds(chosen)),
+    )
