@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from dgtp_launch.data.graph import Graph, in_neighbours, index_type
+from dgtp_launch.data.graph import Graph, count_classes, in_neighbours, index_type
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.partition import SPLITS, Split
 
@@ -14,6 +14,11 @@ MAX_CLASSES = 100_000
 _CHUNK_VALUES = 1 << 22
 # The types that both torch and DGL can hold. Any other number becomes float32.
 _KEPT_FEATURE_TYPES = ("uint8", "int8", "int16", "int32", "int64", "float16", "float32")
+
+
+def require_training_nodes(count: int, origin: object) -> None:
+    if count == 0:
+        raise InputError(f"{origin}: there are no training nodes. Put at least one node in the train split.")
 
 
 @dataclass(frozen=True)
@@ -29,27 +34,29 @@ class Checker:
 
     def graph(
         self,
-        adjacency: tuple[np.ndarray, np.ndarray],
+        edges: np.ndarray,
         features: np.ndarray,
         labels: np.ndarray,
         splits: Mapping[Split, np.ndarray],
-        classes: int | None = None,
+        directed: bool,
+        classes: int = 0,
     ) -> Graph:
-        """`splits` holds ids or masks. Without `classes`, the labels decide their number."""
-        members = self._splits(splits)
-        labels = self._labels(labels, members)
-        found = labels.shape[1] if labels.ndim == 2 else int(labels.max()) + 1
+        """`edges` is [E, 2] or [2, E]. `classes` counts only if the labels show fewer."""
+        features = self.features(features)
+        members = self.splits(splits)
+        require_training_nodes(len(members["train"]), self.origin)
+        labels = self.labels(labels, members)
         return Graph(
-            *adjacency,
-            features=self._features(features),
+            *self._adjacency(edges, directed),
+            features=features,
             labels=labels,
-            classes=max(found, classes or 0),
+            classes=max(count_classes(labels), classes),
             splits=members,
             original_ids=self.original_ids,
+            symmetric=not directed,
         )
 
-    def adjacency(self, edges: np.ndarray, directed: bool) -> tuple[np.ndarray, np.ndarray]:
-        """From [E, 2] or [2, E] edges."""
+    def _adjacency(self, edges: np.ndarray, directed: bool) -> tuple[np.ndarray, np.ndarray]:
         if edges.size == 0:
             edges = np.empty((0, 2), dtype=np.int32)
         if edges.ndim != 2 or 2 not in edges.shape:
@@ -78,7 +85,7 @@ class Checker:
             )
         return values.astype(index_type(self.nodes), copy=False)
 
-    def _features(self, features: np.ndarray) -> np.ndarray:
+    def features(self, features: np.ndarray) -> np.ndarray:
         self._require_numbers(features, "a feature")
         if features.ndim not in (1, 2) or features.size == 0 or len(features) != self.nodes:
             raise self._error(
@@ -93,16 +100,16 @@ class Checker:
             finite = np.isfinite(rows[start : start + step])
             if not finite.all():
                 row, column = np.argwhere(~finite)[0]
+                row += start
                 raise self._error(
-                    f"feature {column} of node {self.original_ids[start + row]} is {rows[start + row, column]}. "
+                    f"feature {column} of node {self.original_ids[row]} is {rows[row, column]}. "
                     "Replace missing and infinite values, for example with numpy.nan_to_num."
                 )
         return rows
 
-    def _splits(self, given: Mapping[Split, np.ndarray]) -> dict[Split, np.ndarray]:
+    def splits(self, given: Mapping[Split, np.ndarray]) -> dict[Split, np.ndarray]:
+        """From ids or masks."""
         members = {split: self._members(split, given.get(split, np.empty(0))) for split in SPLITS}
-        if len(members["train"]) == 0:
-            raise self._error("there are no training nodes. Put at least one node in the train split.")
         for first, second in combinations(SPLITS, 2):
             shared = np.intersect1d(members[first], members[second], assume_unique=True)
             if len(shared):
@@ -130,7 +137,7 @@ class Checker:
         mask[self._node_numbers(values, what)] = True
         return np.flatnonzero(mask)
 
-    def _labels(self, labels: np.ndarray, members: Mapping[Split, np.ndarray]) -> np.ndarray:
+    def labels(self, labels: np.ndarray, members: Mapping[Split, np.ndarray]) -> np.ndarray:
         """Only nodes in a split need a label: whatever the others hold is dropped."""
         self._require_numbers(labels, "a label")
         if labels.ndim not in (1, 2) or labels.size == 0 or len(labels) != self.nodes:

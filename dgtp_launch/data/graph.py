@@ -21,6 +21,8 @@ class Graph:
     """Ascending node numbers."""
     original_ids: np.ndarray
     """The user's own id of each node: integers or text."""
+    symmetric: bool
+    """Whether every edge is known to have its reverse."""
 
     @property
     def nodes(self) -> int:
@@ -35,6 +37,10 @@ class Graph:
         mask = np.zeros(self.nodes, dtype=bool)
         mask[self.splits[split]] = True
         return mask
+
+
+def count_classes(labels: np.ndarray) -> int:
+    return labels.shape[1] if labels.ndim == 2 else int(labels.max(initial=0)) + 1
 
 
 def index_type(largest: int) -> type[np.signedinteger]:

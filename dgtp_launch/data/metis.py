@@ -1,22 +1,64 @@
 """Which part each node goes to."""
 
+from itertools import pairwise
+
 import dgl
 import numpy as np
 import torch
+from dgl.partition import _CAPI_DGLMetisPartition_Hetero as dgl_metis
 
-from dgtp_launch.data.graph import Graph
+from dgtp_launch.data.graph import Graph, in_neighbours
+from dgtp_launch.data.room import METIS_SAMPLED_DEGREE, METIS_WHOLE_EDGES
+
+_CHUNK_EDGES = 1 << 22
 
 
 def assign_parts(graph: Graph, parts: int) -> np.ndarray:
-    """METIS's assignment, balanced in training nodes, other nodes, and the edges of both."""
+    """METIS's assignment, balanced in training nodes, other nodes, and the edges of both.
+
+    `dgl.metis_partition_assignment` makes the same call, but takes its weights from the edges that METIS
+    sees. Ours are the whole graph's degrees, also when METIS sees a sample.
+    """
     if parts == 1:
         return np.zeros(graph.nodes, dtype=np.int64)
-    destinations = np.repeat(np.arange(graph.nodes), np.diff(graph.indptr))
-    proper = graph.indices != destinations
-    ends = torch.from_numpy(graph.indices[proper]).long(), torch.from_numpy(destinations[proper])
-    return dgl.metis_partition_assignment(
-        dgl.graph(ends, num_nodes=graph.nodes),
-        parts,
-        balance_ntypes=torch.from_numpy(graph.mask("train")).long(),
-        balance_edges=True,
-    ).numpy()
+    training, degrees = graph.mask("train"), np.diff(graph.indptr).astype(np.int64)
+    columns = (~training, training, degrees * ~training, degrees * training)
+    weights = np.stack([column for column in columns if column.any()], axis=1).astype(np.int64)
+    skeleton = _skeleton(graph)
+    flat_weights = dgl.backend.to_dgl_nd(torch.from_numpy(weights.ravel()))
+    assignment = dgl_metis(skeleton._graph, parts, flat_weights, "k-way", True).asnumpy()
+    return _without_empty_parts(assignment, parts)
+
+
+def _skeleton(graph: Graph) -> dgl.DGLGraph:
+    """What METIS cuts: symmetric and without self-loops.
+
+    METIS needs over 100 bytes per edge, so in a large graph it gets a sample of the edges between
+    well-connected nodes. A node with few edges keeps them all.
+    """
+    random = np.random.default_rng(0)
+    degrees = np.diff(graph.indptr)
+    cuts = np.searchsorted(graph.indptr, np.arange(_CHUNK_EDGES, graph.edges, _CHUNK_EDGES))
+    kept = []
+    for start, stop in pairwise([0, *cuts, graph.nodes]):
+        sources = graph.indices[graph.indptr[start] : graph.indptr[stop]]
+        destinations = np.repeat(np.arange(start, stop, dtype=sources.dtype), degrees[start:stop])
+        ends = np.stack([sources, destinations])
+        ends = ends.compress(sources < destinations if graph.symmetric else sources != destinations, axis=1)
+        if graph.edges > METIS_WHOLE_EDGES:
+            smaller_degree = np.minimum(degrees[ends[0]], degrees[ends[1]])
+            ends = ends.compress(random.random(ends.shape[1]) * smaller_degree < METIS_SAMPLED_DEGREE, axis=1)
+        kept.append(ends)
+    sources, destinations = np.concatenate(kept, axis=1)
+    del kept
+    indptr, indices = in_neighbours(sources, destinations, graph.nodes, directed=False)
+    arrays = torch.from_numpy(indptr).long(), torch.from_numpy(indices).long(), torch.empty(0).long()
+    return dgl.graph(("csc", arrays), num_nodes=graph.nodes)
+
+
+def _without_empty_parts(assignment: np.ndarray, parts: int) -> np.ndarray:
+    """METIS may leave a part of a tiny graph empty. It gets half of the largest."""
+    for empty in np.setdiff1d(np.arange(parts), assignment):
+        largest = np.flatnonzero(assignment == np.bincount(assignment).argmax())
+        assignment[largest[len(largest) // 2 :]] = empty
+    return assignment

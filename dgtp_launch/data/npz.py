@@ -22,7 +22,8 @@ def read_npz(path: Path, directed: bool) -> Graph:
             return _read(archive, path, directed)
     except _DAMAGE as error:
         raise InputError(
-            f"{path} is damaged, or is not an .npz file ({error}). Copy it again, or save it with numpy.savez."
+            f"{path} is damaged, or is not an .npz file ({error}). "
+            "Copy it again, or save it with numpy.savez."
         ) from None
 
 
@@ -48,17 +49,12 @@ def _read(archive: zipfile.ZipFile, path: Path, directed: bool) -> Graph:
     splits = names.find_splits(members, path, "array")
     require_memory(sum(members[name].file_size for name in (edges, features, labels)), f"Reading {path}")
     rows = np.atleast_1d(array(features))
-    own_ids = names.find(("node_ids", "node_id"), members)
+    own_ids = names.find(names.NODE_IDS, members)
     original_ids = array(own_ids) if own_ids else np.arange(len(rows))
-    if original_ids.shape != (len(rows),):
+    if own_ids and (original_ids.shape != (len(rows),) or len(np.unique(original_ids)) < len(rows)):
         raise InputError(
-            f"{path}: {own_ids} has the shape {list(original_ids.shape)}, but there are features for "
-            f"{len(rows):,} nodes. Save one id per node."
+            f"{path}: {own_ids} does not hold {len(rows):,} different ids, one for each row of {features}. "
+            "Save one id per node, or leave the array out."
         )
-    checker = Checker(str(path), original_ids)
-    return checker.graph(
-        checker.adjacency(array(edges), directed),
-        rows,
-        array(labels),
-        {split: array(name) for split, name in splits.items()},
-    )
+    given_splits = {split: array(name) for split, name in splits.items()}
+    return Checker(str(path), original_ids).graph(array(edges), rows, array(labels), given_splits, directed)

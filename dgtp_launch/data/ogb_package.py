@@ -1,8 +1,11 @@
 """Using the ogb package without its side effects."""
 
+import csv
 import importlib
+import importlib.metadata
 import os
 import sys
+from pathlib import Path
 from types import ModuleType
 
 
@@ -21,3 +24,9 @@ def import_ogb(module: str) -> ModuleType:
             if before:
                 sys.modules["outdated"] = before
     return importlib.import_module(f"ogb.{module}")
+
+
+def ogb_facts(name: str) -> dict[str, str]:
+    """The column for `name` in ogb's table of data sets. Importing ogb for it would load torch."""
+    table = str(importlib.metadata.distribution("ogb").locate_file("ogb/nodeproppred/master.csv"))
+    return {row[""]: row[name] for row in csv.DictReader(Path(table).read_text().splitlines())}

@@ -2,11 +2,15 @@
 
 import hashlib
 import json
+from functools import partial
 from pathlib import Path
 
 from dgtp_launch.data import cache
 from dgtp_launch.data.child import Request, build_in_child
+from dgtp_launch.data.csv_layout import read_layout
+from dgtp_launch.data.dgl_config import read_dgl_config
 from dgtp_launch.data.fingerprint import fingerprint
+from dgtp_launch.data.public import obtain
 from dgtp_launch.data.room import explaining_disk_errors
 from dgtp_launch.data.sources import Source, parse_dataset
 from dgtp_launch.spec.errors import InputError
@@ -22,7 +26,7 @@ _SILENT = Progress()
 
 def check_dataset(dataset: str | None) -> None:
     """Refuse an unknown name or a missing file, without reading any data."""
-    parse_dataset(dataset)
+    _own_files(parse_dataset(dataset))
 
 
 def prepare_partition(
@@ -32,10 +36,19 @@ def prepare_partition(
     if not 1 <= parts <= MAX_HOSTS:
         raise InputError(f"Cannot cut a graph into {parts} parts. Choose from 1 to {MAX_HOSTS}.")
     source = parse_dataset(dataset)
+    files = _own_files(source)
+    if directed and not source.may_be_directed:
+        progress.note(f"--directed changes nothing for {source.name}.")
+        directed = False
     data_dir = data_dir.expanduser().absolute()
     with explaining_disk_errors(data_dir):
         partitions = cache.make_private_folder(data_dir / "partitions")
-        folder = partitions / f"{source.name}-{parts}-{_key(source, directed, data_dir, progress)}"
+        if source.kind in ("ogb", "dgl-set"):
+            downloaded, files = obtain(source, parts, data_dir, progress)
+            source = source.model_copy(update={"path": downloaded})
+        current_key = partial(_key, source, files, directed, data_dir / "hashes", progress)
+        key = current_key()
+        folder = partitions / f"{source.name}-{parts}-{key}"
         if partition := cache.intact_partition(folder):
             return partition, folder
         with cache.locked(folder, progress):
@@ -45,10 +58,25 @@ def prepare_partition(
                 with cache.drafting(folder) as draft:
                     request = Request(source=source, parts=parts, directed=directed, folder=draft)
                     build_in_child(request, partitions / f"{folder.name}.log", progress)
+                    if current_key() != key:
+                        raise InputError(f"{source.path} changed while it was read. Run the command again.")
         return load(Partition, folder / cache.MANIFEST), folder
 
 
-def _key(source: Source, directed: bool, data_dir: Path, progress: Progress) -> str:
-    digests = fingerprint([source.path] if source.kind == "npz" else [], data_dir / "hashes", progress)
-    recipe = [_RECIPE, source.kind, source.scale, directed, digests]
+def _own_files(source: Source) -> list[Path]:
+    """The files of a data set that the user brings."""
+    try:
+        if source.kind == "csv":
+            return read_layout(source.path).files()
+        if source.kind == "dgl-partition":
+            return read_dgl_config(source.path).files()
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read the data set {source.path}: {error}. Check its files.") from None
+    return [source.path] if source.kind == "npz" else []
+
+
+def _key(source: Source, files: list[Path], directed: bool, hashes: Path, progress: Progress) -> str:
+    # The manifest points at a user's own DGL partition, so there the place counts as well as the content.
+    place = str(source.path.resolve()) if source.kind == "dgl-partition" else ""
+    recipe = [_RECIPE, source.kind, source.scale, directed, place, fingerprint(files, hashes, progress)]
     return hashlib.sha256(json.dumps(recipe).encode()).hexdigest()[:16]

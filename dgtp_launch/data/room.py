@@ -8,6 +8,7 @@ from pathlib import Path
 
 import psutil
 
+from dgtp_launch.data.catalogue import Shape
 from dgtp_launch.spec.errors import InputError, RunError
 from dgtp_launch.spec.units import format_size
 
@@ -16,6 +17,27 @@ MEMORY_FIX = (
     "A partition made by DGL's distributed tools works too: pass its JSON as --dataset."
 )
 DISK_FIX = "Free some space, or choose another disk with --data-dir."
+
+# METIS sees a graph with more edges than this through a sample, of about this many per node at least.
+METIS_WHOLE_EDGES = 32_000_000
+METIS_SAMPLED_DEGREE = 24
+
+
+def graph_bytes(nodes: int, edges: int, feature_bytes: int) -> int:
+    return feature_bytes + 4 * edges + 32 * nodes
+
+
+def partitioning_bytes(nodes: int, edges: int, feature_bytes: int, parts: int) -> int:
+    """The peak memory beyond the graph itself: that of METIS, or of writing the parts."""
+    sampled = edges if edges <= METIS_WHOLE_EDGES else min(edges, round(1.2 * METIS_SAMPLED_DEGREE * nodes))
+    metis = 130 * sampled + 200 * nodes if parts > 1 else 0
+    return max(metis, feature_bytes + 12 * edges + 48 * edges // parts)
+
+
+def require_memory_for(shape: Shape, parts: int, name: str) -> None:
+    """For a graph that is yet to be read or made."""
+    sizes = shape.nodes, 2 * shape.undirected_edges, 4 * shape.nodes * shape.feature_width
+    require_memory(graph_bytes(*sizes) + partitioning_bytes(*sizes, parts), f"Partitioning {name}")
 
 
 def require_memory(needed_bytes: float, work: str) -> None:

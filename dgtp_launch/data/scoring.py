@@ -13,7 +13,7 @@ def score(partition: Partition, labels: np.ndarray, predictions: np.ndarray) -> 
     if len(labels) == 0:
         return math.nan
     if partition.multilabel:
-        positives = np.count_nonzero(labels) + np.count_nonzero(predictions)
+        positives = int(np.count_nonzero(labels) + np.count_nonzero(predictions))
         return float(2 * np.count_nonzero(np.logical_and(labels, predictions)) / max(positives, 1))
     columns = {"y_true": labels.reshape(-1, 1), "y_pred": predictions.reshape(-1, 1)}
     if partition.ogb_name:

@@ -30,6 +30,11 @@ class Source(BaseModel, frozen=True):
     """For a synthetic graph: the data set that it imitates."""
     scale: float = 1.0
 
+    @property
+    def may_be_directed(self) -> bool:
+        """The others are symmetric by nature, or keep their edges as they are."""
+        return self.kind in ("npz", "csv") or (self.kind == "ogb" and self.name != "ogbn-products")
+
 
 def parse_dataset(dataset: str | None) -> Source:
     if dataset is None:

@@ -53,6 +53,7 @@ def _generate(shape: Shape, seed: int) -> Graph:
         classes=shape.classes,
         splits={split: np.sort(ids) for split, ids in zip(SPLITS, members, strict=False)},
         original_ids=np.arange(shape.nodes),
+        symmetric=True,
     )
 
 

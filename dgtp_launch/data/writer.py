@@ -1,69 +1,63 @@
-"""Writing a partition's folder: the arrays that hosts map, DGL's files and the manifest."""
+"""Writing the arrays that hosts map, and the manifest that lists them."""
 
 import hashlib
 import io
 import os
+from collections import defaultdict
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
-from dgtp_launch.data import dgl_writer
 from dgtp_launch.data.cache import MANIFEST
-from dgtp_launch.data.graph import index_type
-from dgtp_launch.data.parts import CutGraph
-from dgtp_launch.data.room import require_disk
+from dgtp_launch.data.checks import require_training_nodes
+from dgtp_launch.data.graph import count_classes, index_type
+from dgtp_launch.data.parts import Part
 from dgtp_launch.data.sources import Source
 from dgtp_launch.spec.partition import PART_ARRAYS, SPLITS, ArrayFile, Partition
-from dgtp_launch.spec.progress import Progress
+from dgtp_launch.spec.progress import Bar
 from dgtp_launch.spec.stored import save
-
-# Two ends and an id of 8 bytes each, and a flag.
-_DGL_BYTES_PER_EDGE = 25
 
 
 def write_partition(
-    cut: CutGraph, source: Source, folder: Path, progress: Progress, users_config: Path | None = None
+    parts: Iterable[Part], source: Source, classes: int, dgl_config: Path, folder: Path, bar: Bar
 ) -> None:
-    """With `users_config`, the partition is in DGL's format already and is not written in it again."""
-    graph = cut.graph
-    needed = graph.features.nbytes + graph.indices.nbytes + graph.labels.nbytes + 16 * graph.nodes
-    if users_config is None:
-        needed += graph.features.nbytes + 8 * graph.labels.size + _DGL_BYTES_PER_EDGE * graph.edges
-    require_disk(needed, folder.parent, f"The partition of {source.name}")
+    """Takes one part at a time. `classes` counts only if the labels show fewer."""
+    files: dict[str, ArrayFile] = {}
+    pieces: dict[str, list[np.ndarray]] = defaultdict(list)
+    boundaries, edges = [0], 0
+    for number, part in enumerate(parts):
+        for array in PART_ARRAYS:
+            name = f"part{number}/{array}"
+            files[name] = _write_array(getattr(part, array), folder / f"{name}.npy")
+        pieces["original_ids"].append(part.original_ids)
+        for split, ids in part.splits.items():
+            pieces[f"{split}_ids"].append(ids)
+            pieces[f"{split}_labels"].append(part.labels[ids - part.first_node])
+        boundaries.append(part.first_node + part.nodes)
+        edges += len(part.indices)
+        bar.update(number + 1)
 
-    config = users_config or Path("dgl") / f"{source.name.replace('.', '_').replace('-', '_')}.json"
-    arrays = {"original_ids": _compact(graph.original_ids[cut.old_numbers])}
+    whole = {name: np.concatenate(arrays) for name, arrays in pieces.items()}
+    require_training_nodes(len(whole["train_ids"]), source.path)
+    whole["original_ids"] = _compact(whole["original_ids"])
     for split in SPLITS:
-        arrays[f"{split}_ids"] = ids = cut.split_ids(split)
-        arrays[f"{split}_labels"] = graph.labels[cut.old_numbers[ids]]
-    files = {name: _write_array(array, folder / f"{name}.npy") for name, array in arrays.items()}
-    with progress.bar("Writing parts", cut.parts) as bar:
-        for number in range(cut.parts):
-            part = cut.part(number)
-            for array in PART_ARRAYS:
-                name = f"part{number}/{array}"
-                files[name] = _write_array(getattr(part, array), folder / f"{name}.npy")
-            if users_config is None:
-                dgl_writer.write_part(part, graph.nodes, folder / config)
-            del part
-            bar.update(number + 1)
-    if users_config is None:
-        dgl_writer.write_config(cut, folder / config)
-
+        whole[f"{split}_ids"] = whole[f"{split}_ids"].astype(index_type(boundaries[-1]))
+    files |= {name: _write_array(array, folder / f"{name}.npy") for name, array in whole.items()}
     listing = "".join(f"{name} {file.sha256}\n" for name, file in sorted(files.items()))
     partition = Partition(
         name=source.name,
         digest=hashlib.sha256(listing.encode()).hexdigest(),
         generated=source.kind in ("demo", "synthetic"),
         ogb_name=source.name if source.kind == "ogb" else None,
-        dgl_config=str(config),
-        boundaries=cut.boundaries,
-        edges=graph.edges,
-        feature_width=graph.features.shape[1],
-        feature_dtype=graph.features.dtype.name,
-        classes=graph.classes,
-        multilabel=graph.labels.ndim == 2,
-        split_sizes={split: len(ids) for split, ids in graph.splits.items()},
+        dgl_config=str(dgl_config),
+        boundaries=boundaries,
+        edges=edges,
+        feature_width=part.features.shape[1],
+        feature_dtype=part.features.dtype.name,
+        classes=max(classes, *(count_classes(whole[f"{split}_labels"]) for split in SPLITS)),
+        multilabel=part.labels.ndim == 2,
+        split_sizes={split: len(whole[f"{split}_ids"]) for split in SPLITS},
         files=files,
     )
     save(partition, folder / MANIFEST)
