@@ -60,3 +60,5 @@ class Plan(Stored):
     """No placement and no schedule can beat this."""
     search_steps: int
     search_seconds: float
+    cache_bytes: list[int] = []
+    """Per host: the cache that the prediction counts on."""

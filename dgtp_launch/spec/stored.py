@@ -46,7 +46,9 @@ def parse(kind: type[Document], content: bytes, source: Path) -> Document:
             raise InputError(f"{source} was written by a newer dgtp-launch. Upgrade to open it.")
         return kind.model_validate(values)
     except (ValueError, KeyError, TypeError, RecursionError, ValidationError):
-        raise InputError(f"{source} is damaged, or is not a {noun}. Check the path, or make it again.") from None
+        raise InputError(
+            f"{source} is damaged, or is not a {noun}. Check the path, or make it again."
+        ) from None
 
 
 def load(kind: type[Document], path: Path) -> Document:

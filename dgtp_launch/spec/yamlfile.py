@@ -51,7 +51,7 @@ def validate(model: type[Model], values: Mapping[str, Any], describe: Callable[[
     if problem["type"] == "missing":
         raise InputError(f"{subject} is missing. Add it.")
     if not isinstance(problem["input"], Mapping):
-        subject += f" {str(problem['input'])[:80]}"
+        subject += ("" if subject.endswith("=") else " ") + str(problem["input"])[:80]
     if problem["type"] == "value_error":
         raise InputError(f"{subject} {problem['ctx']['error']}")
     raise InputError(f"{subject} is not valid. {problem['msg'].replace('Input', 'It', 1)}.")

@@ -1,0 +1,3 @@
+from dgtp_launch.cli.main import main
+
+main()

@@ -1,0 +1,74 @@
+"""The public Python API. The command line is built on these functions."""
+
+import time
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dgtp_launch.launch import run_job
+from dgtp_launch.report.folder import RunFolder
+from dgtp_launch.report.summary import Summary
+from dgtp_launch.spec.errors import InputError, Interrupted, LaunchError, RunError
+from dgtp_launch.spec.job import load_job
+from dgtp_launch.spec.plan import Plan
+from dgtp_launch.spec.progress import Bar, Progress
+from dgtp_launch.spec.scenario import Scenario
+from dgtp_launch.spec.yamlfile import load_yaml
+from dgtp_launch.stages.replanning import plan_again
+from dgtp_launch.stages.setup import job_to_resume
+
+if TYPE_CHECKING:
+    from dgtp_launch.planner.scenarios import Comparison
+
+__all__ = [
+    "Bar",
+    "InputError",
+    "Interrupted",
+    "LaunchError",
+    "Progress",
+    "RunError",
+    "launch",
+    "plan",
+    "simulate",
+]
+
+FilePath = str | PathLike[str]
+
+
+def launch(
+    *,
+    config: FilePath | None = None,
+    resume: FilePath | None = None,
+    profile_only: bool = False,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> Summary:
+    """Run a job. `settings` are keys of the job file, and override those in `config`."""
+    started, progress = time.time(), progress or Progress()
+    if resume is None:
+        return run_job(
+            load_job(Path(config) if config else None, settings), None, progress, started, profile_only
+        )
+    if config:
+        raise InputError("--resume uses the run's own config.yaml. Leave out --config, and use flags.")
+    folder = RunFolder.existing(Path(resume))
+    folder.lock()
+    try:
+        return run_job(job_to_resume(folder, settings), folder, progress, started, profile_only)
+    finally:
+        folder.unlock()
+
+
+def plan(
+    run: FilePath, *, out: FilePath | None = None, progress: Progress | None = None, **settings: Any
+) -> Plan:
+    """Plan from a run folder's profile, without the hosts. The plan is saved only if `out` is given."""
+    return plan_again(Path(run), settings, Path(out) if out else None, progress or Progress())
+
+
+def simulate(scenario: FilePath, *, progress: Progress | None = None) -> "Comparison":
+    """Simulate a scenario file under DGTP and the paper's baselines."""
+    loaded = load_yaml(Path(scenario), "scenario", Scenario)
+    from dgtp_launch.planner.scenarios import simulate_scenario  # loading numba takes a second
+
+    return simulate_scenario(loaded, progress or Progress())

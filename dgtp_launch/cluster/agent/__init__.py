@@ -1,0 +1,1 @@
+"""The agent: what runs on each host, at the far end of its SSH connection."""

@@ -1,0 +1,78 @@
+"""The agent's life: obey the launcher, and clean up when it has gone or fallen silent."""
+
+import json
+import os
+import queue
+import resource
+import signal
+import sys
+import threading
+import traceback
+from contextlib import suppress
+
+from dgtp_launch.cluster.agent.requests import Requests
+from dgtp_launch.spec.errors import InputError, LaunchError
+from dgtp_launch.spec.wire import GREETING, PULSE_SECONDS, Message, Wire
+
+
+def _answer(requests: Requests, request: Message) -> Message:
+    try:
+        return getattr(requests, f"do_{request['type']}")(request) or {}
+    except LaunchError as error:
+        return {"error": str(error), "input": isinstance(error, InputError)}
+    except Exception as error:
+        traceback.print_exc()
+        return {"error": f"the agent failed: {type(error).__name__}: {error}", "input": False}
+
+
+def _private_stdio() -> Wire:
+    """Keep the control channel from children, and from anything that prints."""
+    read_fd, write_fd = os.dup(0), os.dup(1)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    os.write(write_fd, GREETING)
+    return Wire(read_fd, write_fd)
+
+
+def main() -> None:
+    silence_seconds = json.loads(sys.argv[1])
+    os.umask(0o077)
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    ending = threading.Event()
+    for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
+        signal.signal(number, lambda *_: ending.set())
+    launcher = _private_stdio()
+    requests = Requests(launcher)
+    waiting: queue.SimpleQueue[Message] = queue.SimpleQueue()
+
+    def read() -> None:
+        with suppress(EOFError):
+            while True:
+                if (message := launcher.receive())["type"] != "pulse":
+                    waiting.put(message)
+        ending.set()
+
+    def obey() -> None:
+        while True:
+            request = waiting.get()
+            answer = _answer(requests, request)
+            if "id" in request:
+                launcher.send({**answer, "type": "reply", "id": request["id"]})
+            elif "error" in answer:
+                launcher.send({"type": "broken", "text": answer["error"]})
+
+    for work in (read, obey):
+        threading.Thread(target=work, daemon=True).start()
+    try:
+        while not ending.wait(PULSE_SECONDS) and launcher.silent_seconds < silence_seconds:
+            launcher.send({"type": "pulse"})
+            requests.children.watch()
+    finally:
+        requests.close()
+    os._exit(0)  # other threads may be blocked on a dead connection
+
+
+if __name__ == "__main__":
+    main()

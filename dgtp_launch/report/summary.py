@@ -1,0 +1,100 @@
+"""summary.json: the result of a run."""
+
+from typing import Literal
+
+from pydantic import BaseModel
+
+from dgtp_launch.spec.plan import ShapingMode
+from dgtp_launch.spec.stored import Stored
+from dgtp_launch.spec.units import format_seconds
+
+Status = Literal["running", "done", "profiled", "interrupted", "failed"]
+
+
+class FlowUse(BaseModel):
+    """One direction of one connection, over the last stretch of training."""
+
+    connection: str
+    kind: str
+    source: str
+    destination: str
+    total_bytes: int
+    """Payload, with validation."""
+    class_bytes: int | None
+    """Whole frames that the kernel counted in this flow's class on the sending host; None without tc."""
+    bytes_per_iteration: float
+    bytes_per_second: float | None
+    """While active; None if no message was large enough to time."""
+    planned_bytes_per_iteration: float | None
+    planned_bytes_per_second: float | None
+
+
+class HostUse(BaseModel):
+    name: str
+    in_bytes_per_second: float
+    out_bytes_per_second: float
+    sent_bytes_per_iteration: float
+    received_bytes_per_iteration: float
+    """Whole frames, computed from the payload."""
+    interface_sent_bytes: int
+    """Everything that the device sent during the last stretch of training."""
+    cpu_seconds_per_iteration: float
+    memory_bytes: int
+    """The proportional set sizes of the agent and its tasks at the end of that stretch."""
+    cache_bytes: int
+
+
+class Advice(BaseModel):
+    change: str
+    seconds_per_iteration: float
+    """Simulated."""
+
+
+class Summary(Stored):
+    status: Status = "running"
+    error: str | None = None
+    folder: str = ""
+    dataset: str = ""
+    generated: bool = False
+    metric: str = "accuracy"
+    epoch_losses: list[float] = []
+    valid_accuracies: list[float | None] = []
+    best_epoch: int | None = None
+    valid_accuracy: float | None = None
+    test_accuracy: float | None = None
+    target_accuracy: float | None = None
+    seconds_to_target: float | None = None
+    seconds_per_iteration: float | None = None
+    predicted_seconds_per_iteration: float | None = None
+    bound_seconds_per_iteration: float | None = None
+    """What the busiest link, or the CPUs, would need for the measured bytes and CPU time alone."""
+    seconds_to_first_iteration: float | None = None
+    seconds_total: float = 0.0
+    restarts: int = 0
+    placement: dict[str, str] = {}
+    shaping: dict[str, ShapingMode] = {}
+    shaping_reasons: dict[str, str] = {}
+    bottleneck: str | None = None
+    advice: list[Advice] = []
+    hosts: list[HostUse] = []
+    flows: list[FlowUse] = []
+
+    def tasks_by_host(self) -> dict[str, list[str]]:
+        return {host: [task for task, its in self.placement.items() if its == host] for host in self.shaping}
+
+    def headlines(self) -> list[tuple[str, str]]:
+        """The main figures, labelled, for the terminal and the report."""
+        lines = []
+        if self.test_accuracy is not None:
+            lines.append((f"Test {self.metric}", f"{self.test_accuracy:.4f}"))
+        if self.valid_accuracy is not None and self.best_epoch is not None:
+            lines.append(("Best validation", f"{self.valid_accuracy:.4f} in epoch {self.best_epoch + 1}"))
+        if self.target_accuracy:
+            seconds = self.seconds_to_target
+            outcome = "not reached" if seconds is None else f"reached in {format_seconds(seconds)}"
+            lines.append((f"Target {self.target_accuracy:g}", outcome))
+        if self.seconds_per_iteration:
+            predicted = self.predicted_seconds_per_iteration
+            beside = f" (predicted {format_seconds(predicted)})" if predicted else ""
+            lines.append(("Per iteration", format_seconds(self.seconds_per_iteration) + beside))
+        return [*lines, ("Whole run", format_seconds(self.seconds_total))]

@@ -1,0 +1,169 @@
+"""A job's settings. Each field is a key of the job file and a flag of the command line."""
+
+import hashlib
+import json
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import yaml
+from pydantic import BeforeValidator, Field
+
+from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.plan import PlacementStrategy, SearchMethod
+from dgtp_launch.spec.units import parse_size
+from dgtp_launch.spec.yamlfile import AnyCase, Size, UserModel, read_yaml, validate
+
+_PATH_KEYS = ("hosts", "out", "ssh_config", "plan", "data_dir")
+_DEMO_BATCH_SIZE = 64
+
+
+def _numbers(value: Any) -> Any:
+    return re.split(r"[,\s]+", str(value).strip()) if isinstance(value, str | int) else value
+
+
+def _cache_setting(value: Any) -> str:
+    text = str(value).strip().lower()
+    if text in ("off", "0", "false"):
+        return "off"
+    if text != "auto":
+        try:
+            parse_size(text)
+        except ValueError as error:
+            raise ValueError(f"{error} Or write auto or off.") from None
+    return text
+
+
+def _model_reference(value: Any) -> str:
+    file, _, name = str(value).strip().rpartition(":")
+    if not file or not name.isidentifier():
+        raise ValueError("does not name a class. Write FILE.py:NAME.")
+    return f"{file}:{name}"
+
+
+class StatedDemand(UserModel):
+    cpus: float | None = Field(None, ge=0)
+    mem: Size | None = None
+    gpus: int | None = Field(None, ge=0, le=1)
+
+
+class StatedDemands(UserModel):
+    store: StatedDemand = StatedDemand()
+    sampler: StatedDemand = StatedDemand()
+    worker: StatedDemand = StatedDemand()
+    ps: StatedDemand = StatedDemand()
+
+
+Fanout = Annotated[list[Annotated[int, Field(ge=1, le=2**31 - 1)]], BeforeValidator(_numbers)]
+RequestedShaping = Literal["auto", "tc", "tc-strict", "pacing", "off"]
+
+
+class Job(UserModel):
+    version: int = Field(1, ge=1, le=1, description="The job file's format.")
+
+    hosts: Path | None = Field(None, description="The hosts file. Default: loopback.")
+    dataset: str | None = Field(
+        None, min_length=1, description="A name or a path. Default: a generated demo."
+    )
+    out: Path | None = Field(None, description="A new folder for results. Default: runs/NAME.")
+    ssh_config: Path | None = Field(None, description="An SSH config in place of ~/.ssh/config.")
+    data_dir: Path | None = Field(None, description="Where data sets and partitions are kept.")
+    directed: bool = Field(False, description="Count edges from .npz and CSV one way only.")
+
+    workers: int | None = Field(None, ge=1, description="Default: one per GPU, else one per host.")
+    samplers_per_worker: int = Field(2, ge=1, description="Samplers that feed each worker.")
+    parameter_servers: int = Field(1, ge=1, description="Tasks that share the parameters.")
+    demands: StatedDemands = Field(StatedDemands(), description="What each kind of task occupies.")
+
+    model: Annotated[str, BeforeValidator(_model_reference)] | None = Field(
+        None, description="Your own model. Default: GraphSAGE."
+    )
+    batch_size: int = Field(2000, ge=1, le=2**31 - 1, description="Training nodes per worker.")
+    fanout: Fanout = Field(
+        [5, 10, 15], min_length=1, max_length=16, description="Neighbours per layer, input first."
+    )
+    hidden: int = Field(256, ge=1, le=65536, description="Width of the hidden layers.")
+    lr: float = Field(0.001, gt=0, description="Adam's learning rate.")
+    dropout: float = Field(0.5, ge=0, lt=1, description="Dropout between layers.")
+    epochs: int = Field(10, ge=1, description="Passes over the training nodes.")
+    target_accuracy: float | None = Field(None, gt=0, le=1, description="Stop at this validation accuracy.")
+    seed: int = Field(0, ge=0, le=2**63 - 1, description="Decides weights, batches and dropout.")
+    train_nodes: Annotated[Literal["local", "random"], AnyCase] = Field(
+        "local", description="Draw batches from a home partition, or from all."
+    )
+    skip_test: bool = Field(False, description="Do not score the test nodes.")
+
+    profile_iterations: int = Field(50, ge=1, le=10000, description="Iterations to profile before planning.")
+    placement: Annotated[PlacementStrategy, AnyCase] = Field("etp", description="How tasks are placed.")
+    plan: Path | None = Field(None, description="Run this saved plan, without profiling.")
+    search: Annotated[SearchMethod, AnyCase] = Field(
+        "fast", description="Our search, or the paper's plain ETP."
+    )
+    search_seconds: float = Field(30, gt=0, description="The longest that the search may take.")
+    mu: float = Field(1.0, ge=0, description="How far over capacity the search may wander.")
+    beta: float = Field(0.1, gt=0, description="How strongly the search prefers better placements.")
+    shaping: Annotated[RequestedShaping, AnyCase] = Field("auto", description="How flow rates are enforced.")
+    priority: bool = Field(True, description="Under tc, send gradients and sampling before features.")
+    cache: Annotated[str, BeforeValidator(_cache_setting)] = Field(
+        "auto", description="Memory per host for other hosts' features."
+    )
+    wire_dtype: Annotated[Literal["native", "float16"], AnyCase] = Field(
+        "native", description="float16 rounds features, to halve their traffic."
+    )
+
+    checkpoint_seconds: float = Field(300, gt=0, description="Time between checkpoints within an epoch.")
+    max_restarts: int = Field(3, ge=0, description="How often a dead task may restart the job.")
+    silence_seconds: float = Field(20, ge=3, description="Silence after which a task or host counts as lost.")
+
+    def digest(self, model_source: str | None) -> str:
+        """Covers the settings that decide a profile's times and volumes."""
+        keys = {"batch_size", "fanout", "hidden", "train_nodes", "wire_dtype"}
+        name = self.model and self.model.rpartition(":")[2]
+        content = json.dumps([self.model_dump(include=keys), name, model_source], sort_keys=True)
+        return hashlib.sha256(content.encode()).hexdigest()[:16]
+
+    def to_yaml(self) -> str:
+        values = self.model_dump(mode="json", exclude={"out"}, exclude_none=True)
+        for demand in values["demands"].values():
+            if "mem" in demand:
+                demand["mem"] = f"{demand['mem']}B"
+        return yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
+
+
+def flag_name(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
+def load_job(file: Path | None, flags: Mapping[str, Any]) -> Job:
+    """Flags override the file. Paths become absolute; those in the file count from its folder."""
+    given = _anchored({key: value for key, value in flags.items() if value is not None}, Path())
+    values = (_anchored(read_yaml(file, "job file"), file.parent) if file else {}) | given
+    if values.get("dataset") is None:
+        values.setdefault("batch_size", _DEMO_BATCH_SIZE)
+
+    def describe(dotted_key: str) -> str:
+        key = dotted_key.partition(".")[0]
+        if key in given:
+            return flag_name(key)
+        return f"{file}: {dotted_key}" if key else str(file or "The job")
+
+    return validate(Job, values, describe)
+
+
+def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
+    def absolute(key: str, path: object) -> Path:
+        text = str(path).strip()
+        if not text or "\0" in text:
+            raise InputError(f"The path for {key} is empty or not a path. Give one, or leave {key} out.")
+        return (folder / (Path(text).expanduser() if text.startswith("~/") else text)).absolute()
+
+    anchored = dict(values)
+    for key, value in values.items():
+        if not isinstance(value, str | Path):
+            continue
+        names_a_file = key == "dataset" and ("/" in str(value) or absolute(key, value).is_file())
+        names_a_folder = key == "dataset" and (absolute(key, value) / "meta.yaml").is_file()
+        if key in _PATH_KEYS or key == "model" or names_a_file or names_a_folder:
+            anchored[key] = str(absolute(key, value))
+    return anchored

@@ -1,0 +1,48 @@
+"""Turning sampled neighbours into the layers of a batch."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Layer(NamedTuple):
+    """Target i's neighbours are `indices[indptr[i]:indptr[i + 1]]`. The targets are the first sources."""
+
+    indptr: np.ndarray
+    indices: np.ndarray
+
+
+def owner_runs(nodes: np.ndarray, boundaries: np.ndarray) -> list[tuple[int, slice]]:
+    """Stretches of `nodes` that one part owns. They are few, as each hop's new nodes ascend."""
+    if not len(nodes):
+        return []
+    starts = [0, *(np.flatnonzero(nodes[1:] < nodes[:-1]) + 1).tolist(), len(nodes)]
+    runs = []
+    for start, stop in itertools.pairwise(starts):
+        cuts = (start + np.searchsorted(nodes[start:stop], boundaries)).tolist()
+        runs += [(part, slice(a, b)) for part, (a, b) in enumerate(itertools.pairwise(cuts)) if a < b]
+    return runs
+
+
+class LayerBuilder:
+    """Numbers a batch's nodes through a table over the whole graph, which beats hashing them."""
+
+    def __init__(self, graph_nodes: int) -> None:
+        self._numbers = np.zeros(graph_nodes, np.int32)  # 0: not in the batch
+
+    def extend(
+        self, nodes: np.ndarray, counts: np.ndarray, neighbours: np.ndarray
+    ) -> tuple[Layer, np.ndarray]:
+        """The layer whose targets are `nodes`, and its sources: `nodes`, then each new neighbour once."""
+        self._numbers[nodes] = 1
+        unseen = np.sort(neighbours[self._numbers.take(neighbours) == 0])
+        is_first = np.ones(len(unseen), bool)
+        is_first[1:] = unseen[1:] != unseen[:-1]
+        sources = np.concatenate([nodes, unseen[is_first]])
+        self._numbers[sources] = np.arange(len(sources), dtype=np.int32)
+        indptr = np.zeros(len(nodes) + 1, np.int32)
+        np.cumsum(counts, dtype=np.int32, out=indptr[1:])
+        layer = Layer(indptr, self._numbers.take(neighbours))
+        self._numbers[sources] = 0
+        return layer, sources

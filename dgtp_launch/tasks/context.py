@@ -1,0 +1,170 @@
+"""What every task has: its leg, its channels to other tasks and its line to the launcher."""
+
+import queue
+import socket
+import threading
+import time
+import traceback
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import psutil
+
+from dgtp_launch.shaping.pacing import pace
+from dgtp_launch.spec.errors import InputError, LaunchError
+from dgtp_launch.spec.leg import Leg, Purpose
+from dgtp_launch.spec.shape import PREFETCH_BATCHES, Task
+from dgtp_launch.spec.wire import PULSE_SECONDS, Message, Wire
+from dgtp_launch.tasks.channel import Channel, PeerLostError, SharedMemoryChannel
+from dgtp_launch.tasks.gloo import HEAD_BYTES, GlooChannel, tcp_connections
+from dgtp_launch.tasks.meter import Meter, memory_shares
+
+
+class TaskContext:
+    def __init__(self, control: Wire, fds: list[int]) -> None:
+        """`fds` are the sockets of this task's local pairs, in order, and then the host's cache if any."""
+        setup = control.receive()
+        self.control = control
+        self.task = Task.named(setup["task"])
+        self.leg = Leg.model_validate_json(setup["blob"])
+        self.host = self.leg.placement[self.task.name]
+        self.meter = Meter(self.task.name, self.leg, control, HEAD_BYTES)
+        self._staged = Path(setup["staged"])
+        self._orders: defaultdict[str, queue.SimpleQueue[Message]] = defaultdict(queue.SimpleQueue)
+        self._orders_lock = threading.Lock()
+        self._pulse_lock = threading.Lock()
+        self._local: list[SharedMemoryChannel] = []
+        self._remote: dict[int, GlooChannel] = {}
+        self._channels: dict[tuple[Purpose, str], Channel] = {}
+        pairs = self.leg.pairs_of(self.task.name)
+        local_count = sum(map(self.leg.is_local, pairs))
+        self._local_fds = fds[:local_count]
+        self.cache_fd = fds[local_count] if len(fds) > local_count else None
+
+    def array(self, name: str, mode: Literal["r", "c"] = "r") -> np.ndarray:
+        """One of the partition's arrays, mapped from this host's disk."""
+        return np.asarray(np.load(self._staged / self.leg.partition.files[name].sha256, mmap_mode=mode))
+
+    def channel(self, purpose: Purpose, peer: Task) -> Channel:
+        return self._channels[purpose, peer.name]
+
+    def listening(self, purpose: Purpose, peers: list[Task]) -> list[Channel]:
+        """The channels to `peers`, ready for `receive`."""
+        channels = [self.channel(purpose, peer) for peer in peers]
+        for channel in channels:
+            channel.listen(self.spawn)
+        return channels
+
+    def orders(self, kind: str) -> queue.SimpleQueue[Message]:
+        """The launcher's messages of one type."""
+        with self._orders_lock:
+            return self._orders[kind]
+
+    def spawn(self, work: Callable[[], None]) -> threading.Thread:
+        thread = threading.Thread(target=self.guard, args=(work,), daemon=True)
+        thread.start()
+        return thread
+
+    def guard(self, work: Callable[[], None]) -> None:
+        """Report a failure and stay alive, so that the peers do not fail too and hide the cause."""
+        try:
+            work()
+        except PeerLostError as error:
+            self.control.send({"type": "peer_lost", "peer": str(error)})
+        except LaunchError as error:
+            traceback.print_exc()
+            self.control.send({"type": "failed", "text": str(error), "input": isinstance(error, InputError)})
+        except Exception as error:
+            traceback.print_exc()
+            text = f"{type(error).__name__}: {error}".splitlines()[0]
+            starved = isinstance(error, MemoryError) or "allocate memory" in text or "out of memory" in text
+            self.control.send({"type": "failed", "text": text, "out_of_memory": starved})
+
+    def connect(self) -> None:
+        """Open every channel, and wait until the launcher has shaped them."""
+        self._open_channels()
+        self.spawn(self._obey)
+        self.spawn(self._pulse_forever)
+        connected: queue.SimpleQueue[None] = queue.SimpleQueue()
+        for channel in self._remote.values():
+            self.spawn(partial(self._connect_one, channel, connected))
+        for _ in self._remote:
+            connected.get()
+        connections = tcp_connections()
+        ends = {
+            pair: channel.find_socket(
+                connections,
+                self.leg.addresses[self.leg.placement[channel.peer]],
+                self.leg.job.silence_seconds,
+            )
+            for pair, channel in self._remote.items()
+        }
+        self.control.send({"type": "connected", "ends": ends})
+        self.orders("go").get()
+        self.meter.begin()
+
+    def _connect_one(self, channel: GlooChannel, connected: queue.SimpleQueue[None]) -> None:
+        channel.connect(self.leg.token)
+        connected.put(None)
+
+    def _open_channels(self) -> None:
+        name, fds = self.task.name, iter(self._local_fds)
+        for pair in self.leg.pairs_of(name):
+            peer, slots = pair.peer_of(name), PREFETCH_BATCHES if pair.purpose == "batch" else 1
+            if self.leg.is_local(pair):
+                self._local.append(SharedMemoryChannel(peer, slots, socket.socket(fileno=next(fds))))
+                self._channels[pair.purpose, peer] = self._local[-1]
+            else:
+                publish = partial(self._publish, pair.id, peer)
+                channel = GlooChannel(pair, name, slots, self.leg.addresses[self.host], publish, self.meter)
+                self._channels[pair.purpose, peer] = self._remote[pair.id] = channel
+
+    def _publish(self, pair: int, peer: str, key: str, value: bytes) -> None:
+        self.control.send({"type": "rendezvous", "to": peer, "pair": pair, "key": key, "blob": value})
+
+    def _obey(self) -> None:
+        while True:
+            try:
+                order = self.control.receive()
+            except EOFError:
+                return  # the agent has gone, and this process is about to be killed
+            if order["type"] == "rendezvous":
+                self._remote[order["pair"]].rendezvous.learn(order["key"], bytes(order["blob"]))
+            elif order["type"] == "pace":
+                for pair, bytes_per_second in order["rates"].items():
+                    pace(self._remote[int(pair)].socket, bytes_per_second)
+            elif order["type"] == "account":
+                self._pulse()
+                self._account()
+            else:
+                self.orders(order["type"]).put(order)
+
+    def _pulse_forever(self) -> None:
+        while True:
+            self._pulse()
+            time.sleep(PULSE_SECONDS)
+
+    def _pulse(self) -> None:
+        with self._pulse_lock:  # keeps the last spans ahead of the account
+            usage = {
+                "time": time.time(),
+                "cpu_seconds": time.process_time(),
+                "sent_bytes": sum(channel.sent_bytes for channel in self._remote.values()),
+                "resident_bytes": psutil.Process().memory_info().rss,
+            }
+            self.control.send({"type": "pulse", **usage, **self.meter.take_news()})
+
+    def _account(self) -> None:
+        shares = memory_shares()
+        self.control.send(
+            {
+                "type": "account",
+                "own_bytes": shares["Pss_Anon"] + sum(channel.buffer_bytes for channel in self._local),
+                "proportional_bytes": shares["Pss"],
+                "arrivals": self.meter.arrivals(),
+            }
+        )

@@ -1,0 +1,40 @@
+"""The life of a task process, from just after the fork."""
+
+import ctypes
+import threading
+from collections.abc import Callable
+
+from dgtp_launch.spec.shape import Role
+from dgtp_launch.spec.wire import Wire
+from dgtp_launch.tasks.context import TaskContext
+from dgtp_launch.tasks.parameter_server import run_parameter_server
+from dgtp_launch.tasks.sampler import run_sampler
+from dgtp_launch.tasks.store import run_store
+from dgtp_launch.tasks.worker import run_worker
+
+_ROLES: dict[Role, Callable[[TaskContext], None]] = {
+    "store": run_store,
+    "sampler": run_sampler,
+    "worker": run_worker,
+    "ps": run_parameter_server,
+}
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _PR_SET_NAME = -1, -4, 15
+
+
+def run_task(control_fd: int, fds: list[int]) -> None:
+    """Never returns: a task that is done, or has failed, says so and waits to be ended."""
+    context = TaskContext(Wire(control_fd, control_fd), fds)
+    libc = ctypes.CDLL(None)
+    libc.prctl(_PR_SET_NAME, f"dgtp-{context.task.name}".encode())
+    if context.task.role == "worker" and hasattr(libc, "mallopt"):
+        # By default each large tensor is mapped afresh, and its page faults cost more than its arithmetic.
+        libc.mallopt(_M_MMAP_MAX, 0)
+        libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
+
+    def work() -> None:
+        context.connect()
+        _ROLES[context.task.role](context)
+        context.control.send({"type": "done"})
+
+    context.guard(work)
+    threading.Event().wait()

@@ -1,0 +1,93 @@
+"""What a task measures about itself: spans, volumes, CPU time and memory."""
+
+import re
+import threading
+import time
+from collections import defaultdict
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from dgtp_launch.spec.leg import EVALUATION, Leg, Pair, Span
+from dgtp_launch.spec.wire import Wire
+
+
+@dataclass
+class _Arrivals:
+    total_bytes: int = 0
+    training_bytes: int = 0
+    timed_bytes: int = 0
+    timed_seconds: float = 0.0
+
+
+def memory_shares() -> dict[str, int]:
+    """This process's proportional share of all its pages ("Pss") and of its heap ("Pss_Anon")."""
+    rollup = Path("/proc/self/smaps_rollup").read_text()
+    shares = {name: int(size) * 1024 for name, size in re.findall(r"(Pss\w*): +(\d+)", rollup)}
+    return {"Pss_Anon": shares["Pss"]} | shares
+
+
+class Meter:
+    def __init__(self, task: str, leg: Leg, control: Wire, head_bytes: int) -> None:
+        self._task = task
+        self._leg = leg
+        self._control = control
+        self._head_bytes = head_bytes
+        self._lock = threading.Lock()
+        self._spans: list[Span] = []
+        self._volumes: list[tuple[str, str, str, int, int]] = []
+        self._arrivals: defaultdict[int, _Arrivals] = defaultdict(_Arrivals)
+        self._cpu_mark = 0.0
+
+    def begin(self) -> None:
+        self._cpu_mark = time.process_time()
+
+    def worked(self, kind: str, iteration: int, started: float, on_gpu: bool = False) -> None:
+        """Charge the CPU time since the last call, so that transport threads are counted too."""
+        with self._lock:
+            now, cpu_now = time.time(), time.process_time()
+            seconds, self._cpu_mark = cpu_now - self._cpu_mark, cpu_now
+            if self._leg.is_traced(iteration):
+                self._spans.append(
+                    Span(self._task, kind, iteration, started, now, now - started if on_gpu else seconds)
+                )
+
+    def volume(self, kind: str, source: str, destination: str, iteration: int, size_bytes: int) -> None:
+        """What this iteration would send if the two tasks were apart and nothing were cached."""
+        if self._leg.is_traced(iteration):
+            with self._lock:
+                self._volumes.append((kind, source, destination, iteration, size_bytes))
+
+    def flow_started(self, pair: Pair) -> None:
+        self._report_flow(pair, active=True)
+
+    def flow_ended(self, pair: Pair, iteration: int, size_bytes: int, started: float | None) -> None:
+        """`started` is None for a message too small to time."""
+        with self._lock:
+            arrivals = self._arrivals[pair.id]
+            arrivals.total_bytes += size_bytes
+            arrivals.training_bytes += size_bytes if iteration != EVALUATION else 0
+            if started is None:
+                return
+            now, source = time.time(), pair.peer_of(self._task)
+            arrivals.timed_bytes += size_bytes - self._head_bytes
+            arrivals.timed_seconds += now - started
+            if self._leg.is_traced(iteration):
+                kind = pair.kind_from(source)
+                self._spans.append(Span(self._task, kind, iteration, started, now, 0.0, source, size_bytes))
+        self._report_flow(pair, active=False)
+
+    def _report_flow(self, pair: Pair, active: bool) -> None:
+        # The receiver reports, because a sender is done once the kernel has its bytes.
+        if self._leg.reports_flows:
+            self._control.send({"type": "flow", "pair": pair.id, "active": active})
+
+    def take_news(self) -> dict[str, Any]:
+        with self._lock:
+            spans, volumes, self._spans, self._volumes = self._spans, self._volumes, [], []
+            received_bytes = sum(arrivals.total_bytes for arrivals in self._arrivals.values())
+        return {"spans": spans, "volumes": volumes, "received_bytes": received_bytes}
+
+    def arrivals(self) -> dict[int, dict[str, float]]:
+        with self._lock:
+            return {pair: asdict(arrivals) for pair, arrivals in self._arrivals.items()}
