@@ -1,0 +1,23 @@
+import pytest
+
+from dgtp_launch.data import prepare
+
+
+@pytest.fixture(autouse=True)
+def no_real_downloads(monkeypatch):
+    """An address with no scheme fails before any connection is made."""
+    monkeypatch.setenv("DGTP_OGB_MIRROR", "no-mirror")
+    monkeypatch.setenv("DGL_REPO", "no-mirror")
+
+
+@pytest.fixture
+def partition_here(monkeypatch, tmp_path):
+    """`prepare_partition` without its child, which would import torch again for every test."""
+    from dgtp_launch.data.build import build
+
+    monkeypatch.setattr(prepare, "build_in_child", lambda request, log, progress: build(request, progress))
+
+    def run(dataset, parts=2, **options):
+        return prepare.prepare_partition(dataset and str(dataset), parts, tmp_path / "data", **options)
+
+    return run

@@ -1,0 +1,101 @@
+"""The real child process. The other tests build in their own."""
+
+import os
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import psutil
+import pytest
+
+from dgtp_launch.data.prepare import prepare_partition
+from dgtp_launch.spec.errors import InputError, RunError
+from tests.data.helpers import Recorder, save_ring
+
+JOB = """
+import contextlib, pathlib, sys
+from dgtp_launch.data.prepare import prepare_partition
+from dgtp_launch.spec.progress import Bar, Progress
+
+class Lines(Progress):
+    @contextlib.contextmanager
+    def bar(self, label, total=None):
+        print(label, file=sys.stderr, flush=True)
+        yield Bar()
+
+partition, _ = prepare_partition(sys.argv[1], 2, pathlib.Path("data"), progress=Lines())
+print(partition.digest, {"torch", "dgl", "pandas"} & set(sys.modules))
+"""
+
+
+def start_job(dataset, folder):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    command = [sys.executable, "-I", "-c", JOB, dataset]
+    return subprocess.Popen(command, cwd=folder, preexec_fn=as_from_a_shell, **pipes)
+
+
+def as_from_a_shell():
+    os.close(0)
+    os.umask(0o022)
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+def partitioner_of(pid):
+    (child,) = (c for c in psutil.Process(pid).children() if "dgtp_launch.data.child_main" in c.cmdline())
+    return child
+
+
+def test_two_jobs_at_once_share_one_private_partition(tmp_path):
+    name = save_ring(tmp_path / os.fsdecode(b"-$(touch ran) 'caf\xe9'.npz")).name
+    (tmp_path / "dgl.py").write_text("open('ran', 'w')")
+    jobs = [start_job(name, tmp_path) for _ in range(2)]
+    (first, first_steps), (second, second_steps) = (job.communicate() for job in jobs)
+    assert first == second == f"{first[:64]} set()\n"
+    assert (first_steps + second_steps).count("with METIS") == 1
+    assert start_job(name, tmp_path).communicate() == (first, "")
+    assert [path for path in (tmp_path / "data").rglob("*") if path.stat().st_mode & 0o077] == []
+    assert not [*tmp_path.rglob("ran"), *tmp_path.rglob("*.log")]
+
+
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
+def test_the_child_ends_with_its_parent(tmp_path, partition_here, ending):
+    with start_job("synthetic:arxiv@0.01", tmp_path) as job:
+        assert job.stderr.readline() == "Loading DGL\n"
+        child = partitioner_of(job.pid)
+        # Like a child inside METIS, a stopped one cannot notice anything by itself.
+        child.suspend()
+        job.send_signal(ending)
+        while is_alive(child):
+            psutil.wait_procs([child], timeout=0.05)
+    assert not list(tmp_path.rglob("partition.json"))
+    assert partition_here("synthetic:arxiv@0.01")[0].nodes == 1693
+    assert not list(tmp_path.rglob("*.draft"))
+
+
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+@pytest.mark.parametrize(
+    ("ending", "message"), [(signal.SIGKILL, "ran out of memory"), (signal.SIGTERM, "SIGTERM. Its log is")]
+)
+def test_a_killed_child_is_explained(tmp_path, ending, message):
+    class Killer(Recorder):
+        @contextmanager
+        def bar(self, label, total=None):
+            partitioner_of(os.getpid()).send_signal(ending)
+            yield self
+
+    with pytest.raises(RunError, match=message):
+        prepare_partition(None, 2, tmp_path, progress=Killer())
+    assert not list(tmp_path.rglob("*.draft"))
+
+
+def test_bad_input_comes_back_from_the_child(tmp_path, capfd):
+    with pytest.raises(InputError, match="no array named label"):
+        prepare_partition(str(save_ring(tmp_path / "ring.npz", label=None)), 2, tmp_path)
+    assert capfd.readouterr() == ("", "")
