@@ -6,6 +6,7 @@ import secrets
 import shlex
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import psutil
@@ -61,9 +62,19 @@ class Testbed:
                     found.append(psutil.Process(pid))
         return found
 
+    def _wait_for_logouts(self, index):
+        """A session's sshd outlives its client by a moment."""
+        deadline = time.monotonic() + 3
+        while time.monotonic() < deadline:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                if {process.name() for process in self.processes(index)} != {"sshd"}:
+                    return
+            time.sleep(0.02)
+
     def leftovers(self):
         found = []
         for index, namespace in enumerate(self.namespaces):
+            self._wait_for_logouts(index)
             for process in self.processes(index):
                 with contextlib.suppress(psutil.NoSuchProcess):
                     found.append(f"{namespace}: process {process.pid} {shlex.join(process.cmdline())}")

@@ -8,17 +8,21 @@ from enum import Enum, IntEnum
 from dgtp_launch.shaping.flows import Connection
 
 # Just under the link's speed, the queue forms in our classes and not in the switch, which knows no flows.
-LINK_FRACTION = 0.98
+LINK_FRACTION = 0.97
 # HTB grants a class's `rate` without asking its parent. The guarantees leave the parent something to lend,
 # because only lent bandwidth follows priority.
-GUARANTEED_FRACTION = 0.94
-QUIET_FRACTION = 0.01
+GUARANTEED_FRACTION = 0.93
+# Enough for the acknowledgements of a full link, which would otherwise wait behind 64 KiB packets to borrow.
+# Each quiet direction gets it: together they send no more than the opposite direction makes them.
+QUIET_FRACTION = 0.05
 # What a connection keeps of its guarantee while urgent ones want the whole link.
 YIELDING_FRACTION = 0.1
 # HTB's round robin is fair in bytes only if a turn covers the largest packet: 64 KiB of GSO, with headers.
 QUANTUM_BYTES = 72_000
 BURST_SECONDS = 0.005
 TWO_FRAMES_BYTES = 3028
+# HTB stores a burst as a time in 32 bits, which two frames overflow at much lower rates.
+LEAST_BYTES_PER_SECOND = 20
 
 
 class Direction(Enum):
@@ -47,12 +51,12 @@ class Leaf:
 
 
 def burst_bytes(bytes_per_second: int) -> int:
-    """Enough to ride out a late timer. HTB stores it as a time, which overflows at very low rates."""
-    return min(max(TWO_FRAMES_BYTES, int(bytes_per_second * BURST_SECONDS)), bytes_per_second * 10)
+    """Enough to ride out a late timer."""
+    return max(TWO_FRAMES_BYTES, int(bytes_per_second * BURST_SECONDS))
 
 
 def held_at(bytes_per_second: float) -> HtbClass:
-    rate = max(1, round(bytes_per_second))
+    rate = max(LEAST_BYTES_PER_SECOND, round(bytes_per_second))
     return HtbClass(rate, rate, Priority.BULK)
 
 
@@ -81,23 +85,22 @@ def _borrowing_classes(
     rates: list[float], urgent: list[bool], link_bytes_per_second: float
 ) -> list[HtbClass]:
     ceil = trunk_class(link_bytes_per_second).ceil_bytes_per_second
-    quiet_count = rates.count(0)
     # Borrowing adds the same to every guarantee, so unequal guarantees would leave some active flows under
     # their OES rate. A guarantee that the far end has lowered is raised to this link's equal share.
-    equal_share = link_bytes_per_second / max(1, len(rates) - quiet_count)
+    equal_share = link_bytes_per_second / max(1, len(rates) - rates.count(0))
     shares = [max(rate, equal_share) if rate else 0.0 for rate in rates]
     total = sum(shares)
     any_urgent = any(is_urgent and share for is_urgent, share in zip(urgent, shares, strict=True))
     classes = []
     for is_urgent, share in zip(urgent, shares, strict=True):
         if not share:
-            fraction, priority = QUIET_FRACTION / quiet_count, Priority.QUIET
+            fraction, priority = QUIET_FRACTION, Priority.QUIET
         elif is_urgent:
             fraction, priority = GUARANTEED_FRACTION * share / total, Priority.URGENT
         else:
             fraction, priority = GUARANTEED_FRACTION * share / total, Priority.BULK
             fraction *= YIELDING_FRACTION if any_urgent else 1
-        classes.append(HtbClass(max(1, int(ceil * fraction)), ceil, priority))
+        classes.append(HtbClass(max(LEAST_BYTES_PER_SECOND, int(ceil * fraction)), ceil, priority))
     return classes
 
 

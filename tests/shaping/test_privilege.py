@@ -1,0 +1,113 @@
+"""Accounts with and without the right to shape, and what the helper refuses."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.shaping.traffic import MBIT, NodeError, node_on, traffic_on
+from tests.testbed import testbed
+
+pytestmark = pytest.mark.root
+HELPER = Path(sys.executable).with_name("dgtp-shape")
+
+
+@pytest.mark.parametrize(
+    ("login", "mode", "ipv6"), [("sudo", "tc", False), ("sudo", "tc", True), ("plain", "pacing", False)]
+)
+def test_an_ordinary_account_is_shaped(tmp_path, login, mode, ipv6):
+    with testbed(tmp_path, "unlimited,unlimited", login=login, ipv6=ipv6) as bed:
+        with traffic_on(bed, "auto", [40, 40], [(0, 1)]) as traffic:
+            traffic.start()
+            assert traffic.fractions_of_oes()[0] == pytest.approx(1, abs=0.1)
+        assert traffic.modes == (mode, mode)
+        assert bed.leftovers() == []
+
+
+def test_tc_by_name_is_refused_without_the_sudoers_line(tmp_path):
+    with testbed(tmp_path, "unlimited", login="plain") as bed, node_on(bed, 0) as node:
+        assert node("rights")[0] is False
+        with pytest.raises(NodeError, match=r"InputError: --shaping tc-strict cannot.*sudoers line"):
+            node("open", "tc-strict", MBIT)
+
+
+@pytest.mark.parametrize(
+    ("options", "mode"),
+    [
+        ("--reuid=dgtp-test --inh-caps=+net_admin --ambient-caps=+net_admin", "tc"),
+        ("--bounding-set=-net_admin", "pacing"),  # root in a container
+    ],
+)
+def test_the_capability_decides_and_not_the_user_id(tmp_path, options, mode):
+    with (
+        testbed(tmp_path, "unlimited", login="plain") as bed,
+        node_on(bed, 0, "setpriv", *options.split()) as node,
+    ):
+        assert node("open", "auto", MBIT)[0] == mode
+
+
+def test_through_sudo_another_users_connection_cannot_be_shaped(tmp_path):
+    with (
+        testbed(tmp_path, "unlimited,unlimited", login="sudo") as bed,
+        traffic_on(bed, "tc", [10, 10], [(0, 1)]) as traffic,
+        node_on(bed, 0, "env") as root,
+    ):
+        (own,) = traffic.connections[0]
+        roots_port = root("connect", 1, own["remote_address"], own["remote_port"], {})
+        with pytest.raises(NodeError, match="only one's own"):
+            traffic.nodes[0]("set_connections", [own | {"local_port": roots_port}])
+
+
+def test_the_helper_refuses_bad_requests_and_carries_on(tmp_path):
+    with testbed(tmp_path, "unlimited,unlimited") as bed:
+        rates = {"in_bytes_per_second": 1e6, "out_bytes_per_second": 1e6}
+        opening = {
+            "command": "open",
+            "interface": "eth0",
+            "address": bed.addresses[0],
+            "strict": True,
+            **rates,
+        }
+        good = {
+            "id": 1,
+            "local_port": 9,
+            "remote_address": bed.addresses[1],
+            "remote_port": 9,
+            "urgent": False,
+        }
+        good |= rates
+
+        def connections(*entries):
+            return {"command": "connections", "connections": entries}
+
+        exchanges = [
+            ([], "command is missing"),
+            ({"command": "opne"}, "no command"),
+            ({"command": "hello", "version": 0}, "another version"),
+            ({"command": "counters"}, "No device is open"),
+            (opening | {"interface": "eth0; true"}, "cannot be the name"),
+            (opening | {"address": "gpu3"}, "not an IP address"),
+            (opening | {"in_bytes_per_second": float("nan")}, "must be from"),
+            (opening, "ifb"),
+            (opening, "open already"),
+            (connections(good | {"local_port": 70000}), "must be from"),
+            (connections(good | {"remote_port": True}), "not of type int"),
+            (connections(good | {"remote_address": "::1"}), "not an IPv4 address"),
+            (connections(good, good), "same id"),
+            (connections(*[good] * 4001), "--shaping pacing"),
+            (connections(good | {"remote_address": f"::ffff:{bed.addresses[1]}"}), "null"),
+            ({"command": "rates", "out": {"2": 5}, "in": {}}, "no connection 2"),
+            ({"command": "rates", "out": {"1": -5}, "in": {}}, "must be from"),
+            ({"command": "rates", "out": {"1": 0}, "in": {"1": 1e13}}, "null"),
+        ]
+        lines = ["{", *(json.dumps(request) for request, _ in exchanges)]
+        done = subprocess.run(
+            bed.root_command(0, HELPER), input="\n".join(lines), capture_output=True, text=True
+        )
+        assert (done.returncode, done.stderr) == (0, "")
+        expected = ["not a line of JSON", *(words for _, words in exchanges)]
+        for reply, words in zip(done.stdout.splitlines(), expected, strict=True):
+            assert words in reply
+        assert bed.leftovers() == []
