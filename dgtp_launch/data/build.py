@@ -39,6 +39,8 @@ def build(request: Request, progress: Progress) -> None:
     with progress.bar(f"{'Generating' if generated else 'Reading'} {source.name}"):
         graph = _read(request)
     _require_room(graph, request)
+    if graph.edges == 0:
+        progress.note(f"{source.name} has no edges, so each node is classified by its own features alone.")
     with progress.bar(f"Partitioning {graph.nodes:,} nodes in {request.parts} with METIS"):
         parts = cut(graph, assign_parts(graph, request.parts), request.parts)
     classes = graph.classes

@@ -33,7 +33,7 @@ def assign_parts(graph: Graph, parts: int) -> np.ndarray:
 def _skeleton(graph: Graph) -> dgl.DGLGraph:
     """What METIS cuts: symmetric and without self-loops.
 
-    METIS needs over 100 bytes per edge, so in a large graph it gets a sample of the edges between
+    METIS needs over 50 bytes per edge, so in a large graph it gets a sample of the edges between
     well-connected nodes. A node with few edges keeps them all.
     """
     random = np.random.default_rng(0)

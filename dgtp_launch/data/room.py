@@ -30,7 +30,8 @@ def graph_bytes(nodes: int, edges: int, feature_bytes: int) -> int:
 def partitioning_bytes(nodes: int, edges: int, feature_bytes: int, parts: int) -> int:
     """The peak memory beyond the graph itself: that of METIS, or of writing the parts."""
     sampled = edges if edges <= METIS_WHOLE_EDGES else min(edges, round(1.2 * METIS_SAMPLED_DEGREE * nodes))
-    metis = 130 * sampled + 200 * nodes if parts > 1 else 0
+    # Generated graphs take about 55 bytes per edge. Graphs that coarsen badly take more.
+    metis = 70 * sampled + 200 * nodes if parts > 1 else 0
     return max(metis, feature_bytes + 12 * edges + 48 * edges // parts)
 
 

@@ -95,6 +95,15 @@ def test_another_part_count_is_partitioned_again_with_a_note(partition_here, tmp
     assert "has 3 parts and this job needs 2" in progress.notes[0]
 
 
+def test_original_ids_from_dgls_distributed_tools(partition_here, tmp_path):
+    ours, folder = partition_here(save_ring(tmp_path / "ring.npz"))
+    config = shutil.copytree(folder / "dgl", tmp_path / "mine") / "ring.json"
+    for number, ids in enumerate(np.split(np.load(folder / "original_ids.npy"), ours.boundaries[1:-1])):
+        file = config.parent / f"part{number}/orig_nids.dgl"
+        dgl.data.utils.save_tensors(str(file), {"_N": torch.from_numpy(ids)})
+    assert partition_here(config)[0].digest == ours.digest
+
+
 def test_a_partition_from_dgl_2_1(partition_here, graphs, tmp_path):
     with tarfile.open(graphs / "cora-dgl21.tar.xz") as archive:
         archive.extractall(tmp_path)

@@ -11,7 +11,7 @@ from dgtp_launch.data import metis
 from dgtp_launch.data.npz import read_npz
 from dgtp_launch.data.synthetic import generate, generate_demo
 from dgtp_launch.spec.errors import InputError
-from tests.data.helpers import graph_content, partition_content, save_ring
+from tests.data.helpers import Recorder, graph_content, partition_content, save_ring
 
 
 @pytest.mark.parametrize("parts", [1, 4])
@@ -43,6 +43,14 @@ def test_any_small_graph_survives_any_cut(partition_here, tmp_path, edges, train
     assert content == graph_content(read_npz(path, directed))
     assert partition.parts == parts
     assert np.diff(partition.boundaries).min() > 0
+
+
+def test_a_graph_without_edges_gets_a_note(partition_here, tmp_path):
+    progress = Recorder()
+    assert (
+        partition_here(save_ring(tmp_path / "ring.npz", edges=np.array([])), progress=progress)[0].edges == 0
+    )
+    assert "has no edges" in progress.notes[0]
 
 
 def test_more_parts_than_nodes_are_refused(partition_here, tmp_path):
