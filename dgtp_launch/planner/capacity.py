@@ -59,11 +59,3 @@ class Capacity:
 
     def beside_stores(self) -> np.ndarray:
         return self.offered - self.need_of["store"]
-
-    def used(self, host_of: np.ndarray) -> np.ndarray:
-        used = np.zeros_like(self.offered)
-        np.add.at(used, host_of, self.needs)
-        return used
-
-    def fits(self, host_of: np.ndarray) -> bool:
-        return bool((self.used(host_of) <= self.offered + ROUNDING).all())

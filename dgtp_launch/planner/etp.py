@@ -1,13 +1,13 @@
 """ETP as the paper gives it (Algorithm 3): a Markov chain that moves one task at a time."""
 
 import math
-import time
 from typing import NamedTuple
 
 import numpy as np
 
 from dgtp_launch.planner.capacity import ROUNDING
 from dgtp_launch.planner.evaluator import Evaluator
+from dgtp_launch.planner.jit import clock
 from dgtp_launch.planner.loads import place, violation
 from dgtp_launch.planner.start import packed
 from dgtp_launch.spec.plan import PlanOptions
@@ -34,7 +34,7 @@ def paper_search(
     relaxed = (1 + options.violation_tolerance) * capacity.offered + ROUNDING
     stores = capacity.shape.stores
     for step in range(steps):
-        if time.monotonic() + evaluator.last_simulation_seconds > deadline:
+        if clock() + evaluator.last_simulation_seconds > deadline:
             return Found(best, lowest, step)
         bar.update(step / steps)
         task_draw, host_draw, accept_draw = rng.random(3)

@@ -1,9 +1,8 @@
 """The cost of placements, with each one simulated at most once."""
 
-import time
-
 import numpy as np
 
+from dgtp_launch.planner.jit import clock
 from dgtp_launch.planner.loads import assess, new_loads, place
 from dgtp_launch.planner.model import Model
 from dgtp_launch.planner.schedule import Schedule
@@ -23,7 +22,7 @@ class Evaluator:
     def bound(self, host_of: np.ndarray) -> float:
         """Never above `seconds`. Leaves `loads` at this placement."""
         place(self.loads, host_of)
-        return assess(self.loads)[0]
+        return assess(self.loads, 0)[0]
 
     def seconds(self, host_of: np.ndarray) -> float:
         """Simulated seconds per iteration."""
@@ -40,9 +39,9 @@ class Evaluator:
         return self._simulator.schedule
 
     def _simulate(self, host_of: np.ndarray) -> float:
-        started = time.monotonic()
+        started = clock()
         seconds = self._simulator.seconds_per_iteration(host_of)
         self._latest = host_of.copy()
         self.simulations += 1
-        self.last_simulation_seconds = time.monotonic() - started
+        self.last_simulation_seconds = clock() - started
         return seconds

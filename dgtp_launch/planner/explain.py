@@ -4,7 +4,7 @@ import numpy as np
 
 from dgtp_launch.planner.evaluator import Evaluator
 from dgtp_launch.planner.graph import KINDS, WORK
-from dgtp_launch.planner.loads import assess, place
+from dgtp_launch.planner.loads import place, round_trip_seconds
 from dgtp_launch.planner.model import HOST_CORES, IN, OUT
 from dgtp_launch.spec.plan import PlannedFlow
 from dgtp_launch.spec.units import format_bandwidth, format_size
@@ -17,7 +17,7 @@ def bottleneck(evaluator: Evaluator, host_of: np.ndarray, seconds: float) -> str
     busy = loads.demand / loads.supplies
     row, index = divmod(int(busy.argmax()), len(model.hosts))
     host = model.hosts[index]
-    round_trip = assess(loads)[2]
+    round_trip = round_trip_seconds(loads)
     task_seconds = loads.seconds[np.arange(len(host_of)), host_of]
     task_seconds[loads.teams[:, 0]] = 0  # Workers are part of the round trip.
     longest = max(busy.max(), round_trip, task_seconds.max())

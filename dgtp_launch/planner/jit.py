@@ -1,11 +1,21 @@
 """Compiling the planner's inner loops."""
 
+import time
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_compiling = event.TimingListener()
+event.register("numba:compiler_lock", _compiling)
+
+
+def clock() -> float:
+    """Seconds that stand still during compilation, so that a first search gets as long as any other."""
+    return time.monotonic() - (_compiling.duration if _compiling.done else 0.0)
 
 
 def compiled(function: Function) -> Function:

@@ -121,8 +121,7 @@ def place(loads: Loads, host_of: np.ndarray) -> None:
 
 
 @inner
-def _round_trip_seconds(loads: Loads, number: int) -> float:
-    """One worker's step and the slowest exchange with a server, if nothing else were running."""
+def _round_trip_of(loads: Loads, number: int) -> float:
     supplies, worker = loads.supplies, loads.teams[number, 0]
     host = loads.host_of[worker]
     step = loads.seconds[worker, host]
@@ -143,21 +142,34 @@ def _round_trip_seconds(loads: Loads, number: int) -> float:
 
 
 @compiled
-def assess(loads: Loads) -> tuple[float, float, float]:
-    """In seconds per iteration: the bound, a smooth version for a search to follow, and the round trip.
-
-    The smooth one is the 4-norm of all busy times, so relieving the second busiest link counts too.
-    """
-    round_trip = 0.0
+def round_trip_seconds(loads: Loads) -> float:
+    """The slowest worker's step and parameter exchange, if nothing else were running."""
+    longest = 0.0
     for number in range(len(loads.teams)):
-        round_trip = max(round_trip, _round_trip_seconds(loads, number))
-    bound, powers = round_trip, round_trip**4
+        longest = max(longest, _round_trip_of(loads, number))
+    return longest
+
+
+@compiled
+def assess(loads: Loads, sharpness: int) -> tuple[float, float]:
+    """The bound in seconds per iteration, and a smooth version of it for a search to follow.
+
+    The smooth one is the norm of all busy times with the exponent 2 ** `sharpness`, so that relieving the
+    second busiest link counts too.
+    """
+    bound = powers = round_trip_seconds(loads)
+    for _ in range(sharpness):
+        powers *= powers
     for row in range(len(loads.demand)):
         for host in range(loads.demand.shape[1]):
             busy = loads.demand[row, host] / loads.supplies[row, host]
             bound = max(bound, busy)
-            powers += busy**4
-    return bound, np.sqrt(np.sqrt(powers)), round_trip
+            for _ in range(sharpness):
+                busy *= busy
+            powers += busy
+    for _ in range(sharpness):
+        powers = np.sqrt(powers)
+    return bound, powers
 
 
 @compiled

@@ -7,6 +7,9 @@ from dgtp_launch.planner.loads import Loads, assess, move, place, violation
 
 # Uniform numbers per step: the kind of change, two for what it picks, and one for accepting it.
 DRAWS_PER_STEP = 4
+_PROPOSAL_SHARPNESS = 3
+_PENALTY_AGILITY = 40.0
+_SHARE_OF_CHAINED_CHANGES = 0.35
 
 
 @inner
@@ -49,20 +52,30 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 
 @compiled
 def anneal_on_loads(
-    loads: Loads, current: np.ndarray, best: np.ndarray, draws: np.ndarray, heat: float, tolerance: float
+    loads: Loads,
+    current: np.ndarray,
+    best: np.ndarray,
+    draws: np.ndarray,
+    heat: float,
+    sharpness: int,
+    tolerance: float,
 ) -> None:
     """Walk from `current`, which must fit, and cool from `heat`. `best` gets the best one that fits."""
     place(loads, current)
     _copy(current, best)
-    cost = lowest = assess(loads)[1]
+    cost = lowest = assess(loads, sharpness)[1]
+    excess, penalty, adjustment = 0.0, 0.3, _PENALTY_AGILITY / (len(draws) + 1000)
     for step in range(len(draws)):
-        progress = step / len(draws)
+        # The penalty follows the walk, so that it keeps crossing between what fits and what does not.
+        penalty = min(max(penalty * (1 + adjustment if excess > 0 else 1 - 3 * adjustment), 0.01), 100.0)
+        limit = (
+            cost * (1 + penalty * excess) * (1 - heat * 0.01 ** (step / len(draws)) * np.log(draws[step, 3]))
+        )
         _change(loads, draws[step, 0], draws[step, 1], draws[step, 2])
-        excess = violation(loads, tolerance)
-        # The penalty grows as the walk cools, so that it ends on placements that fit.
-        new_cost = assess(loads)[1] * (1 + excess * (0.1 + 4 * progress)) if excess < np.inf else np.inf
-        if new_cost <= cost * (1 - heat * 0.01**progress * np.log(draws[step, 3])):
-            cost = new_cost
+        new_excess = violation(loads, tolerance)
+        new_cost = assess(loads, sharpness)[1] if new_excess < np.inf else np.inf
+        if new_cost * (1 + penalty * new_excess) <= limit:
+            cost, excess = new_cost, new_excess
             _copy(loads.host_of, current)
             if excess == 0 and cost < lowest:
                 lowest = cost
@@ -83,13 +96,13 @@ def propose(
     place(loads, current)
     for step in range(len(draws)):
         _change(loads, draws[step, 0], draws[step, 1], draws[step, 2])
-        if draws[step, 3] < 0.35:
+        if draws[step, 3] < _SHARE_OF_CHAINED_CHANGES:
             continue
         changed = False
         for task in range(len(current)):
             changed |= loads.host_of[task] != current[task]
         if changed and violation(loads, 0.0) == 0:
-            bound, smooth, _ = assess(loads)
+            bound, smooth = assess(loads, _PROPOSAL_SHARPNESS)
             if bound < limit:
                 if smooth < lowest:
                     lowest = smooth

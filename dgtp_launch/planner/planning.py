@@ -1,13 +1,12 @@
 """From a profile to a plan."""
 
-import time
-
 import numpy as np
 
 from dgtp_launch.planner.bounds import lower_bound
 from dgtp_launch.planner.capacity import to_array, to_placement
 from dgtp_launch.planner.evaluator import Evaluator
 from dgtp_launch.planner.explain import bottleneck, planned_flows
+from dgtp_launch.planner.jit import clock
 from dgtp_launch.planner.runtime_model import ProfiledJob
 from dgtp_launch.planner.search import SEARCHES
 from dgtp_launch.planner.start import colocated, scattered
@@ -51,7 +50,8 @@ def plan_job(
     progress: Progress = _SILENT,
 ) -> Plan:
     """Place the job as `options.strategy` says. `remaining` is as for `predict`."""
-    started = time.monotonic()
+    started = clock()
+    deadline = started + options.search_seconds
     with progress.bar("Searching for a placement", total=1) as bar:
         job = ProfiledJob.of(profile, hosts, options, remaining)
         judge = Evaluator(job.model(PREDICTION_ITERATIONS, options.seed))
@@ -64,11 +64,11 @@ def plan_job(
         elif options.strategy == "etp" and bound < baseline_seconds * (1 - _LEAST_GAIN):
             search = SEARCHES[options.search]
             evaluator = Evaluator(job.model(_SEARCH_ITERATIONS, options.seed + 1))
-            # The checks and the prediction that follow are part of the time allowed, up to half of it.
-            reserve = min(6 * judge.last_simulation_seconds, options.search_seconds / 2)
-            found = search(evaluator, options, started + options.search_seconds - reserve, bar)
+            # The checks that follow are part of the time allowed, up to a third of it.
+            reserve = min(3 * judge.last_simulation_seconds, options.search_seconds / 3)
+            found = search(evaluator, options, deadline - reserve, bar)
             steps = found.steps
-            if _clearly_better(job, judge, found.host_of, baseline, options.seed):
+            if _clearly_better(job, judge, found.host_of, baseline, options.seed, deadline):
                 chosen = found.host_of
         prediction = _prediction(judge, chosen)
     return Plan(
@@ -82,12 +82,17 @@ def plan_job(
         colocated_seconds_per_iteration=baseline_seconds,
         lower_bound_seconds_per_iteration=min(bound, prediction.seconds_per_iteration),
         search_steps=steps,
-        search_seconds=time.monotonic() - started,
+        search_seconds=clock() - started,
     )
 
 
 def _clearly_better(
-    job: ProfiledJob, judge: Evaluator, candidate: np.ndarray, baseline: np.ndarray, seed: int
+    job: ProfiledJob,
+    judge: Evaluator,
+    candidate: np.ndarray,
+    baseline: np.ndarray,
+    seed: int,
+    deadline: float,
 ) -> bool:
     """Judged on draws that the search never saw, since it favours whatever its own draws flatter."""
     gain = judge.seconds(baseline) - judge.seconds(candidate)
@@ -99,6 +104,8 @@ def _clearly_better(
     for draw in range(2, _CHECK_DRAWS + 1):
         other = Evaluator(job.model(PREDICTION_ITERATIONS, seed + draw))
         gains.append(other.seconds(baseline) - other.seconds(candidate))
+        if clock() + 2 * other.last_simulation_seconds > deadline:
+            break
     return bool(np.mean(gains) > 2 * np.std(gains, ddof=1) / np.sqrt(len(gains)))
 
 

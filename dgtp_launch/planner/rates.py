@@ -18,6 +18,7 @@ RESOURCE = np.dtype(
         ("level", "f8"),
         ("oes_rate", "f8"),
         ("load", "f8"),
+        ("slack", "f8"),  # the share by which its load may drift before its level is found again
         ("degree", "i4"),  # the paper's Δ: active flows that are held to OES rates
         ("user_count", "i4"),
         ("queued", "?"),
@@ -25,7 +26,6 @@ RESOURCE = np.dtype(
     ],
     align=True,
 )
-_ROUNDING = 1e-9
 
 
 class Resources(NamedTuple):
@@ -134,7 +134,7 @@ def _share_fairly(resources: Resources, channels: Channels, which: int, now: flo
             other.load += (share - channel.share) * channel.weight
             set_share(channels, index, share, now)
             excess = other.load / other.capacity - 1
-            if excess > _ROUNDING or (excess < -_ROUNDING and other.level < np.inf):
+            if excess > other.slack or (excess < -other.slack and other.level < np.inf):
                 _enqueue(resources, neighbour)
 
 

@@ -19,7 +19,6 @@ from dgtp_launch.spec.shape import PREFETCH_BATCHES, JobShape
 _LAST_HOP_SHARE = 0.85
 # Large jobs are simulated for fewer iterations, to keep a simulation near this many activities.
 _ACTIVITY_BUDGET = 200_000
-_FEWEST_ITERATIONS = 4
 
 
 def runtime_graph(shape: JobShape, hops: int, load: Workload) -> FlowGraph:
@@ -53,7 +52,8 @@ def runtime_graph(shape: JobShape, hops: int, load: Workload) -> FlowGraph:
     builder.chain(assembly, fetching, lag=1)
     ahead = PREFETCH_BATCHES * turns
     builder.chain(training[:, None, None], sampling, lag=ahead)
-    return builder.finish(training, load.server_seconds, load.gradient_bytes, load.parameter_bytes, 2 * ahead)
+    warm_up = min(2 * ahead, draws)
+    return builder.finish(training, load.server_seconds, load.gradient_bytes, load.parameter_bytes, warm_up)
 
 
 @dataclass(frozen=True)
@@ -101,8 +101,9 @@ class ProfiledJob:
     def model(self, iterations: int, seed: int) -> Model:
         """Draw about this many iterations, in whole rounds of turns; fewer if the job is large."""
         per_iteration = self.shape.workers * self.shape.stores * (3 * self.hops + 2)
-        iterations = max(min(iterations, _ACTIVITY_BUDGET // per_iteration), _FEWEST_ITERATIONS)
-        iterations += -iterations % self.shape.samplers_per_worker
+        iterations = max(min(iterations, _ACTIVITY_BUDGET // per_iteration), 1)
+        # Batches that are fetched together arrive together, so a shorter stretch would not be typical.
+        iterations += -iterations % (PREFETCH_BATCHES * self.shape.samplers_per_worker)
         graph = runtime_graph(
             self.shape, self.hops, self.workload.draw(iterations, np.random.default_rng(seed))
         )

@@ -1,12 +1,11 @@
 """DGTP beside the paper's baselines, on a scenario."""
 
-import time
-
 from dgtp_launch.planner.baselines import Baseline, run_baseline
 from dgtp_launch.planner.bounds import lower_bound
 from dgtp_launch.planner.capacity import to_placement
 from dgtp_launch.planner.evaluator import Evaluator
 from dgtp_launch.planner.explain import bottleneck
+from dgtp_launch.planner.jit import clock
 from dgtp_launch.planner.paper_model import ScenarioJob
 from dgtp_launch.planner.search import SEARCHES
 from dgtp_launch.planner.start import colocated
@@ -44,10 +43,10 @@ def simulate_scenario(scenario: Scenario, progress: Progress = _SILENT) -> Compa
     model = job.model(iterations, scenario.seed)
     together = colocated(model.capacity)
     with progress.bar("Searching for a placement", total=1) as bar:
-        started = time.monotonic()
+        started = clock()
         evaluator = Evaluator(job.model(min(iterations, SEARCH_ITERATIONS), scenario.seed + 1))
         found = SEARCHES[options.search](evaluator, options, started + options.search_seconds, bar)
-        search_seconds = time.monotonic() - started
+        search_seconds = clock() - started
     judge = Evaluator(model)
     chosen = min(together, found.host_of, key=judge.seconds) if options.search == "fast" else found.host_of
     makespans = {"dgtp": judge.seconds(chosen) * iterations}

@@ -1,28 +1,31 @@
 """The default search: anneal on loads to find good regions, then anneal on simulations within the best."""
 
 import math
-import time
 from collections.abc import Callable
 
 import numpy as np
 
 from dgtp_launch.planner.etp import Found, paper_search
 from dgtp_launch.planner.evaluator import Evaluator
+from dgtp_launch.planner.jit import clock
+from dgtp_launch.planner.model import Sharing
 from dgtp_launch.planner.moves import DRAWS_PER_STEP, anneal_on_loads, propose
 from dgtp_launch.planner.start import colocated, packed
 from dgtp_launch.spec.plan import PlanOptions, SearchMethod
 from dgtp_launch.spec.progress import Bar
 
 # Effort is counted in steps and simulated activities, so a search that ends in time is repeatable.
-_ACTIVITY_BUDGET = 8_000_000
-_SIMULATION_RANGE = (24, 3000)
+_ACTIVITY_BUDGET = 5_000_000
+_SIMULATION_RANGE = (16, 3000)
 _STEPS_PER_SIMULATION = 3
-_LOAD_WALKS = 6
-_LOAD_STEPS_PER_CHOICE = 25
-_MOST_LOAD_STEPS = 250_000
+_STEPS_PER_CHOICE = 15
+# No one norm follows the simulation best on every cluster.
+_SHARPNESS_OF_WALKS = (3, 3, 4, 4, 2, 2)
+_LOAD_STEPS_PER_CHOICE = 35
+_MOST_LOAD_STEPS = 200_000
 _TRIES_PER_PROPOSAL = 96
 # Temperatures, as shares of the current cost.
-_LOAD_HEAT = 0.03
+_LOAD_HEAT = 0.02
 _FIRST_HEAT, _LAST_HEAT = 0.05, 0.001
 # A walk needs about this many simulations per task and host to recover from heat.
 _SIMULATIONS_PER_CHOICE = 12
@@ -45,6 +48,8 @@ class _Search:
         self._rng = np.random.default_rng(options.seed)
         graph = evaluator.model.graph
         activities = int(np.count_nonzero(graph.amounts)) * graph.iterations // graph.measured
+        if evaluator.model.sharing != Sharing.OES:
+            activities *= 2  # Fair rates take about twice the work.
         self._budget = int(np.clip(_ACTIVITY_BUDGET // max(activities, 1), *_SIMULATION_RANGE))
         self._choices = (len(evaluator.model.pooled) - graph.shape.stores) * graph.shape.stores
         self._steps = 0
@@ -60,7 +65,7 @@ class _Search:
         return Found(self._best, self._lowest, self._steps)
 
     def _out_of_time(self) -> bool:
-        return time.monotonic() + self._evaluator.last_simulation_seconds > self._deadline
+        return clock() + self._evaluator.last_simulation_seconds > self._deadline
 
     def _try(self, host_of: np.ndarray) -> float:
         seconds = self._evaluator.seconds(host_of)
@@ -75,13 +80,14 @@ class _Search:
         steps = min(_LOAD_STEPS_PER_CHOICE * self._choices, _MOST_LOAD_STEPS)
         # One move changes the loads of a large cluster by less, so it needs less heat.
         heat = _LOAD_HEAT * min(1.0, 4 / hosts)
-        for walk in range(_LOAD_WALKS):
+        tolerance = self._options.violation_tolerance
+        for walk, sharpness in enumerate(_SHARPNESS_OF_WALKS):
             if self._out_of_time():
                 return
             start = packed(evaluator.model.capacity, self._rng) if walk % 2 else self._colocated.copy()
             found = start.copy()
             draws = self._rng.random((steps, DRAWS_PER_STEP))
-            anneal_on_loads(evaluator.loads, start, found, draws, heat, self._options.violation_tolerance)
+            anneal_on_loads(evaluator.loads, start, found, draws, heat, sharpness, tolerance)
             self._steps += steps
             if evaluator.bound(found) < self._lowest:
                 self._try(found)
@@ -92,7 +98,7 @@ class _Search:
         plenty = min(1.0, budget / (_SIMULATIONS_PER_CHOICE * self._choices))
         choices = int(np.clip(0.25 / max(plenty, 1e-9), 1, 8))
         current, cost = self._best, self._lowest
-        steps = min(budget * _STEPS_PER_SIMULATION, 60 * self._choices)
+        steps = min(budget * _STEPS_PER_SIMULATION, _STEPS_PER_CHOICE * self._choices)
         for step in range(steps):
             progress = max(step / steps, (evaluator.simulations - first) / budget)
             if progress >= 1 or self._out_of_time():

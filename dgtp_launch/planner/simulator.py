@@ -17,6 +17,10 @@ _SET_APART = {
 }
 # Strict priority, to within one part in this many.
 _PRIORITY_WEIGHT = 4096.0
+# In a large cluster, each event nudges every fairly shared link. Nudges under this share are left to add up.
+_SLACK = 0.02
+_MOST_EXACT_HOSTS = 8
+_ROUNDING = 1e-9
 
 
 @compiled
@@ -61,6 +65,7 @@ class Simulator:
         self._idle = np.zeros(self._supplies.size, RESOURCE)
         self._idle["capacity"] = self._supplies.ravel()
         self._idle["level"] = np.inf
+        self._idle["slack"] = _ROUNDING if hosts <= _MOST_EXACT_HOSTS else _SLACK
         self._idle["only_oes"][: 2 * hosts] = model.sharing == Sharing.OES
         most_users = max(2 * hosts, tasks)
         self._resources = Resources(

@@ -16,6 +16,7 @@ _DEFAULTS = PlanOptions()
 _Cores = Annotated[int, Field(ge=1, le=1_000_000)]
 _Gpus = Annotated[int, Field(ge=0, le=MAX_TASKS)]
 _Tasks = Annotated[int, Field(ge=1, le=MAX_TASKS)]
+_Bytes = Annotated[Size, Field(le=1 << 60)]
 
 
 def _ascending(ends: tuple[int, int]) -> tuple[int, int]:
@@ -29,7 +30,7 @@ class ScenarioHost(UserModel):
     count: int = Field(1, ge=1, le=MAX_HOSTS)
     """How many hosts are like this one."""
     cpus: float = Field(gt=0)
-    mem: Size
+    mem: _Bytes
     gpus: _Gpus = 0
     slots: int | None = Field(None, ge=0, le=MAX_TASKS)
     bw: Bandwidth | None = None
@@ -50,7 +51,7 @@ class RandomHosts(UserModel):
 
     count: int = Field(ge=1, le=MAX_HOSTS)
     cpus: Annotated[tuple[_Cores, _Cores], AfterValidator(_ascending)]
-    mem: Annotated[tuple[Size, Size], AfterValidator(_ascending)]
+    mem: Annotated[tuple[_Bytes, _Bytes], AfterValidator(_ascending)]
     gpus: Annotated[tuple[_Gpus, _Gpus], AfterValidator(_ascending)] = (0, 0)
     bw: list[Bandwidth] = Field(min_length=1)
     """The choices."""
@@ -62,14 +63,14 @@ class ScenarioRole(UserModel):
     seconds: float = Field(ge=0, le=1e6)
     """Per iteration, at speed 1."""
     cpus: float = Field(0.0, ge=0, le=1e6)
-    mem: Size = 0
+    mem: _Bytes = 0
     gpus: _Gpus = 0
 
 
 class Traffic(UserModel):
-    sampled: Size
+    sampled: _Bytes
     """What one sampler gets from all stores in one iteration, and passes to its worker."""
-    model: Size
+    model: _Bytes
     """One worker's gradients, and the parameters that it gets back."""
     peak_to_mean: float = Field(1.0, ge=1, le=100)
     """The largest transfer from a store to a sampler, over its mean."""

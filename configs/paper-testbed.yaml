@@ -1,0 +1,22 @@
+# The paper's testbed, training GraphSAGE on ogbn-products with a batch of 2000 per worker.
+# Values without a comment are the paper's.
+hosts:
+  - {name: fast, count: 2, cpus: 8, mem: 48GB, gpus: 2, bw: 50gbit}
+  - {name: slow, count: 2, cpus: 8, mem: 48GB, gpus: 2, bw: 10gbit}
+
+workers: 6
+samplers_per_worker: 2
+parameter_servers: 1
+
+# Every `seconds` is assumed: the paper gives no task times. So is a store that takes no core or memory.
+store: {seconds: 0.14} # serves 5 GiB/s
+sampler: {seconds: 0.09, cpus: 2, mem: 7GB} # assembles 2.5 GiB/s
+worker: {seconds: 0.05, cpus: 1, mem: 3GB, gpus: 1}
+ps: {seconds: 0.002, cpus: 1, mem: 5GB}
+
+traffic:
+  sampled: 234MiB # extrapolated: 10 times a batch of 100 on the generated graph synthetic:products@0.1
+  model: 808KiB # computed: 3 layers of 256
+  peak_to_mean: 1.16
+
+iterations: 100 # assumed: the paper trains to a target accuracy
