@@ -79,7 +79,7 @@ def build_in_child(request: Request, log: Path, progress: Progress) -> None:
             if not crashed:
                 log.unlink(missing_ok=True)
     if crashed:
-        raise _crash(request.source.name, child.returncode, log)
+        raise _crash(request.source, child.returncode, log)
 
 
 def _encode(request: Request) -> str:
@@ -106,11 +106,17 @@ def _relay(events: Iterable[bytes], progress: Progress) -> None:
                     raise RunError(message)
 
 
-def _crash(name: str, status: int, log: Path) -> RunError:
+def _crash(source: Source, status: int, log: Path) -> LaunchError:
+    name = source.name
     if status == -signal.SIGKILL:
         return RunError(
             f"Partitioning {name} was killed by SIGKILL, most likely because the machine ran out of memory. "
             + MEMORY_FIX
+        )
+    if source.kind == "dgl-partition" and -status in (signal.SIGABRT, signal.SIGSEGV):
+        return InputError(
+            f"DGL crashed while reading {source.path}, as it does on a damaged file. "
+            f"Copy the partition again, or make it again. The log is {log}."
         )
     if status < 0:
         return RunError(

@@ -9,9 +9,12 @@ from contextlib import contextmanager
 import psutil
 import pytest
 
+from dgtp_launch.data.child import Request, build_in_child
 from dgtp_launch.data.prepare import prepare_partition
+from dgtp_launch.data.sources import parse_dataset
 from dgtp_launch.spec.errors import InputError, RunError
-from tests.data.helpers import Recorder, save_ring
+from dgtp_launch.spec.progress import Bar, Progress
+from tests.data.helpers import save_ring
 
 JOB = """
 import contextlib, pathlib, sys
@@ -80,19 +83,32 @@ def is_alive(process):
         return False
 
 
+class Killer(Progress):
+    def __init__(self, ending):
+        self.ending = ending
+
+    @contextmanager
+    def bar(self, label, total=None):
+        partitioner_of(os.getpid()).send_signal(self.ending)
+        yield Bar()
+
+
 @pytest.mark.parametrize(
     ("ending", "message"), [(signal.SIGKILL, "ran out of memory"), (signal.SIGTERM, "SIGTERM. Its log is")]
 )
 def test_a_killed_child_is_explained(tmp_path, ending, message):
-    class Killer(Recorder):
-        @contextmanager
-        def bar(self, label, total=None):
-            partitioner_of(os.getpid()).send_signal(ending)
-            yield self
-
     with pytest.raises(RunError, match=message):
-        prepare_partition(None, 2, tmp_path, progress=Killer())
+        prepare_partition(None, 2, tmp_path, progress=Killer(ending))
     assert not list(tmp_path.rglob("*.draft"))
+
+
+def test_a_crash_on_a_users_partition_points_at_its_files(tmp_path, partition_here):
+    partition, folder = partition_here(save_ring(tmp_path / "ring.npz"))
+    request = Request(
+        source=parse_dataset(str(folder / partition.dgl_config)), parts=2, directed=False, folder=tmp_path
+    )
+    with pytest.raises(InputError, match=r"ring\.json, as it does on a damaged file"):
+        build_in_child(request, tmp_path / "log", Killer(signal.SIGABRT))
 
 
 def test_bad_input_comes_back_from_the_child(tmp_path, capfd):
