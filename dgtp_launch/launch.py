@@ -4,15 +4,14 @@ from dgtp_launch.cluster.cluster import Cluster
 from dgtp_launch.cluster.probe import probe, resources_of
 from dgtp_launch.cluster.rates import open_shaping
 from dgtp_launch.cluster.staging import stage
-from dgtp_launch.data.prepare import check_dataset
-from dgtp_launch.report.folder import RunFolder, check_unused
+from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.page import write_report
 from dgtp_launch.report.summary import Summary
 from dgtp_launch.spec.hosts import read_hosts
 from dgtp_launch.spec.job import Job
 from dgtp_launch.spec.progress import Progress
 from dgtp_launch.stages.run import Run
-from dgtp_launch.stages.setup import Setup, partition_for, read_model_source
+from dgtp_launch.stages.setup import Setup, check_inputs, partition_for, read_model_source
 from dgtp_launch.stages.signals import Signals
 
 
@@ -20,10 +19,8 @@ def run_job(
     job: Job, resumed: RunFolder | None, progress: Progress, started: float, profile_only: bool
 ) -> Summary:
     hosts = read_hosts(job.hosts)
-    check_dataset(job.dataset)
     model_source = read_model_source(job, resumed)
-    if job.out:
-        check_unused(job.out)
+    check_inputs(job)
 
     with Signals() as signals, Cluster(hosts, job) as cluster:
         probed = probe(cluster, progress)

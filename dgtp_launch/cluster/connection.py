@@ -44,6 +44,7 @@ class AgentConnection:
             )
         except FileNotFoundError:
             raise InputError("There is no ssh on the PATH. Install the OpenSSH client.") from None
+        assert self._process.stdin and self._process.stdout
         self._wire = Wire(self._process.stdout.fileno(), self._process.stdin.fileno())
         self._error_reader = threading.Thread(target=self._read_errors, daemon=True)
         self._reader = threading.Thread(target=self._read, daemon=True)

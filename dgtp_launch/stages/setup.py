@@ -8,18 +8,19 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from dgtp_launch.data.prepare import prepare_partition
-from dgtp_launch.report.folder import RunFolder
+from dgtp_launch.data.prepare import check_dataset, prepare_partition
+from dgtp_launch.report.folder import RunFolder, check_unused
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.job import Job, flag_name, load_job
 from dgtp_launch.spec.leg import schedule_for
 from dgtp_launch.spec.limits import MAX_TASKS
 from dgtp_launch.spec.partition import Partition
+from dgtp_launch.spec.plan import Plan
 from dgtp_launch.spec.progress import Progress
 from dgtp_launch.spec.resources import HostResources
 from dgtp_launch.spec.schedule import Schedule
 from dgtp_launch.spec.shape import ROLES, JobShape
-from dgtp_launch.spec.stored import default_data_dir
+from dgtp_launch.spec.stored import default_data_dir, load
 from dgtp_launch.spec.text import read_text
 
 _FIXED_BY_CHECKPOINT = ("hidden", "model", "out")
@@ -70,6 +71,15 @@ def shape_of(job: Job, hosts: list[HostResources]) -> JobShape:
     if (tasks := sum(map(shape.count, ROLES))) > MAX_TASKS:
         raise InputError(f"This job has {tasks:,} tasks; the limit is {MAX_TASKS:,}. Lower --workers.")
     return shape
+
+
+def check_inputs(job: Job) -> None:
+    """What can be refused before any host is contacted."""
+    check_dataset(job.dataset)
+    if job.out:
+        check_unused(job.out)
+    if job.plan:
+        load(Plan, job.plan)
 
 
 def partition_for(job: Job, parts: int, progress: Progress) -> tuple[Partition, Path]:

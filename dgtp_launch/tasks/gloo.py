@@ -22,6 +22,7 @@ HEAD_BYTES = 64 * 1024
 _HEAD, _BODY, _TOKEN = 0, 1, 2
 # Heartbeats detect faults; a Gloo timeout could only mistake a long step for one.
 _NEVER = timedelta(days=20)
+_Gloo: Any = dist.ProcessGroupGloo  # its type stub lacks the options and the point-to-point calls
 
 
 class FlowWatcher(Protocol):
@@ -106,21 +107,21 @@ class GlooChannel(Channel):
         self._in = [np.empty(HEAD_BYTES, np.uint8) for _ in range(slots)]
         self._sending: list[list[Any]] = [[] for _ in range(slots)]
         before = _open_sockets()
-        self._device = dist.ProcessGroupGloo.create_device(hostname=address)
+        self._device = _Gloo.create_device(hostname=address)
         (listener,) = _open_sockets() - before
         with _borrowed(listener) as sock:
             self._listening_port = sock.getsockname()[1]
         self.rendezvous.set(f"port/{self._rank}", str(self._listening_port).encode())
 
     def connect(self, token: str) -> None:
-        options = dist.ProcessGroupGloo._Options()
+        options = _Gloo._Options()
         options._devices = [self._device]
         options._threads = 1
         options._timeout = _NEVER
         mine = torch.frombuffer(bytearray(token.encode()), dtype=torch.uint8)
         theirs = torch.zeros_like(mine)
         with self._peer_errors():
-            self._group: Any = dist.ProcessGroupGloo(self.rendezvous, self._rank, 2, options)  # type: ignore[arg-type]
+            self._group = _Gloo(self.rendezvous, self._rank, 2, options)
             sending = self._group.send([mine], 1 - self._rank, _TOKEN)
             self._group.recv([theirs], 1 - self._rank, _TOKEN).wait()
             sending.wait()

@@ -1,0 +1,67 @@
+"""Users' models for the tests. A run gets this file through --model, with FOLDER filled in."""
+
+import os
+import time
+from pathlib import Path
+
+import dgl
+import torch
+from torch import nn
+
+FOLDER = Path("FOLDER")
+
+
+class Sage(nn.Module):
+    def __init__(self, in_feats, n_hidden, n_classes, n_layers, activation, dropout):
+        super().__init__()
+        widths = [in_feats] + [n_hidden] * (n_layers - 1) + [n_classes]
+        self.layers = nn.ModuleList(
+            dgl.nn.SAGEConv(widths[i], widths[i + 1], "mean") for i in range(n_layers)
+        )
+        self.between = nn.Sequential(nn.Dropout(dropout))
+        self.activation = activation
+        self.steps = 0
+
+    def forward(self, blocks, rows):
+        if self.training:
+            self.before_step(blocks, rows)
+            self.steps += 1
+        for layer, block in zip(self.layers[:-1], blocks, strict=False):
+            rows = self.between(self.activation(layer(block, rows)))
+        return self.layers[-1](blocks[-1], rows)
+
+    def before_step(self, blocks, rows):
+        pass
+
+
+class Recording(Sage):
+    def before_step(self, blocks, rows):
+        edges = [(*block.edges(), block.num_src_nodes(), block.num_dst_nodes()) for block in blocks]
+        torch.save((edges, rows.clone()), FOLDER / f"batch-{self.steps}-{os.getpid()}.pt")
+
+
+class Holding(Sage):
+    """Waits before its Nth step for as long as the file hold-N exists."""
+
+    def before_step(self, blocks, rows):
+        while (FOLDER / f"hold-{self.steps}").exists():
+            (FOLDER / f"held-{os.getpid()}").touch()
+            time.sleep(0.05)
+
+
+class Normalised(Sage):
+    def __init__(self, in_feats, n_hidden, n_classes, n_layers, activation, dropout):
+        super().__init__(in_feats, n_hidden, n_classes, n_layers, activation, dropout)
+        self.between.insert(0, nn.BatchNorm1d(n_hidden))
+        self.register_buffer("constant", torch.tensor([0.1, float("inf")]))
+
+
+class Faulty(Sage):
+    def before_step(self, blocks, rows):
+        rows @ rows  # the shapes do not fit
+
+
+class Greedy(Holding):
+    def before_step(self, blocks, rows):
+        super().before_step(blocks, rows)
+        torch.ones(300 << 20, dtype=torch.uint8)

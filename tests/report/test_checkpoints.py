@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+
+from dgtp_launch.report.checkpoints import Checkpoint, History, load_checkpoint, save_checkpoint
+from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.progress import Progress
+
+
+def save(folder, updates):
+    history = History(batches="b", feature_width=1, classes=2, updates=updates)
+    save_checkpoint(Checkpoint(history, np.full((3, 1000), updates, np.float32)), folder)
+    return folder / f"{updates:09d}.npz"
+
+
+def flip_a_byte(path):
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 1
+    path.write_bytes(content)
+
+
+def test_a_damaged_checkpoint_gives_way_to_the_one_before(tmp_path):
+    first, second, third = (save(tmp_path, updates) for updates in (1, 2, 3))
+    assert not first.exists()
+    flip_a_byte(third)
+    assert (load_checkpoint(tmp_path, Progress()).state == 2).all()
+    second.write_bytes(second.read_bytes()[:100])
+    with pytest.raises(InputError, match=r"Every checkpoint in .* is damaged"):
+        load_checkpoint(tmp_path, Progress())
+
+
+def test_loading_runs_no_code(tmp_path):
+    class Payload:
+        def __reduce__(self):
+            return (tmp_path / "ran").touch, ()
+
+    np.savez(tmp_path / "1.npz", history=np.array([Payload()]), state=np.zeros((3, 1), "f"), best_values=[])
+    with pytest.raises(InputError, match="damaged"):
+        load_checkpoint(tmp_path, Progress())
+    assert not (tmp_path / "ran").exists()
