@@ -10,7 +10,7 @@ from dgtp_launch.shaping import claims, tree
 from dgtp_launch.shaping.flows import Connection
 from dgtp_launch.shaping.marks import FILTER_PRIORITY, ROOT_HANDLE, ifb_name
 from dgtp_launch.shaping.protocol import ShapingError
-from dgtp_launch.shaping.tree import Direction, HtbClass, Leaf
+from dgtp_launch.shaping.tree import Direction, HtbClass
 
 TRUNK = ROOT_HANDLE | 1
 ETHERTYPES = {4: 0x0800, 6: 0x86DD}
@@ -156,13 +156,15 @@ class ShapedDevice:
         claims.remove_filters(self._route, side.index, ROOT_HANDLE)
         while side.class_by_connection:
             self._route.tc("del-class", index=side.index, handle=side.class_by_connection.popitem()[1])
+        for keys in tree.acknowledgement_keys(self.ip_version):
+            self._add_filter(side.index, ROOT_HANDLE, keys, target=ROOT_HANDLE)  # HTB's unshaped queue
         leaves = tree.build_leaves(connections, direction, side.link_bytes_per_second, self._strict)
         for handle, leaf in enumerate(leaves, start=TRUNK + 1):
             self._write_class("add-class", side, handle, leaf.htb_class)
             side.class_by_connection[leaf.connection_id] = handle
             limit = {"limit": QUEUE_PACKETS} if side.leaf_kind == "pfifo" else {}
             self._route.tc("add", side.leaf_kind, side.index, 0, parent=handle, **limit)
-            self._add_filter(side.index, ROOT_HANDLE, leaf, target=handle)
+            self._add_filter(side.index, ROOT_HANDLE, leaf.keys, target=handle)
             if direction is Direction.IN:  # only the job's packets take the detour through the IFB
                 detour = {
                     "kind": "mirred",
@@ -170,7 +172,7 @@ class ShapedDevice:
                     "action": "redirect",
                     "ifindex": side.index,
                 }
-                self._add_filter(self._index, claims.INGRESS_HANDLE, leaf, target=handle, action=detour)
+                self._add_filter(self._index, claims.INGRESS_HANDLE, leaf.keys, target=handle, action=detour)
 
     def _write_class(self, command: str, side: _Side, handle: int, htb_class: HtbClass) -> None:
         # pyroute2 resets what it is not given, and its default burst caps fast links.
@@ -188,6 +190,6 @@ class ShapedDevice:
             prio=int(htb_class.priority),
         )
 
-    def _add_filter(self, index: int, parent: int, leaf: Leaf, **outcome: object) -> None:
-        match = {"prio": FILTER_PRIORITY, "protocol": ETHERTYPES[self.ip_version], "keys": list(leaf.keys)}
+    def _add_filter(self, index: int, parent: int, keys: tuple[str, ...], **outcome: object) -> None:
+        match = {"prio": FILTER_PRIORITY, "protocol": ETHERTYPES[self.ip_version], "keys": list(keys)}
         self._route.tc("add-filter", "u32", index, parent=parent, **match, **outcome)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 class Connection:
     """One TCP connection and its guaranteed rates, counted in whole frames.
 
-    A rate of 0 marks a quiet direction: one that carries only acknowledgements and small messages.
+    A rate of 0 asks for no guarantee, and under tc-strict for no limit.
     """
 
     id: int

@@ -2,6 +2,7 @@
 
 import ipaddress
 import socket
+from collections import defaultdict
 from dataclasses import dataclass
 from enum import Enum, IntEnum
 
@@ -11,11 +12,8 @@ from dgtp_launch.shaping.flows import Connection
 LINK_FRACTION = 0.97
 # HTB grants a class's `rate` without asking its parent. The guarantees leave the parent something to lend,
 # because only lent bandwidth follows priority.
-GUARANTEED_FRACTION = 0.93
-# Enough for the acknowledgements of a full link, which would otherwise wait behind 64 KiB packets to borrow.
-# Each quiet direction gets it: together they send no more than the opposite direction makes them.
-QUIET_FRACTION = 0.05
-# What a connection keeps of its guarantee while urgent ones want the whole link.
+GUARANTEED_FRACTION = 0.95
+# What the other connections keep between them while urgent ones want the whole link.
 YIELDING_FRACTION = 0.1
 # HTB's round robin is fair in bytes only if a turn covers the largest packet: 64 KiB of GSO, with headers.
 QUANTUM_BYTES = 72_000
@@ -31,9 +29,8 @@ class Direction(Enum):
 
 
 class Priority(IntEnum):
-    QUIET = 0  # a late acknowledgement would slow the opposite direction
-    URGENT = 1
-    BULK = 2
+    URGENT = 0
+    BULK = 1
 
 
 @dataclass(frozen=True)
@@ -71,7 +68,6 @@ def build_leaves(
     outgoing = direction is Direction.OUT
     rates = [each.out_bytes_per_second if outgoing else each.in_bytes_per_second for each in connections]
     if strict:
-        # Held classes may use the parent up, so a quiet direction cannot count on borrowing.
         classes = [held_at(rate or link_bytes_per_second) for rate in rates]
     else:
         classes = _borrowing_classes(rates, [each.urgent for each in connections], link_bytes_per_second)
@@ -87,21 +83,28 @@ def _borrowing_classes(
     ceil = trunk_class(link_bytes_per_second).ceil_bytes_per_second
     # Borrowing adds the same to every guarantee, so unequal guarantees would leave some active flows under
     # their OES rate. A guarantee that the far end has lowered is raised to this link's equal share.
-    equal_share = link_bytes_per_second / max(1, len(rates) - rates.count(0))
-    shares = [max(rate, equal_share) if rate else 0.0 for rate in rates]
-    total = sum(shares)
-    any_urgent = any(is_urgent and share for is_urgent, share in zip(urgent, shares, strict=True))
+    shares = [max(rate, link_bytes_per_second / len(rates)) for rate in rates]
+    priorities = [Priority.URGENT if is_urgent else Priority.BULK for is_urgent in urgent]
+    totals: defaultdict[Priority, float] = defaultdict(float)
+    for priority, share in zip(priorities, shares, strict=True):
+        totals[priority] += share
+    split = {Priority.URGENT: 1 - YIELDING_FRACTION, Priority.BULK: YIELDING_FRACTION}
     classes = []
-    for is_urgent, share in zip(urgent, shares, strict=True):
-        if not share:
-            fraction, priority = QUIET_FRACTION, Priority.QUIET
-        elif is_urgent:
-            fraction, priority = GUARANTEED_FRACTION * share / total, Priority.URGENT
-        else:
-            fraction, priority = GUARANTEED_FRACTION * share / total, Priority.BULK
-            fraction *= YIELDING_FRACTION if any_urgent else 1
-        classes.append(HtbClass(max(LEAST_BYTES_PER_SECOND, int(ceil * fraction)), ceil, priority))
+    for priority, share in zip(priorities, shares, strict=True):
+        budget = ceil * GUARANTEED_FRACTION * (split[priority] if len(totals) > 1 else 1)
+        classes.append(
+            HtbClass(max(LEAST_BYTES_PER_SECOND, int(budget * share / totals[priority])), ceil, priority)
+        )
     return classes
+
+
+def acknowledgement_keys(ip_version: int) -> list[tuple[str, ...]]:
+    """Matches for bare acknowledgements, which skip the classes: a late one slows the opposite direction.
+
+    They are 32 to 127 bytes long and their only flag is ACK. A small message has PSH too.
+    """
+    length_at, flags_at = (2, 33) if ip_version == 4 else (4, 53)
+    return [(f"{length}+{length_at}", f"0x10/0x3f+{flags_at}") for length in ("0x20/0xffe0", "0x40/0xffc0")]
 
 
 def u32_keys(connection: Connection, direction: Direction) -> tuple[str, ...]:

@@ -46,9 +46,15 @@ class Node:
         self.shaper.set_connections([Connection(**each) for each in connections])
 
     def set_rates(self, out, into):
-        start = time.perf_counter()
         self.shaper.set_rates(dict(out), dict(into))
-        return time.perf_counter() - start
+
+    def time_update(self, out):
+        """Seconds until set_rates returns, and until the kernel has the rates."""
+        start = time.perf_counter()
+        self.set_rates(out, [])
+        returned = time.perf_counter()
+        self.shaper._updates.flush()
+        return returned - start, time.perf_counter() - start
 
     def counters(self):
         return list(self.shaper.counters().items())

@@ -56,7 +56,7 @@ def test_traffic_passes_through_sfq_leaves_at_its_rate(guest):
     assert "HTB with SFQ leaves, ingress through IFB" in guest["reason"]
     leaves = [qdisc for qdisc in guest["qdiscs"] if qdisc["kind"] == "sfq"]
     assert [(leaf["dev"], leaf["parent"][:5]) for leaf in leaves] == [("eth0", "d679:")] * 3
-    assert sum(leaf["bytes"] > 1_000_000 for leaf in leaves) == 2  # the third carries acknowledgements
+    assert sum(leaf["bytes"] > 1_000_000 for leaf in leaves) == 2  # the third flow arrives
     assert all(0.8 < fraction < 1.1 for fraction in guest["fractions"].values()), guest["fractions"]
     assert {qdisc["handle"] for qdisc in guest["afterwards"]} == {"0:"}
 

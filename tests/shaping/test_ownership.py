@@ -2,11 +2,10 @@
 
 import os
 import signal
-import time
 
 import pytest
 
-from tests.shaping.traffic import MBIT, NodeError, node_on, traffic_on
+from tests.shaping.traffic import MBIT, NodeError, eventually, node_on, traffic_on
 from tests.testbed import testbed
 
 pytestmark = pytest.mark.root
@@ -25,13 +24,6 @@ def qdiscs(bed):
 
 def shaping_left(bed):
     return [line for line in bed.leftovers() if ": process " not in line]
-
-
-def eventually(condition):
-    deadline = time.monotonic() + 20
-    while not condition() and time.monotonic() < deadline:
-        time.sleep(0.05)
-    return condition()
 
 
 def abandon_shaping(bed, interface):

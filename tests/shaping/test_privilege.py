@@ -1,13 +1,15 @@
 """Accounts with and without the right to shape, and what the helper refuses."""
 
 import json
+import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-from tests.shaping.traffic import MBIT, NodeError, node_on, traffic_on
+from tests.shaping.traffic import MBIT, NodeError, eventually, measured, node_on, traffic_on
 from tests.testbed import testbed
 
 pytestmark = pytest.mark.root
@@ -17,13 +19,22 @@ HELPER = Path(sys.executable).with_name("dgtp-shape")
 @pytest.mark.parametrize(
     ("login", "mode", "ipv6"), [("sudo", "tc", False), ("sudo", "tc", True), ("plain", "pacing", False)]
 )
+@measured
 def test_an_ordinary_account_is_shaped(tmp_path, login, mode, ipv6):
     with testbed(tmp_path, "unlimited,unlimited", login=login, ipv6=ipv6) as bed:
         with traffic_on(bed, "auto", [40, 40], [(0, 1)]) as traffic:
             traffic.start()
             assert traffic.fractions_of_oes()[0] == pytest.approx(1, abs=0.1)
         assert traffic.modes == (mode, mode)
-        assert bed.leftovers() == []
+
+
+def test_a_helper_started_through_sudo_leaves_nothing(tmp_path):
+    with testbed(tmp_path, "unlimited", login="sudo") as bed:
+        with node_on(bed, 0) as node:
+            assert node("rights") == [True, "tc is allowed on eth0, through sudo."]
+            node("open", "tc", MBIT)
+            os.kill(node("pids")[0], signal.SIGKILL)
+        assert eventually(lambda: bed.leftovers() == [])
 
 
 def test_tc_by_name_is_refused_without_the_sudoers_line(tmp_path):

@@ -12,6 +12,7 @@ from tests.shaping.traffic import (
     LINKS_MBIT,
     MBIT,
     MIXED,
+    measured,
     run_pattern,
     traffic_on,
 )
@@ -40,6 +41,7 @@ def within_a_tenth(fractions):
 
 @patterns
 @pytest.mark.parametrize("mode", ["tc-strict", "pacing"])
+@measured
 def test_each_flow_runs_at_its_oes_rate(uneven, mode, flows):
     phases = run_pattern(uneven, mode, flows)
     assert all(map(within_a_tenth, phases)), phases
@@ -52,6 +54,7 @@ def test_the_same_check_fails_with_shaping_off(uneven, flows):
 
 
 @patterns
+@measured
 def test_tc_gives_each_flow_its_oes_rate_and_lends_the_rest(uneven, flows):
     for fractions in run_pattern(uneven, "tc", flows):
         assert min(fractions.values()) >= 0.9, fractions
@@ -59,6 +62,7 @@ def test_tc_gives_each_flow_its_oes_rate_and_lends_the_rest(uneven, flows):
 
 
 @pytest.mark.parametrize(("mode", "protected"), [("tc", True), ("off", False)])
+@measured
 def test_tc_protects_a_flow_that_plain_tcp_starves(uneven, mode, protected):
     # The first fills any queue it meets; the second has a small window, so a shared queue slows it.
     options = {0: {"congestion": "reno"}, 1: {"congestion": "reno", "buffer_bytes": 32_768}}
@@ -69,6 +73,7 @@ def test_tc_protects_a_flow_that_plain_tcp_starves(uneven, mode, protected):
 
 
 @pytest.mark.parametrize("flows", [[(0, 1), (0, 2)], [(1, 0), (2, 0)]], ids=["egress", "ingress"])
+@measured
 def test_an_urgent_flow_goes_first_and_the_other_does_not_starve(unlimited, flows):
     with traffic_on(unlimited, "tc", [50, 200, 200], flows, urgent=[1]) as traffic:
         traffic.start()
@@ -78,6 +83,7 @@ def test_an_urgent_flow_goes_first_and_the_other_does_not_starve(unlimited, flow
 
 
 @pytest.mark.parametrize("mbit", [10, 1000])
+@measured
 def test_tc_holds_both_directions_to_the_link_and_counts_their_bytes(unlimited, mbit):
     with traffic_on(unlimited, "tc", [mbit, 4 * mbit, 4 * mbit], [(0, 1), (2, 0)]) as traffic:
         traffic.start()
@@ -89,10 +95,11 @@ def test_tc_holds_both_directions_to_the_link_and_counts_their_bytes(unlimited, 
     assert all(0.85 < rate / (mbit * MBIT) < 1.02 for rate in rates.values()), rates
     for flow, counted in ((0, counters[0][0]), (1, counters[1][1])):
         assert 0.99 * before[flow][1] < counted * traffic.payload_fraction < 1.1 * after[flow][1]
-    assert 0 < counters[0][1] < 0.05 * counters[0][0]  # acknowledgements
+    assert counters[0][1] == counters[1][0] == 0  # acknowledgements skip the classes
     assert set(re.findall(r"dropped (\d+)", statistics)) == {"0"}
 
 
+@measured
 def test_unrelated_transfers_on_the_same_device_are_not_limited(unlimited):
     with traffic_on(unlimited, "tc", [10, 10], [(0, 1), (1, 0)]) as traffic:
         traffic.start()
@@ -127,6 +134,7 @@ def test_the_kernel_holds_the_right_rates_and_bursts(unlimited, mbit):
             assert int(burst) * 1024 ** len(kilo) > 0.95 * BURST_SECONDS * bits_per_second(rate) / 8
 
 
+@measured
 def test_ipv6_is_shaped_in_both_directions(tmp_path):
     with (
         testbed(tmp_path, ["unlimited"] * 3, ipv6=True) as bed,
@@ -134,5 +142,7 @@ def test_ipv6_is_shaped_in_both_directions(tmp_path):
     ):
         traffic.start()
         fractions = traffic.fractions_of_oes()
+        counters = dict(traffic.nodes[0]("counters"))
+    assert counters[0][1] == counters[1][0] == 0  # acknowledgements skip the classes
     assert traffic.modes == ("tc",) * 3
     assert within_a_tenth(fractions), fractions

@@ -19,22 +19,21 @@ def classes(link, flows, strict=False):
 )
 def test_guarantees_leave_the_trunk_something_to_lend(link, flows):
     leaves, trunk = classes(link, flows), trunk_class(link).rate_bytes_per_second
-    assert (
-        sum(leaf.rate_bytes_per_second for leaf in leaves if leaf.priority != Priority.QUIET) < 0.95 * trunk
-    )
+    assert sum(leaf.rate_bytes_per_second for leaf in leaves) < 0.96 * trunk
     assert all(0 < leaf.rate_bytes_per_second <= leaf.ceil_bytes_per_second == trunk for leaf in leaves)
 
 
 def test_a_low_guarantee_is_raised_so_that_active_flows_share_equally():
     first, second = classes(1e8, [(5e7, False), (1e7, False)])
     assert first == second
-    assert first.rate_bytes_per_second > 0.85 * 5e7
+    assert first.rate_bytes_per_second > 0.9 * 5e7
 
 
-def test_acknowledgements_come_before_urgent_flows_and_those_before_the_rest():
-    leaves = classes(1e8, [(0, False), (5e7, True), (5e7, False)])
-    assert [leaf.priority for leaf in leaves] == sorted(Priority)
-    assert leaves[2].rate_bytes_per_second < leaves[1].rate_bytes_per_second / 5
+def test_however_many_are_urgent_the_others_keep_about_a_tenth():
+    bulk, *urgent = classes(1e8, [(1e6, False)] + [(1e6, True)] * 99)
+    assert {leaf.priority for leaf in urgent} == {Priority.URGENT}
+    assert bulk.priority > Priority.URGENT
+    assert 0.08e8 < bulk.rate_bytes_per_second < 0.1e8
 
 
 def test_strict_holds_a_flow_at_its_rate_and_leaves_a_quiet_direction_free():

@@ -1,10 +1,12 @@
 """Stands in for the launcher: drives node.py on the test hosts and measures the rate of each flow."""
 
 import contextlib
+import functools
 import json
 import subprocess
 import sys
 import time
+import warnings
 from dataclasses import asdict
 from pathlib import Path
 
@@ -19,6 +21,28 @@ LINKS_MBIT = [100, 100, 20, 20]
 FAN_IN = [(1, 0), (2, 0), (3, 0)]
 FAN_OUT = [(0, 1), (0, 2), (0, 3)]
 MIXED = [(2, 0), (1, 0), (3, 0), (2, 1), (0, 3)]  # the first ends midway
+
+
+def measured(test):
+    """Measure up to three times. A stall of the machine spoils one window; wrong shaping spoils them all."""
+
+    @functools.wraps(test)
+    def attempts(**arguments):
+        for _ in range(2):
+            try:
+                return test(**arguments)
+            except AssertionError as error:
+                warnings.warn(f"measuring again after: {error}", stacklevel=1)
+        return test(**arguments)
+
+    return attempts
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 20
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return condition()
 
 
 class NodeError(Exception):

@@ -1,4 +1,4 @@
-"""Runs inside user-mode-linux. Loads the tc modules a few at a time and records what the product makes of each."""
+"""Runs inside user-mode-linux. Loads the tc modules a few at a time and records what the product does."""
 
 import json
 import subprocess
