@@ -49,11 +49,14 @@ def _as_svg(draw: Callable[Arguments, Figure | None]) -> Callable[Arguments, str
     return render
 
 
-def _series(records: Sequence[Record], key: str, scale: float = 1) -> np.ndarray:
+def _series(
+    records: Sequence[Record], key: str, scale: float = 1, breaks: Sequence[Record] = ()
+) -> np.ndarray:
+    """Times and values. The line is interrupted at each of `breaks`."""
     points = np.array([(record["seconds"], record[key] * scale) for record in records])
-    return np.array(
-        [piece.mean(axis=0) for piece in np.array_split(points, min(len(points), _MOST_POINTS))]
-    ).T
+    means = np.array([piece.mean(axis=0) for piece in np.array_split(points, min(len(points), _MOST_POINTS))])
+    gaps = np.searchsorted(means[:, 0], [record["seconds"] for record in breaks])
+    return np.insert(means, gaps, np.nan, axis=0).T
 
 
 def _time_axis(axes: Axes, title: str, stages: Sequence[Record]) -> None:
@@ -72,7 +75,7 @@ def learning(
         return None
     figure = Figure(figsize=(10, 2.5), layout="constrained")
     loss, accuracy = figure.subplots(1, 2, sharex=True)
-    loss.plot(*_series(iterations, "loss"), color=_BLUE)
+    loss.plot(*_series(iterations, "loss", breaks=stages), color=_BLUE)
     if validated := [epoch for epoch in epochs if epoch["valid_accuracy"] is not None]:
         accuracy.plot(*_series(validated, "valid_accuracy"), color=_ORANGE, marker="o", markersize=3)
     _time_axis(loss, "Training loss", stages)
@@ -97,7 +100,8 @@ def usage(samples: list[Record], stages: list[Record]) -> Figure | None:
     )
     for axes, (title, key, scale) in zip(figure.subplots(1, 3), panels, strict=True):
         lines = [
-            axes.plot(*_series(by_host[host], key, scale), marker=".", markersize=3)[0] for host in hosts
+            axes.plot(*_series(by_host[host], key, scale, stages), marker=".", markersize=3)[0]
+            for host in hosts
         ]
         axes.set_ylim(bottom=0)
         _time_axis(axes, title, stages)
@@ -114,10 +118,14 @@ def _row(span: TracedSpan) -> tuple[str, int, int, str]:
 
 @_as_svg
 def timeline(spans: list[TracedSpan]) -> Figure | None:
-    updated = sorted({span.iteration for span in spans if span.kind == "update"})
+    updated = {span.iteration: span.end_seconds for span in spans if span.kind == "update"}
     if not updated:
         return None
-    shown = updated[max(0, len(updated) // 2 - _TIMELINE_ITERATIONS // 2) :][:_TIMELINE_ITERATIONS]
+    # The stretch of median length is typical: it has neither the warm-up nor a validation in it.
+    iterations = sorted(updated)
+    starts = range(max(1, len(iterations) - _TIMELINE_ITERATIONS + 1))
+    stretches = [iterations[start : start + _TIMELINE_ITERATIONS] for start in starts]
+    shown = sorted(stretches, key=lambda each: updated[each[-1]] - updated[each[0]])[len(stretches) // 2]
     colours = dict(zip(shown, _ITERATION_COLOURS, strict=False))
     rows = defaultdict(list)
     for span in spans:

@@ -21,7 +21,7 @@ from dgtp_launch.tasks.channel import Channel, PeerLostError, read_header
 HEAD_BYTES = 64 * 1024
 _HEAD, _BODY, _TOKEN = 0, 1, 2
 # Heartbeats detect faults; a Gloo timeout could only mistake a long step for one.
-_NEVER = timedelta(days=20)
+_NEVER = timedelta(days=3650)
 _Gloo: Any = dist.ProcessGroupGloo  # its type stub lacks the options and the point-to-point calls
 
 

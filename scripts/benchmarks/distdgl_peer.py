@@ -144,6 +144,7 @@ def _summarise(hosts: list[str], events: list[list[Event]], target: float | None
         "iteration_seconds": [fmean(own["seconds"] for own in step) for step in zip(*steps, strict=True)],
         "losses": [fmean(own["loss"] for own in step) for step in zip(*steps, strict=True)],
         "valid_accuracies": [event["accuracy"] for event in validations],
+        "validation_seconds": [event["at"] for event in validations],
         "seconds_to_first_iteration": max(own[0]["at"] for own in steps),
         "seconds_to_target": next(reached, None),
         "hosts": {
