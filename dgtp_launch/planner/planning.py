@@ -63,7 +63,9 @@ def plan_job(
             chosen = scattered(judge.model.capacity, options.seed)
         elif options.strategy == "etp" and bound < baseline_seconds * (1 - _LEAST_GAIN):
             search = SEARCHES[options.search]
-            evaluator = Evaluator(job.model(_SEARCH_ITERATIONS, options.seed + 1))
+            short = job.model(_SEARCH_ITERATIONS, options.seed + 1)
+            # A very large job has only short models. Sharing one saves its few, slow simulations.
+            evaluator = Evaluator(short) if short.graph.measured < judge.model.graph.measured else judge
             # The checks that follow are part of the time allowed, up to a third of it.
             reserve = min(3 * judge.last_simulation_seconds, options.search_seconds / 3)
             found = search(evaluator, options, deadline - reserve, bar)
@@ -94,7 +96,7 @@ def _clearly_better(
     seed: int,
     deadline: float,
 ) -> bool:
-    """Judged on draws that the search never saw, since it favours whatever its own draws flatter."""
+    """Checked on fresh draws, since the search favours whatever its own draws flatter."""
     gain = judge.seconds(baseline) - judge.seconds(candidate)
     if gain <= _LEAST_GAIN * judge.seconds(baseline):
         return False
