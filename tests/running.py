@@ -81,7 +81,8 @@ class Launcher:
         self._log = out.with_name(f"{out.name}-{time.monotonic_ns()}.log")
         where = ["--resume" if (out / "config.yaml").exists() else "--out", out]
         with self._log.open("w") as log:
-            command = [*prefix, *COMMAND, *map(str, [*arguments, *where])]
+            # Whatever started the tests may have left signals ignored.
+            command = ["env", "--default-signal", *prefix, *COMMAND, *map(str, [*arguments, *where])]
             self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
 
     def __enter__(self):

@@ -73,7 +73,7 @@ def read_yaml(path: Path, what: str) -> dict[str, Any]:
         problem = getattr(error, "problem", None) or "it holds a control character"
         raise InputError(f"{where}: this is not valid YAML: {problem}. Write `key: value` lines.") from None
     if root is None:
-        return {}
+        raise InputError(f"The {what} {path} is empty. Write `key: value` lines.")
     if not isinstance(root, yaml.MappingNode):
         raise InputError(f"{path} is not a {what}. Write `key: value` lines.")
     return _Builder(path).build(root, depth=0)

@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 from dgtp_launch.planner.start import initial_placement
 from dgtp_launch.report.summary import Advice
+from dgtp_launch.shaping.tree import LINK_FRACTION
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.plan import Plan, PlanOptions, Prediction, ShapingMode
 from dgtp_launch.spec.profile import Profile
+from dgtp_launch.spec.resources import HostResources
 from dgtp_launch.spec.shape import Placement
 from dgtp_launch.spec.stored import load
 from dgtp_launch.stages.caching import CachePlanner
@@ -26,15 +28,19 @@ class Arrangement(NamedTuple):
     cache_bytes: list[int]
 
 
+def _usable(host: HostResources, mode: ShapingMode, cache_bytes: int) -> HostResources:
+    """What is left for tasks after a stated cache, and for flows after tc's headroom."""
+    link_share = LINK_FRACTION if mode.startswith("tc") else 1
+    left = {"memory_bytes": host.memory_bytes - cache_bytes, "payload_share": host.payload_share * link_share}
+    return host.model_copy(update=left)
+
+
 class Placer:
     def __init__(self, setup: Setup, modes: list[ShapingMode]) -> None:
         job = setup.job
         self.cache = CachePlanner(setup)
         self._setup = setup
-        self._hosts = [
-            host.model_copy(update={"memory_bytes": host.memory_bytes - cache_bytes})
-            for host, cache_bytes in zip(setup.hosts, self.cache.stated_bytes(), strict=True)
-        ]
+        self._hosts = list(map(_usable, setup.hosts, modes, self.cache.stated_bytes()))
         if short := next((host for host in self._hosts if host.memory_bytes <= 0), None):
             raise InputError(f"--cache {job.cache} is more than the memory of {short.name}. Lower it.")
         self._options = PlanOptions(

@@ -24,7 +24,7 @@ def plan_again(run: Path, flags: Mapping[str, Any], out: Path | None, progress: 
     if (profile.partition, profile.job, profile.shape) != (partition.digest, setup.job_digest, setup.shape):
         raise InputError(f"{folder.profile} is of another partition or job. Run `dgtp-launch profile` again.")
     used = list(load(Summary, folder.summary).shaping.values())
-    plan = Placer(setup, used if job.shaping == "auto" else [job.shaping]).plan(profile)
+    plan = Placer(setup, used if job.shaping == "auto" else [job.shaping] * len(used)).plan(profile)
     if out:
         try:
             save(plan, out)

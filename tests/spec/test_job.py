@@ -58,6 +58,7 @@ def test_the_resolved_file_reads_back(load):
         ("target_accuracy: 90", "less than or equal to 1"),
         ("model: net.py", "Write FILE.py:NAME"),
         ("fanout: [5", "not valid YAML"),
+        ("# nothing", "is empty"),
         ("- a\n- b", "is not a job file"),
         ("lr: !!python/object/apply:os.getpid []", "lr [] is not valid"),
         ("a: &a [*a]", "levels deep"),

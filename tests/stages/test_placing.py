@@ -87,7 +87,7 @@ def test_a_plan_for_something_else_is_refused(tmp_path, setup_with, changes, fla
         shape=setup.shape,
         hosts=setup.host_names,
         options=PlanOptions(),
-        placement=Placer(setup, ["tc"]).first().placement,
+        placement=Placer(setup, ["tc", "tc"]).first().placement,
         prediction=Prediction(seconds_per_iteration=1, bottleneck="", flows=[]),
         colocated_seconds_per_iteration=1,
         lower_bound_seconds_per_iteration=1,
@@ -96,6 +96,6 @@ def test_a_plan_for_something_else_is_refused(tmp_path, setup_with, changes, fla
     )
     save(plan, tmp_path / "good.json")
     save(plan.model_copy(update=changes), tmp_path / "plan.json")
-    assert Placer(setup, ["tc"]).load(tmp_path / "good.json").placement == plan.placement
+    assert Placer(setup, ["tc", "tc"]).load(tmp_path / "good.json").placement == plan.placement
     with pytest.raises(InputError, match=words):
-        Placer(setup_with(**flags), ["tc"]).load(tmp_path / "plan.json")
+        Placer(setup_with(**flags), ["tc", "tc"]).load(tmp_path / "plan.json")
