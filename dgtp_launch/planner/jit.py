@@ -21,6 +21,7 @@ def clock() -> float:
 def compiled(function: Function) -> Function:
     """Compile at first use. The function cannot allocate: without reference counts, calls are far cheaper."""
     options = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options["nogil"] = True  # The launcher's heartbeats go on during a long simulation.
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # Neither the package's folder nor the user's cache is writable.

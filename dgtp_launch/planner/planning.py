@@ -10,6 +10,7 @@ from dgtp_launch.planner.jit import clock
 from dgtp_launch.planner.runtime_model import ProfiledJob
 from dgtp_launch.planner.search import SEARCHES
 from dgtp_launch.planner.start import colocated, scattered
+from dgtp_launch.planner.tidying import without_needless_traffic
 from dgtp_launch.spec.plan import Plan, PlanOptions, Prediction
 from dgtp_launch.spec.profile import Profile
 from dgtp_launch.spec.progress import Progress
@@ -71,7 +72,7 @@ def plan_job(
             found = search(evaluator, options, deadline - reserve, bar)
             steps = found.steps
             if _clearly_better(job, judge, found.host_of, baseline, options.seed, deadline):
-                chosen = found.host_of
+                chosen = without_needless_traffic(judge, found.host_of, deadline)
         prediction = _prediction(judge, chosen)
     return Plan(
         partition=profile.partition,

@@ -125,9 +125,6 @@ class Job(UserModel):
 
     def to_yaml(self) -> str:
         values = self.model_dump(mode="json", exclude={"out"}, exclude_none=True)
-        for demand in values["demands"].values():
-            if "mem" in demand:
-                demand["mem"] = f"{demand['mem']}B"
         return yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
 
 

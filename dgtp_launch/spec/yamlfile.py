@@ -5,14 +5,18 @@ from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import yaml
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer, ValidationError, model_validator
 
 from dgtp_launch.spec.errors import InputError, suggestion
 from dgtp_launch.spec.limits import MAX_YAML_DEPTH, MAX_YAML_VALUES
 from dgtp_launch.spec.text import read_text
 from dgtp_launch.spec.units import parse_bandwidth, parse_size
 
-Size = Annotated[int, BeforeValidator(lambda value: parse_size(str(value)))]
+Size = Annotated[
+    int,
+    BeforeValidator(lambda value: parse_size(str(value))),
+    PlainSerializer(lambda size: f"{size}B", when_used="json"),
+]
 Bandwidth = Annotated[float, BeforeValidator(lambda value: parse_bandwidth(str(value)))]
 AnyCase = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 

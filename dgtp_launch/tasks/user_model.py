@@ -79,6 +79,6 @@ class UserModel:
 
 
 def _to_dgl(block: Block, sources: int) -> "dgl.DGLGraph":
-    indptr, indices = block.indptr.long(), block.indices.long()
-    adjacency = ("csc", (indptr, indices, indptr.new_empty(0)))
-    return dgl.create_block(adjacency, num_src_nodes=sources, num_dst_nodes=len(indptr) - 1)
+    degrees = block.indptr.long().diff()
+    edges = (block.indices.long(), torch.repeat_interleave(degrees))
+    return dgl.create_block(edges, num_src_nodes=sources, num_dst_nodes=len(degrees))

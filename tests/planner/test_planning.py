@@ -110,3 +110,11 @@ def test_compiling_needs_no_place_for_a_cache():
     # numba finds no cache folder for code that has no file, just as on a read-only system.
     code = "from dgtp_launch.planner.jit import compiled; print(compiled(lambda value: value + 1)(1))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "2\n"
+
+
+def test_no_batch_crosses_an_idle_link_for_nothing():
+    hosts = make_hosts(9000, 9000, 2000, 2000, machine="m", machine_cpus=2)
+    profile = make_profile(SHAPE, hosts, gradients=1e8)
+    plan = plan_job(profile, hosts, OPTIONS, remaining=np.zeros((4, 4, 4)))
+    assert plan.placement != profile.placement
+    assert [flow for flow in plan.prediction.flows if flow.kind == "batch"] == []
