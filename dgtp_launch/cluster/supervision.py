@@ -17,7 +17,7 @@ from dgtp_launch.spec.wire import Message
 
 _POLL_SECONDS = 0.1
 _CAUSE_SECONDS = 2.0  # how long a broken connection waits for news of what broke it
-_FILES_PER_CONNECTION, _OTHER_FILES = 9, 64
+_FILES_PER_CONNECTION, _OTHER_FILES = 5, 64
 
 Tell = Callable[[str, Message], None]
 

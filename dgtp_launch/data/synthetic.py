@@ -15,8 +15,8 @@ _MIN_COMMUNITIES = 16
 _COMMUNITY_NODES_PER_DEGREE = 100
 # The other nodes have a random class, which only their own features tell.
 _SHARE_WITH_COMMUNITY_CLASS = 0.7
-# The length of a class's mean feature vector, in standard deviations of the noise.
-_CLASS_SIGNAL = 2.5
+# The length of a class's mean feature vector, in standard deviations of the noise, per log of the classes.
+_CLASS_SIGNAL = 1.3
 _MAX_DRAW_ROUNDS = 12
 _FEATURE_CHUNK_ROWS = 1 << 14
 
@@ -97,9 +97,11 @@ def _distinct_pairs(
 
 def _features(shape: Shape, labels: np.ndarray, random: np.random.Generator) -> np.ndarray:
     means = random.standard_normal((shape.classes, shape.feature_width), dtype=np.float32)
-    means *= _CLASS_SIGNAL / np.linalg.norm(means, axis=1, keepdims=True)
+    means *= _CLASS_SIGNAL * np.log(shape.classes) / np.linalg.norm(means, axis=1, keepdims=True)
     features = random.standard_normal((shape.nodes, shape.feature_width), dtype=np.float32)
     for start in range(0, shape.nodes, _FEATURE_CHUNK_ROWS):
         rows = slice(start, start + _FEATURE_CHUNK_ROWS)
         features[rows] += means[labels[rows]]
+    # With rows of length 10, a freshly initialised model spends epochs on shrinking its outputs.
+    features /= np.float32(shape.feature_width**0.5)
     return features

@@ -11,7 +11,7 @@ _TIE = 0.01
 
 
 def without_needless_traffic(judge: Evaluator, host_of: np.ndarray, deadline: float) -> np.ndarray:
-    """Bring samplers back to their workers. An idle link is free in the model, but its bytes cost real CPU."""
+    """Bring samplers back to their workers. An idle link is free in the model, but bytes cost real CPU."""
     loads, limit = judge.loads, judge.seconds(host_of) * (1 + _TIE)
 
     def network_bytes(placement: np.ndarray) -> float:

@@ -20,8 +20,9 @@ from dgtp_launch.spec.leg import Leg, Purpose
 from dgtp_launch.spec.shape import PREFETCH_BATCHES, Task
 from dgtp_launch.spec.wire import PULSE_SECONDS, Message, Wire
 from dgtp_launch.tasks.channel import Channel, PeerLostError, SharedMemoryChannel
-from dgtp_launch.tasks.gloo import HEAD_BYTES, GlooChannel, tcp_connections
+from dgtp_launch.tasks.gloo import HEAD_BYTES, GlooChannel, Listener
 from dgtp_launch.tasks.meter import Meter, memory_shares
+from dgtp_launch.tasks.sockets import Ends, fail_when_silent, tcp_connections
 
 
 class TaskContext:
@@ -94,18 +95,20 @@ class TaskContext:
             self.spawn(partial(self._connect_one, channel, connected))
         for _ in self._remote:
             connected.get()
-        connections = tcp_connections()
-        ends = {
-            pair: channel.find_socket(
-                connections,
-                self.leg.addresses[self.leg.placement[channel.peer]],
-                self.leg.job.silence_seconds,
-            )
-            for pair, channel in self._remote.items()
-        }
-        self.control.send({"type": "connected", "ends": ends})
+        self.control.send({"type": "connected", "ends": self._find_sockets()})
         self.orders("go").get()
         self.meter.begin()
+
+    def _find_sockets(self) -> dict[int, Ends]:
+        connections, ends = tcp_connections(), {}
+        addresses = {task: self.leg.addresses[host] for task, host in self.leg.placement.items()}
+        for channel in self._remote.values():
+            channel.announce_socket(connections, addresses[channel.peer])
+        for pair, channel in self._remote.items():
+            ends[pair] = channel.find_socket(connections, addresses[channel.peer])
+            # Later than the heartbeats, which can name the cause.
+            fail_when_silent(channel.socket, self.leg.job.silence_seconds + 4)
+        return ends
 
     def _connect_one(self, channel: GlooChannel, connected: queue.SimpleQueue[None]) -> None:
         channel.connect(self.leg.token)
@@ -113,6 +116,9 @@ class TaskContext:
 
     def _open_channels(self) -> None:
         name, fds = self.task.name, iter(self._local_fds)
+        listeners: defaultdict[Purpose, Listener] = defaultdict(
+            partial(Listener, self.leg.addresses[self.host])
+        )
         for pair in self.leg.pairs_of(name):
             peer, slots = pair.peer_of(name), PREFETCH_BATCHES if pair.purpose == "batch" else 1
             if self.leg.is_local(pair):
@@ -120,7 +126,7 @@ class TaskContext:
                 self._channels[pair.purpose, peer] = self._local[-1]
             else:
                 publish = partial(self._publish, pair.id, peer)
-                channel = GlooChannel(pair, name, slots, self.leg.addresses[self.host], publish, self.meter)
+                channel = GlooChannel(pair, name, slots, listeners[pair.purpose], publish, self.meter)
                 self._channels[pair.purpose, peer] = self._remote[pair.id] = channel
 
     def _publish(self, pair: int, peer: str, key: str, value: bytes) -> None:

@@ -1,12 +1,12 @@
 """Channels between hosts: a two-rank Gloo group each, which is one TCP connection."""
 
+import os
 import socket
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from datetime import timedelta
-from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,6 +15,7 @@ import torch.distributed as dist
 
 from dgtp_launch.spec.leg import Pair
 from dgtp_launch.tasks.channel import Channel, PeerLostError, read_header
+from dgtp_launch.tasks.sockets import Ends, borrowed, open_sockets
 
 # Gloo accepts a message shorter than the buffer that waits for it, so a small one needs a single
 # transfer, and the head of a large one announces the rest.
@@ -31,32 +32,15 @@ class FlowWatcher(Protocol):
     def flow_ended(self, pair: Pair, iteration: int, size_bytes: int, started: float | None) -> None: ...
 
 
-def _open_sockets() -> set[int]:
-    found = set()
-    for entry in Path("/proc/self/fd").iterdir():
-        with suppress(OSError):
-            if str(entry.readlink()).startswith("socket:"):
-                found.add(int(entry.name))
-    return found
+class Listener:
+    """A Gloo device on one address. Each polls a hundred times a second, so a task's channels share a few."""
 
-
-@contextmanager
-def _borrowed(fd: int) -> Iterator[socket.socket]:
-    sock = socket.socket(fileno=fd)
-    try:
-        yield sock
-    finally:
-        sock.detach()
-
-
-def tcp_connections() -> dict[int, tuple[int, str, int]]:
-    """Local port, remote address and remote port, by descriptor. Gloo does not tell its own."""
-    found = {}
-    for fd in _open_sockets():
-        with suppress(OSError), _borrowed(fd) as sock:
-            if sock.family in (socket.AF_INET, socket.AF_INET6):
-                found[fd] = (sock.getsockname()[1], *sock.getpeername()[:2])
-    return found
+    def __init__(self, address: str) -> None:
+        before = open_sockets()
+        self.device = _Gloo.create_device(hostname=address)
+        (fd,) = open_sockets() - before
+        with borrowed(fd) as sock:
+            self.port = sock.getsockname()[1]
 
 
 class _Rendezvous(dist.Store):
@@ -92,11 +76,11 @@ class GlooChannel(Channel):
         pair: Pair,
         task: str,
         slots: int,
-        address: str,
+        listener: Listener,
         publish: Callable[[str, bytes], None],
         watcher: FlowWatcher,
     ) -> None:
-        """Listens on `address` alone. Make channels one at a time: the new socket is found by elimination."""
+        """No other channel of `listener` may lead to the same peer, or their sockets could be confused."""
         super().__init__(pair.peer_of(task), slots)
         self.pair = pair
         self.rendezvous = _Rendezvous(publish)
@@ -106,16 +90,12 @@ class GlooChannel(Channel):
         self._out = [np.empty(0, np.uint8)] * slots
         self._in = [np.empty(HEAD_BYTES, np.uint8) for _ in range(slots)]
         self._sending: list[list[Any]] = [[] for _ in range(slots)]
-        before = _open_sockets()
-        self._device = _Gloo.create_device(hostname=address)
-        (listener,) = _open_sockets() - before
-        with _borrowed(listener) as sock:
-            self._listening_port = sock.getsockname()[1]
-        self.rendezvous.set(f"port/{self._rank}", str(self._listening_port).encode())
+        self._listener = listener
+        self.rendezvous.set(f"listens/{self._rank}", str(listener.port).encode())
 
     def connect(self, token: str) -> None:
         options = _Gloo._Options()
-        options._devices = [self._device]
+        options._devices = [self._listener.device]
         options._threads = 1
         options._timeout = _NEVER
         mine = torch.frombuffer(bytearray(token.encode()), dtype=torch.uint8)
@@ -128,29 +108,25 @@ class GlooChannel(Channel):
         if not torch.equal(mine, theirs):
             raise PeerLostError(self.peer)
 
-    def find_socket(
-        self, connections: dict[int, tuple[int, str, int]], peer_address: str, silence_seconds: float
-    ) -> tuple[int, str, int]:
-        """Pick this channel's connection, and have the kernel notice if its path goes dead."""
-        peer_listener = (peer_address, int(self.rendezvous.get(f"port/{1 - self._rank}")))
-        own = [
-            fd
-            for fd, (port, *remote) in connections.items()
-            if port == self._listening_port or tuple(remote) == peer_listener
-        ]
+    def announce_socket(self, connections: dict[int, Ends], peer_address: str) -> None:
+        """Gloo chooses which side dials. Only that side can recognise the connection, so it tells the other."""
+        dialled = (peer_address, self._told("listens"))
+        ports = [ends.local_port for ends in connections.values() if ends[1:] == dialled]
+        self.rendezvous.set(f"dials/{self._rank}", str(ports[0] if ports else 0).encode())
+
+    def find_socket(self, connections: dict[int, Ends], peer_address: str) -> Ends:
+        own_port, peer_port = int(self.rendezvous.get(f"dials/{self._rank}")), self._told("dials")
+        ports = (own_port, self._told("listens")) if own_port else (self._listener.port, peer_port)
+        own = [fd for fd, ends in connections.items() if (ends.local_port, ends.remote_port) == ports]
         if not own:
             raise PeerLostError(self.peer)
-        fd = max(own, key=lambda fd: connections[fd][1] == peer_address)
-        with _borrowed(fd) as sock:
-            self.socket = socket.socket(fileno=socket.dup(sock.fileno()))
-        probe_seconds = max(1, int(silence_seconds / 4))
-        self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, min(probe_seconds, 600))
-        self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, 1)
-        # Later than the heartbeats, which can name the cause.
-        limit_ms = min(int((silence_seconds + 4) * 1000), 2**31 - 1)
-        self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, limit_ms)
+        # A peer with several NICs may dial from another address than the one it listens on.
+        fd = max(own, key=lambda fd: connections[fd].remote_address == peer_address)
+        self.socket = socket.socket(fileno=os.dup(fd))
         return connections[fd]
+
+    def _told(self, key: str) -> int:
+        return int(self.rendezvous.get(f"{key}/{1 - self._rank}"))
 
     @contextmanager
     def _peer_errors(self) -> Iterator[None]:

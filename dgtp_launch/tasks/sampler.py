@@ -10,7 +10,6 @@ import numpy as np
 
 from dgtp_launch.spec.leg import row_dtype
 from dgtp_launch.spec.schedule import Step, derive_seed
-from dgtp_launch.spec.shape import PREFETCH_BATCHES
 from dgtp_launch.tasks.blocks import Layer, LayerBuilder, owner_runs
 from dgtp_launch.tasks.cache import FeatureCache
 from dgtp_launch.tasks.context import TaskContext
@@ -149,7 +148,7 @@ def run_sampler(context: TaskContext) -> None:
     leg = context.leg
     worker = leg.shape.worker_of(context.task)
     turn = leg.shape.samplers_of(worker).index(context.task)
-    credits = threading.Semaphore(PREFETCH_BATCHES)
+    credits = threading.Semaphore(0)
     context.channel("batch", worker).listen(context.spawn, lambda _: credits.release())
     hops, features = _Hops(context, worker.number), _Features(context)
     sampled: queue.SimpleQueue[_Sampled] = queue.SimpleQueue()

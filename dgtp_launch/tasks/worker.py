@@ -9,6 +9,7 @@ import torch
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.leg import EVALUATION
 from dgtp_launch.spec.schedule import Step, derive_seed, even_range
+from dgtp_launch.spec.shape import PREFETCH_BATCHES
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.replica import Replica
 
@@ -28,6 +29,9 @@ class _Worker:
 
     def run(self) -> None:
         context, leg = self._context, self._context.leg
+        # Prefetching starts once the first batch is here, so that nothing slows that one down.
+        first, *withheld = self._samplers * PREFETCH_BATCHES
+        first.send(EVALUATION)
         if context.task.number == 0:
             self._introduce_model()
         self._pull()
@@ -37,11 +41,13 @@ class _Worker:
         for step in leg.steps():
             sampler = self._samplers[leg.turn_of(step)]
             iteration, batch = sampler.receive()
+            while withheld:
+                withheld.pop(0).send(EVALUATION)
             if step.split == "train":
                 self._train(step, iteration, batch)
             else:
                 self._evaluate(step, batch)
-            sampler.send(iteration)  # the batch's buffer is free again
+            sampler.send(iteration)  # a credit: the batch's buffer is free again
             if step.split == "train":
                 self._pull()
 

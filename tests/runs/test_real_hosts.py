@@ -75,9 +75,9 @@ def test_a_wrong_key_or_an_unknown_host_shows_sshs_own_message(tmp_path, two_hos
 
 def test_a_user_without_root_whose_python_is_only_in_a_chatty_login_shell(tmp_path, small_job):
     with testbed(tmp_path / "bed", "1gbit,1gbit", login="plain") as bed:
-        home = bed.directory / "home"
-        python_wrapper(home / "my bin" / "my-python", "echo Welcome; printf 'no newline'")
-        (home / ".profile").write_text('echo Hello; PATH="$HOME/my bin:$PATH"\n')
+        for home in bed.directory.glob("host[01]"):
+            python_wrapper(home / "my bin" / "my-python", "echo Welcome; printf 'no newline'")
+            (home / ".profile").write_text('echo Hello; PATH="$HOME/my bin:$PATH"\n')
         hosts = listing(tmp_path, bed, *(f"{address} python=my-python bw=1gbit" for address in bed.addresses))
         summary = train(tmp_path / "run", *hosts, *small_job)
         assert set(summary["shaping"].values()) == {"pacing"}
@@ -180,7 +180,7 @@ def test_installs_on_a_host_from_a_wheel_folder_and_runs_the_demo_there(tmp_path
         subprocess.run(
             [*install, *hosts, "--wheels", tmp_path / "wheels", "--python", base_python], check=True
         )
-        venv = bed.directory / "home" / ".local/share/dgtp-launch/venv"
+        venv = bed.directory / "host0" / ".local/share/dgtp-launch/venv"
         assert check(*hosts)[0]["python"] == str(venv / "bin/python")
         # This host has no route to any other network, and this user has no privilege.
         demo = subprocess.run(bed.ssh_command(0, venv / "bin/dgtp-launch"), capture_output=True, text=True)

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dgtp_launch.spec.errors import InputError
 
 # The count leaves out slow start and token buckets' first burst, and ends before other flows do.
-_WARM_UP_SECONDS, _COUNTED_SECONDS, _TAIL_SECONDS = 0.15, 0.35, 0.05
+_WARM_UP_SECONDS, _COUNTED_SECONDS, _TAIL_SECONDS = 0.1, 0.18, 0.02
 _TIMEOUT_SECONDS = 10
 _CHUNK_BYTES = 1 << 20
 
