@@ -7,6 +7,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
 
+import psutil
 from matplotlib.figure import Figure
 
 from dgtp_launch.data.prepare import prepare_partition
@@ -22,6 +23,7 @@ from scripts.benchmarks.harness import (
     keep,
     log,
     run_ours,
+    stolen_since,
     table,
     warm_up,
     where,
@@ -29,10 +31,10 @@ from scripts.benchmarks.harness import (
 from tests.testbed import Testbed
 
 ITERATIONS_PER_EPOCH = 17
-TARGET_ACCURACY = 0.5
-TRIAL_ITERATIONS = 6
+TARGET_ACCURACY = 0.1
+WARM_UP_ITERATIONS, TRIAL_ITERATIONS = 4, 8
 PEER = "DistDGL"
-DEFAULTS = ["--epochs", 6]
+DEFAULTS = ["--epochs", 5]
 # Where an iteration takes seconds, a shorter profile leaves more of the run to be measured.
 BRIEF = ["--epochs", 2, "--profile-iterations", 8]
 UNCACHED = [*BRIEF, "--cache", "off"]
@@ -64,8 +66,10 @@ def settings(part_feature_bytes: int) -> dict[str, Setting]:
 def run_peer(bed: Testbed, dgl_config: Path, samplers: int, iterations: int) -> Result:
     """In the form of our summary."""
     settings = {"batch_size": 300, "iterations": iterations, "num_samplers": samplers, "evaluate": True}
+    cpu_before = psutil.cpu_times()
     found = run_distdgl(bed.addresses, bed.ssh_config, sys.executable, dgl_config, **settings)
-    pace = fmean(found["iteration_seconds"][1:])
+    found["stolen"] = stolen_since(cpu_before)
+    pace = fmean(found["iteration_seconds"][WARM_UP_ITERATIONS:])
     log(f"{PEER} with {samplers} samplers, {iterations} iterations: {pace:.3f} s")
     hosts = [use | {"memory_bytes": use["peak_memory_bytes"]} for use in found["hosts"].values()]
     validations = zip(found["valid_accuracies"], found["validation_seconds"], strict=True)
@@ -78,12 +82,9 @@ def measure(setting: Setting, dgl_config: Path, repeats: int) -> dict[str, list[
     with hosts_with(setting.links) as bed:
         trials = [run_peer(bed, dgl_config, samplers, TRIAL_ITERATIONS) for samplers in (0, 1)]
         best = min(trials, key=lambda trial: trial["seconds_per_iteration"])
-        for repeat in range(repeats):
-            if repeat == 0 or setting.links != SLOW:
-                iterations = setting.peer_epochs * ITERATIONS_PER_EPOCH
-                results[PEER].append(run_peer(bed, dgl_config, best["samplers"], iterations))
-            else:  # an epoch takes minutes here, so the trial stands in for a repeat
-                results[PEER].append(best)
+        for repeat in range(repeats if setting.links != SLOW else 1):  # there an epoch takes minutes
+            iterations = setting.peer_epochs * ITERATIONS_PER_EPOCH
+            results[PEER].append(run_peer(bed, dgl_config, best["samplers"], iterations))
             for name, flags in setting.ours.items():
                 if repeat == 0 or name not in ABLATION:
                     results[name].append(run_ours(bed, "--dataset", GRAPH, *flags))
@@ -120,6 +121,7 @@ def show(title: str, results: dict[str, list[Result]]) -> None:
                 ", ".join(f"{run['seconds_per_iteration']:.2f}" for run in runs),
                 f"{pace_of(results[PEER]) / pace_of(runs):.2f}×",
                 f"{fmean(bound_of(run, ours) / run['seconds_per_iteration'] for run in runs):.0%}",
+                ", ".join(f"{run['stolen']:.0%}" for run in runs),
                 " / ".join(f"{size:.1f}" for size in megabytes),
                 "" if name == PEER else where(first),
             ]
@@ -137,7 +139,11 @@ def show(title: str, results: dict[str, list[Result]]) -> None:
                 f"{sum(use['memory_bytes'] for use in first['hosts']) / 2**30:.1f}",
             ]
         )
-    table(f"### {title}", ["", "s per iteration", "Speed-up", "Of bound", "MB per link", "Placement"], speed)
+    table(
+        f"### {title}",
+        ["", "s per iteration", "Speed-up", "Of bound", "CPU stolen", "MB per link", "Placement"],
+        speed,
+    )
     headers = ["First iteration, s", f"To {TARGET_ACCURACY}, s", "Whole run, s (epochs)", "Validation", "GiB"]
     table("", ["", *headers], course)
 

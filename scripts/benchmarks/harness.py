@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from dgtp_launch.spec.stored import default_data_dir
 from tests.running import Launcher, on, records, summary_of
 from tests.testbed import Testbed, testbed
@@ -29,8 +31,15 @@ def hosts_with(links: str, folder: Path | None = None) -> Iterator[Testbed]:
         yield bed
 
 
+def stolen_since(before: Any) -> float:
+    """On a virtual machine: the share of the CPU time asked for that the hypervisor withheld."""
+    spent = {kind: seconds - getattr(before, kind) for kind, seconds in psutil.cpu_times()._asdict().items()}
+    return spent["steal"] / (sum(spent.values()) - spent["idle"] - spent["iowait"])
+
+
 def run_ours(bed: Testbed, *flags: object) -> Result:
     """The run's summary. Its times are moved to count from the command, as the peer's do."""
+    cpu_before = psutil.cpu_times()
     with tempfile.TemporaryDirectory() as scratch:
         out, started = Path(scratch, "run"), time.monotonic()
         with Launcher(out, *on(bed), "--batch-size", 300, "--skip-test", *flags) as launcher:
@@ -43,9 +52,11 @@ def run_ours(bed: Testbed, *flags: object) -> Result:
             launcher.finish(seconds=24 * 3600)
         result = summary_of(out) | {"usage": records(out, "usage"), "epochs": records(out, "epoch")}
         result |= {"stages": records(out, "stage"), "staging_seconds": staging_seconds}
+        result["iterations"] = len(records(out, "iteration"))
     for epoch in result["epochs"]:
         epoch["seconds"] += first - result["seconds_to_first_iteration"]
     result |= {"seconds_to_first_iteration": first, "seconds_total": time.monotonic() - started}
+    result["stolen"] = stolen_since(cpu_before)
     log(f"{' '.join(map(str, flags))}: {result['seconds_per_iteration']:.3f} s, {where(result)}")
     return result
 

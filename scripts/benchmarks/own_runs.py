@@ -39,7 +39,6 @@ def tight() -> None:
         "Co-located, unshaped": ["--placement", "colocate", "--shaping", "off"],
         "+ ETP": ["--shaping", "off"],
         "+ OES": [],
-        "+ cache": ["--cache", "auto"],
     }
     rows = []
     with hosts_with(UNEVEN) as bed, tempfile.TemporaryDirectory() as scratch:
@@ -91,23 +90,26 @@ def prediction() -> None:
     table("Predicted against measured", ["", "Measured, s", "Predicted, s", "Error", "Placement"], rows)
 
 
-def precision() -> None:
-    """What half-precision features do to traffic and accuracy."""
-    variants = {"Defaults": [], "`--wire-dtype float16`": ["--wire-dtype", "float16"]}
+def traffic() -> None:
+    """Bytes per epoch. Two samplers that each built half of a batch would fetch what batches of 150 do."""
+    variants: dict[str, list[object]] = {
+        "Batches of 300": ["--epochs", 3],
+        "`--wire-dtype float16`": ["--epochs", 3, "--wire-dtype", "float16"],
+        "Batches of 150": ["--epochs", 1, "--batch-size", 150],
+    }
     rows = []
     with hosts_with(UNLIMITED) as bed:
         for name, flags in variants.items():
-            result = run_ours(bed, *SHORT, "--placement", "colocate", "--epochs", 4, *flags)
-            megabytes = sum(host["received_bytes_per_iteration"] for host in result["hosts"]) / 1e6
-            rows.append(
-                [
-                    name,
-                    f"{megabytes:.1f}",
-                    f"{result['epoch_losses'][-1]:.4f}",
-                    f"{result['valid_accuracy']:.4f}",
-                ]
+            result = run_ours(bed, *SHORT, "--placement", "colocate", "--profile-iterations", 100, *flags)
+            fetched = sum(
+                flow["bytes_per_iteration"] for flow in result["flows"] if flow["kind"] == "features"
             )
-    table("Feature precision", ["", "MB per iteration", "Last epoch's loss", "Validation"], rows)
+            megabytes = fetched * result["iterations"] / len(result["epochs"]) / 1e6
+            losses, accuracies = (
+                ", ".join(f"{v:.4f}" for v in result[k]) for k in ("epoch_losses", "valid_accuracies")
+            )
+            rows.append([name, f"{megabytes:.0f}", losses, accuracies])
+    table("Feature traffic", ["", "MB per epoch", "Loss by epoch", "Validation by epoch"], rows)
 
 
 def resident_bytes(result: Result) -> dict[str, list[int]]:
@@ -163,7 +165,7 @@ def growth() -> None:
 
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
-    f.__name__: f for f in (tight, prediction, precision, scale, growth)
+    f.__name__: f for f in (tight, prediction, traffic, scale, growth)
 }
 
 if __name__ == "__main__":
