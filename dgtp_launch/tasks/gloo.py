@@ -109,7 +109,7 @@ class GlooChannel(Channel):
             raise PeerLostError(self.peer)
 
     def announce_socket(self, connections: dict[int, Ends], peer_address: str) -> None:
-        """Gloo chooses which side dials. Only that side can recognise the connection, so it tells the other."""
+        """Gloo chooses which side dials. Only that side recognises the connection, so it tells the other."""
         dialled = (peer_address, self._told("listens"))
         ports = [ends.local_port for ends in connections.values() if ends[1:] == dialled]
         self.rendezvous.set(f"dials/{self._rank}", str(ports[0] if ports else 0).encode())
