@@ -13,6 +13,7 @@ from dgtp_launch.spec.progress import Bar, Progress
 from dgtp_launch.spec.units import format_seconds
 
 _PLAIN_LINE_SECONDS = 5
+_NOTEWORTHY_SECONDS = 1
 
 
 class _PlainBar(Bar):
@@ -86,7 +87,8 @@ class LiveProgress(Progress):
             if not self._display.tasks:
                 with suppress(OSError):
                     self._display.stop()
-        self.note(f"{label}: {format_seconds(time.monotonic() - started)}", style="dim")
+        if (seconds := time.monotonic() - started) >= _NOTEWORTHY_SECONDS:
+            self.note(f"{label}: {format_seconds(seconds)}", style="dim")
 
 
 def terminal_progress() -> Progress:

@@ -5,6 +5,7 @@ import os
 import runpy
 import subprocess
 
+import dgl
 import numpy as np
 import pytest
 import torch
@@ -69,7 +70,7 @@ def test_predictions_are_by_the_users_own_ids(finished, graph):
 
 def test_model_pt_loads_into_plain_dgl(finished, graph):
     accuracy = runpy.run_path(str(REPOSITORY / "examples/evaluate.py"))["accuracy"]
-    torch.manual_seed(0)
+    dgl.seed(0)
     repeated = np.mean([accuracy(finished[0], graph) for _ in range(10)])
     assert repeated == pytest.approx(summary_of(finished[0])["test_accuracy"], abs=0.08)
 
