@@ -183,7 +183,8 @@ def test_installs_on_a_host_from_a_wheel_folder_and_runs_the_demo_there(tmp_path
         venv = bed.directory / "host0" / ".local/share/dgtp-launch/venv"
         assert check(*hosts)[0]["python"] == str(venv / "bin/python")
         # This host has no route to any other network, and this user has no privilege.
-        demo = subprocess.run(bed.ssh_command(0, venv / "bin/dgtp-launch"), capture_output=True, text=True)
+        at_home = bed.ssh_command(0, "sh", "-c", 'cd && "$0"', venv / "bin/dgtp-launch")
+        demo = subprocess.run(at_home, capture_output=True, text=True)
         assert "Test accuracy" in demo.stdout, demo.stderr
 
     from_git = ["install", "-q", "--force-reinstall", "--no-deps", f"git+file://{repository}"]
