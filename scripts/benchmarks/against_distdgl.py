@@ -49,6 +49,7 @@ class Setting(NamedTuple):
     title: str
     links: str
     peer_epochs: int
+    repeats: int
     ours: dict[str, list[object]]
 
 
@@ -57,9 +58,9 @@ def settings(part_feature_bytes: int) -> dict[str, Setting]:
     uneven = {**ABLATION, "+ priority (`--cache off`)": UNCACHED, "+ cache (defaults)": DEFAULTS}
     slow = {"Cache of one partition": small_cache, "Defaults": DEFAULTS}
     return {
-        "unlimited": Setting("Unlimited links", UNLIMITED, 2, {"Defaults": DEFAULTS}),
-        "uneven": Setting("500, 500, 100, 100 Mbit/s", UNEVEN, 1, uneven),
-        "slow": Setting("100, 100, 20, 20 Mbit/s", SLOW, 1, slow),
+        "unlimited": Setting("Unlimited links", UNLIMITED, 2, 2, {"Defaults": DEFAULTS}),
+        "uneven": Setting("500, 500, 100, 100 Mbit/s", UNEVEN, 1, 1, uneven),
+        "slow": Setting("100, 100, 20, 20 Mbit/s", SLOW, 1, 1, slow),
     }
 
 
@@ -77,12 +78,12 @@ def run_peer(bed: Testbed, dgl_config: Path, samplers: int, iterations: int) -> 
     return found | {"seconds_per_iteration": pace, "hosts": hosts, "epochs": epochs, "samplers": samplers}
 
 
-def measure(setting: Setting, dgl_config: Path, repeats: int) -> dict[str, list[Result]]:
+def measure(setting: Setting, dgl_config: Path, repeats: int | None) -> dict[str, list[Result]]:
     results: dict[str, list[Result]] = {name: [] for name in (PEER, *setting.ours)}
     with hosts_with(setting.links) as bed:
         trials = [run_peer(bed, dgl_config, samplers, TRIAL_ITERATIONS) for samplers in (0, 1)]
         best = min(trials, key=lambda trial: trial["seconds_per_iteration"])
-        for repeat in range(repeats if setting.links != SLOW else 1):  # there an epoch takes minutes
+        for repeat in range(repeats or setting.repeats):
             iterations = setting.peer_epochs * ITERATIONS_PER_EPOCH
             results[PEER].append(run_peer(bed, dgl_config, best["samplers"], iterations))
             for name, flags in setting.ours.items():
@@ -170,7 +171,9 @@ def main() -> None:
     known = settings(partition.nodes // 4 * partition.feature_width * 4)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=known, default=list(known))
-    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument(
+        "--repeats", type=int, help="default: 2 on unlimited links, 1 where a run takes minutes"
+    )
     parser.add_argument("--plot", type=Path, metavar="PNG")
     parser.add_argument("--json", type=Path, metavar="FILE", help="keep every measurement")
     options = parser.parse_args()

@@ -10,6 +10,7 @@ from dgtp_launch.data.prepare import prepare_partition
 from dgtp_launch.spec.stored import default_data_dir
 from scripts.benchmarks.harness import (
     GRAPH,
+    SLOW,
     UNEVEN,
     UNLIMITED,
     Result,
@@ -60,23 +61,11 @@ def prediction() -> None:
     """Network-bound: a narrow model, two hops and no cache."""
     variants = {"ETP": [], "Co-located": ["--placement", "colocate"]}
     variants |= {f"Random, seed {seed}": ["--placement", "random", "--seed", str(seed)] for seed in (1, 2, 3)}
-    job = [
-        *SHORT,
-        "--epochs",
-        2,
-        "--fanout",
-        "5,10",
-        "--hidden",
-        64,
-        "--batch-size",
-        150,
-        "--profile-iterations",
-        16,
-    ]
+    job = [*SHORT, "--epochs", 1, "--fanout", "5,10", "--hidden", 64, "--batch-size", 150]
     rows = []
-    with hosts_with(UNEVEN) as bed:
+    with hosts_with(SLOW) as bed:
         for name, flags in variants.items():
-            result = run_ours(bed, *job, *flags)
+            result = run_ours(bed, *job, "--profile-iterations", 10, *flags)
             measured, predicted = result["seconds_per_iteration"], result["predicted_seconds_per_iteration"]
             rows.append(
                 [
@@ -93,8 +82,8 @@ def prediction() -> None:
 def traffic() -> None:
     """Bytes per epoch. Two samplers that each built half of a batch would fetch what batches of 150 do."""
     variants: dict[str, list[object]] = {
-        "Batches of 300": ["--epochs", 3],
-        "`--wire-dtype float16`": ["--epochs", 3, "--wire-dtype", "float16"],
+        "Batches of 300": ["--epochs", 2],
+        "`--wire-dtype float16`": ["--epochs", 2, "--wire-dtype", "float16"],
         "Batches of 150": ["--epochs", 1, "--batch-size", 150],
     }
     rows = []
