@@ -57,9 +57,8 @@ def run_ours(bed: Testbed, *flags: object) -> Result:
         epoch["seconds"] += first - result["seconds_to_first_iteration"]
     result |= {"seconds_to_first_iteration": first, "seconds_total": time.monotonic() - started}
     result["stolen"] = stolen_since(cpu_before)
-    log(
-        f"{' '.join(map(str, flags))}: {result['seconds_per_iteration']:.3f} s, {result['stolen']:.0%} stolen, {where(result)}"
-    )
+    outcome = f"{result['seconds_per_iteration']:.3f} s, {result['stolen']:.0%} stolen, {where(result)}"
+    log(f"{' '.join(map(str, flags))}: {outcome}")
     return result
 
 
