@@ -64,6 +64,7 @@ class RateKeeper:
             for task in pair.tasks
         }
         links = [Link(host.in_bytes_per_second, host.out_bytes_per_second) for host in resources_of(hosts)]
+        self._links = links
         self._schedule = OesSchedule(links, self._ends)
         self._news: queue.SimpleQueue[Message | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._follow, daemon=True)
@@ -80,6 +81,7 @@ class RateKeeper:
                 connection = Connection(pair.id, local_port, remote_address, remote_port, urgent, *rates)
                 connections[self._leg.placement[task]].append(asdict(connection))
         results(host.agent.call("shape", connections=connections[i]) for i, host in enumerate(self._hosts))
+        self._cap_fast_senders()
         if self._leg.reports_flows:
             self._publish()
             self._thread.start()
@@ -107,12 +109,25 @@ class RateKeeper:
         for (pair, sender), bytes_per_second in changes.items():
             source, destination = self._ends[pair, sender]
             if self._shaping[source].mode == "pacing":
-                paced[sender][pair] = bytes_per_second * self._hosts[source].payload_share
+                paced[sender][pair] = bytes_per_second
             for host, direction in ((source, "out"), (destination, "into")):
                 if self._shaping[host].mode == "tc-strict":
                     held[host][direction][pair] = bytes_per_second
-        for sender, rates in paced.items():
-            agent = self._hosts[self._leg.placement[sender]].agent
-            agent.send("tell", to=sender, order={"type": "pace", "rates": rates})
+        self._pace(paced)
         for host, directions in held.items():
             self._hosts[host].agent.send("rates", **directions)
+
+    def _cap_fast_senders(self) -> None:
+        """Under tc a flow may borrow its whole link, which would flood the switch before a slower receiver."""
+        paced: defaultdict[str, dict[int, float]] = defaultdict(dict)
+        for (pair, sender), (source, destination) in self._ends.items():
+            most = self._links[destination].in_bytes_per_second
+            if self._shaping[source].mode == "tc" and most < self._links[source].out_bytes_per_second:
+                paced[sender][pair] = most
+        self._pace(paced)
+
+    def _pace(self, frame_rates: Mapping[str, Mapping[int, float]]) -> None:
+        for sender, by_pair in frame_rates.items():
+            host = self._hosts[self._leg.placement[sender]]
+            rates = {pair: rate * host.payload_share for pair, rate in by_pair.items()}
+            host.agent.send("tell", to=sender, order={"type": "pace", "rates": rates})
