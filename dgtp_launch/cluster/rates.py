@@ -118,7 +118,7 @@ class RateKeeper:
             self._hosts[host].agent.send("rates", **directions)
 
     def _cap_fast_senders(self) -> None:
-        """Under tc a flow may borrow its whole link, which would flood the switch before a slower receiver."""
+        """Under tc a flow may borrow its whole link, which floods the switch before a slower receiver."""
         paced: defaultdict[str, dict[int, float]] = defaultdict(dict)
         for (pair, sender), (source, destination) in self._ends.items():
             most = self._links[destination].in_bytes_per_second
