@@ -4,7 +4,7 @@ from typing import Any
 
 from dgtp_launch.cluster.cluster import Cluster
 from dgtp_launch.cluster.connection import AgentConnection
-from dgtp_launch.cluster.probe import ProbedHost, connect_hosts, probe_host, resources_of
+from dgtp_launch.cluster.probe import ProbedHost, connect_hosts, count_gpus, probe_host, resources_of
 from dgtp_launch.spec.errors import LaunchError
 from dgtp_launch.spec.hosts import Host
 from dgtp_launch.spec.job import Job
@@ -55,7 +55,9 @@ def check_hosts(hosts: list[Host], job: Job, progress: Progress) -> list[Row]:
         with progress.bar(f"Starting agents on {len(hosts)} hosts"):
             for agent in cluster.agents:
                 try:
-                    answering.append(probe_host(agent))
+                    probed = probe_host(agent)
+                    count_gpus(probed)
+                    answering.append(probed)
                 except LaunchError as error:
                     rows[agent.host.name]["problems"].append(str(error))
                 rows[agent.host.name]["ssh"] = agent.logged_in

@@ -23,12 +23,12 @@ _UNUSED_LINK_BYTES_PER_SECOND = 12.5e9  # a lone host sends nothing, so any figu
 class ProbedHost:
     agent: AgentConnection
     facts: Facts
-    gpus: int
     address: str
     interface: str
     clock_ahead_seconds: float
     in_bytes_per_second: float | None
     out_bytes_per_second: float | None
+    gpus: int = 0
 
     @property
     def payload_share(self) -> float:
@@ -87,22 +87,27 @@ def _clock_ahead_seconds(agent: AgentConnection) -> float:
 
 
 def probe_host(agent: AgentConnection) -> ProbedHost:
-    """Everything that one host can say by itself."""
+    """What one host can say at once, by itself."""
     host = agent.host
     described = agent.call("describe").result()["facts"]
     facts = Facts.model_construct(**described)
     _check_versions(host, facts, installed_versions(), "the launcher")
     facts = Facts.model_validate(described)
     address, interface = _choose_address(host, facts)
-    found_gpus = agent.call("count_gpus").result()["gpus"]
-    if host.gpus and host.gpus > found_gpus:
+    bandwidths = host.stated_in_bytes_per_second, host.stated_out_bytes_per_second
+    return ProbedHost(agent, facts, address, interface, _clock_ahead_seconds(agent), *bandwidths)
+
+
+def count_gpus(probed: ProbedHost) -> None:
+    """Waits until the host has imported torch, which takes seconds."""
+    host = probed.agent.host
+    found = probed.agent.call("count_gpus").result()["gpus"]
+    if host.gpus and host.gpus > found:
         raise InputError(
-            f"{host.name} is listed with gpus={host.gpus}, but its torch sees {found_gpus}. "
+            f"{host.name} is listed with gpus={host.gpus}, but its torch sees {found}. "
             "Install a CUDA build of torch there, or lower gpus=."
         )
-    gpus = found_gpus if host.gpus is None else host.gpus
-    bandwidths = host.stated_in_bytes_per_second, host.stated_out_bytes_per_second
-    return ProbedHost(agent, facts, gpus, address, interface, _clock_ahead_seconds(agent), *bandwidths)
+    probed.gpus = found if host.gpus is None else host.gpus
 
 
 def _leave_loopback(hosts: list[ProbedHost]) -> None:
@@ -158,7 +163,10 @@ def probe(cluster: Cluster, progress: Progress) -> list[ProbedHost]:
     with progress.bar(f"Starting agents on {len(cluster.hosts)} hosts"):
         cluster.ask_all("clock")  # an unreachable host is named at once, wherever it is listed
         hosts = [probe_host(agent) for agent in cluster.agents]
-    connect_hosts(hosts, progress)
+    connect_hosts(hosts, progress)  # while the hosts import torch
+    with progress.bar("Loading torch"):
+        for host in hosts:
+            count_gpus(host)
     return hosts
 
 
