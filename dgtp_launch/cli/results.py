@@ -43,6 +43,11 @@ def _placement(hosts: Sequence[str], placement: Placement) -> None:
     print()
 
 
+def _resting(samplers: Sequence[str]) -> list[tuple[str, str]]:
+    reason = "there is no room where their turns would pay, so the other samplers take them"
+    return [("Resting", f"{' '.join(samplers)}: {reason}")] if samplers else []
+
+
 def show_summary(summary: Summary) -> None:
     print()
     hosts = [
@@ -52,6 +57,7 @@ def show_summary(summary: Summary) -> None:
     print()
     folder = RunFolder(Path(summary.folder))
     lines = [("Data", summary.dataset + (" (generated)" if summary.generated else "")), *summary.headlines()]
+    lines += _resting(summary.resting)
     if summary.bottleneck:
         lines.append(("Bottleneck", summary.bottleneck))
     if summary.status == "profiled":
@@ -72,6 +78,7 @@ def show_plan(plan: Plan, saved: Path | None) -> None:
         ("Simulated", f"{format_seconds(seconds)} per iteration"),
         ("Co-located", f"{format_seconds(colocated)}; this plan is {colocated / seconds:.2f} times as fast"),
         ("Lower bound", f"{format_seconds(plan.lower_bound_seconds_per_iteration)} for any placement"),
+        *_resting(plan.resting),
         ("Bottleneck", plan.prediction.bottleneck),
         ("Search", f"{plan.search_steps:,} steps in {format_seconds(plan.search_seconds)}"),
         ("Saved", str(saved) if saved else "no: the run has a plan.json already; give --out PLAN.json"),

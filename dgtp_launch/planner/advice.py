@@ -1,6 +1,6 @@
 """What would make a job faster, each change simulated under the same placement."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -36,9 +36,10 @@ def what_would_help(
     placement: Placement,
     options: PlanOptions,
     remaining: np.ndarray | None = None,
+    resting: Collection[str] = (),
 ) -> list[Advice]:
     """The changes that gain at least 2%, best first. The list is empty if none does."""
-    job = ProfiledJob.of(profile, hosts, options, remaining)
+    job = ProfiledJob.of(profile, hosts, options, remaining, resting)
     host_of = to_array(job.shape, placement)
     present = Evaluator(job.model(PREDICTION_ITERATIONS, options.seed))
     worthwhile = present.seconds(host_of) * (1 - _LEAST_GAIN)
@@ -72,8 +73,10 @@ def _variants(
     if job.remaining.any():
         change = "More cache, enough to halve the features that are fetched"
         yield change, replace(job, remaining=job.remaining / 2), host_of
-    wider, origins = job.with_another_sampler()
-    yield f"Another sampler per worker ({wider.shape.samplers_per_worker} in all)", wider, host_of[origins]
+    if not job.resting:
+        wider, origins = job.with_another_sampler()
+        change = f"Another sampler per worker ({wider.shape.samplers_per_worker} in all)"
+        yield change, wider, host_of[origins]
 
 
 def _nearly_busiest(busy: np.ndarray) -> list[int]:

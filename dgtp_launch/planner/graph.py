@@ -72,7 +72,7 @@ class GraphBuilder:
         """Without `seconds`, a point where edges meet."""
         return self.transfer("work", task, task, seconds)
 
-    def chain(self, *steps: np.ndarray, lag: int = 0) -> None:
+    def chain(self, *steps: np.ndarray, lag: np.ndarray | int = 0) -> None:
         """Each step waits for the one before it."""
         for index in range(1, len(steps)):
             edges = np.broadcast_arrays(steps[index - 1], steps[index], lag)

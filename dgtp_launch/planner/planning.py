@@ -1,19 +1,23 @@
 """From a profile to a plan."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from dgtp_launch.planner.bounds import lower_bound
 from dgtp_launch.planner.capacity import to_array, to_placement
+from dgtp_launch.planner.etp import Found
 from dgtp_launch.planner.evaluator import Evaluator
 from dgtp_launch.planner.explain import bottleneck, planned_flows
 from dgtp_launch.planner.jit import clock
+from dgtp_launch.planner.resting import splits_a_team, with_near_spares_working, with_spares_resting
 from dgtp_launch.planner.runtime_model import ProfiledJob
 from dgtp_launch.planner.search import SEARCHES
 from dgtp_launch.planner.start import colocated, scattered
 from dgtp_launch.planner.tidying import without_needless_traffic
 from dgtp_launch.spec.plan import Plan, PlanOptions, Prediction
 from dgtp_launch.spec.profile import Profile
-from dgtp_launch.spec.progress import Progress
+from dgtp_launch.spec.progress import Bar, Progress
 from dgtp_launch.spec.resources import HostResources
 from dgtp_launch.spec.shape import Placement
 
@@ -22,6 +26,8 @@ PREDICTION_ITERATIONS = 96
 # Leaving co-location takes a gain of this share, and of two standard errors over several fresh draws.
 _LEAST_GAIN = 0.01
 _CHECK_DRAWS = 4
+# Resting leaves a worker fewer batches in hand, so it must gain more than a move.
+_LEAST_GAIN_FROM_RESTING = 0.05
 _SILENT = Progress()
 
 
@@ -31,13 +37,14 @@ def predict(
     placement: Placement,
     options: PlanOptions,
     remaining: np.ndarray | None = None,
+    resting: Collection[str] = (),
 ) -> Prediction:
     """Simulate one placement.
 
     `remaining[host, worker, store]` is the share of a store's features that a sampler of that worker still
     fetches when it runs on that host, after the host's cache.
     """
-    job = ProfiledJob.of(profile, hosts, options, remaining)
+    job = ProfiledJob.of(profile, hosts, options, remaining, resting)
     return _prediction(
         Evaluator(job.model(PREDICTION_ITERATIONS, options.seed)), to_array(job.shape, placement)
     )
@@ -63,16 +70,19 @@ def plan_job(
         if options.strategy == "random":
             chosen = scattered(judge.model.capacity, options.seed)
         elif options.strategy == "etp" and bound < baseline_seconds * (1 - _LEAST_GAIN):
-            search = SEARCHES[options.search]
-            short = job.model(_SEARCH_ITERATIONS, options.seed + 1)
-            # A very large job has only short models. Sharing one saves its few, slow simulations.
-            evaluator = Evaluator(short) if short.graph.measured < judge.model.graph.measured else judge
-            # The checks that follow are part of the time allowed, up to a third of it.
-            reserve = min(3 * judge.last_simulation_seconds, options.search_seconds / 3)
-            found = search(evaluator, options, deadline - reserve, bar)
+            found = _search(job, judge, options, deadline, bar)
             steps = found.steps
             if _clearly_better(job, judge, found.host_of, baseline, options.seed, deadline):
                 chosen = without_needless_traffic(judge, found.host_of, deadline)
+        may_rest = (options.strategy, options.search) == ("etp", "fast") and job.shape.samplers_per_worker > 1
+        has_time = clock() - started < deadline - clock()
+        if may_rest and has_time and splits_a_team(job.shape, baseline):
+            found = _search(with_spares_resting(job), judge, options, deadline, bar)
+            steps += found.steps
+            lean, host_of = with_near_spares_working(job, found.host_of)
+            lean_judge = Evaluator(lean.model(PREDICTION_ITERATIONS, options.seed))
+            if lean_judge.seconds(host_of) < judge.seconds(chosen) * (1 - _LEAST_GAIN_FROM_RESTING):
+                job, judge, chosen, bound = lean, lean_judge, host_of, lower_bound(lean_judge.model)
         prediction = _prediction(judge, chosen)
     return Plan(
         partition=profile.partition,
@@ -86,7 +96,17 @@ def plan_job(
         lower_bound_seconds_per_iteration=min(bound, prediction.seconds_per_iteration),
         search_steps=steps,
         search_seconds=clock() - started,
+        resting=list(job.resting),
     )
+
+
+def _search(job: ProfiledJob, judge: Evaluator, options: PlanOptions, deadline: float, bar: Bar) -> Found:
+    short = job.model(_SEARCH_ITERATIONS, options.seed + 1)
+    # A very large job has only short models. Sharing one saves its few, slow simulations.
+    shared = not job.resting and short.graph.measured >= judge.model.graph.measured
+    # The checks that follow are part of the time allowed, up to a third of it.
+    reserve = min(3 * judge.last_simulation_seconds, options.search_seconds / 3)
+    return SEARCHES[options.search](judge if shared else Evaluator(short), options, deadline - reserve, bar)
 
 
 def _clearly_better(

@@ -1,5 +1,6 @@
 """The model of a real run: samplers take turns, sample hop by hop, and run a bounded distance ahead."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,13 +22,16 @@ _LAST_HOP_SHARE = 0.85
 _ACTIVITY_BUDGET = 200_000
 
 
-def runtime_graph(shape: JobShape, hops: int, load: Workload) -> FlowGraph:
-    """Arrays here are [worker, turn, store], and then the draw."""
-    turns, draws = shape.samplers_per_worker, load.worker_seconds.shape[-1]
+def runtime_graph(shape: JobShape, hops: int, load: Workload, resting: Collection[str]) -> FlowGraph:
+    """Arrays here are [worker, sampler, store], and then the draw."""
+    draws = load.worker_seconds.shape[-1]
     builder = GraphBuilder(shape, draws)
     stores, workers = task_indices(shape, "store"), task_indices(shape, "worker")
-    samplers = task_indices(shape, "sampler").reshape(shape.workers, turns, 1)
-    on_turn = np.arange(draws) % turns == np.arange(turns)[:, None, None]
+    samplers = task_indices(shape, "sampler").reshape(shape.workers, -1, 1)
+    working = np.reshape([task.name not in resting for task in shape.tasks("sampler")], samplers.shape)
+    turns = working.sum(axis=1, keepdims=True)
+    own_turn = np.where(working, working.cumsum(axis=1) - 1, -1)
+    on_turn = np.arange(draws) % turns[..., None] == own_turn[..., None]
 
     def dealt(amounts: np.ndarray) -> np.ndarray:
         return amounts.reshape(shape.workers, 1, -1, draws) * on_turn
@@ -52,7 +56,7 @@ def runtime_graph(shape: JobShape, hops: int, load: Workload) -> FlowGraph:
     builder.chain(assembly, fetching, lag=1)
     ahead = PREFETCH_BATCHES * turns
     builder.chain(training[:, None, None], sampling, lag=ahead)
-    warm_up = min(2 * ahead, draws)
+    warm_up = min(2 * int(ahead.max()), draws)
     return builder.finish(training, load.server_seconds, load.gradient_bytes, load.parameter_bytes, warm_up)
 
 
@@ -69,10 +73,16 @@ class ProfiledJob:
     speeds: np.ndarray
     pooled: np.ndarray
     remaining: np.ndarray
+    resting: Collection[str]
 
     @classmethod
     def of(
-        cls, profile: Profile, hosts: list[HostResources], options: PlanOptions, remaining: np.ndarray | None
+        cls,
+        profile: Profile,
+        hosts: list[HostResources],
+        options: PlanOptions,
+        remaining: np.ndarray | None,
+        resting: Collection[str] = (),
     ) -> "ProfiledJob":
         shape = profile.shape
         if len(hosts) != shape.stores:
@@ -96,6 +106,7 @@ class ProfiledJob:
             speeds,
             ~on_gpu(profile),
             shares.reshape(len(hosts), -1),
+            resting,
         )
 
     def model(self, iterations: int, seed: int) -> Model:
@@ -104,9 +115,8 @@ class ProfiledJob:
         iterations = max(min(iterations, _ACTIVITY_BUDGET // per_iteration), 1)
         # Batches that are fetched together arrive together, so a shorter stretch would not be typical.
         iterations += -iterations % (PREFETCH_BATCHES * self.shape.samplers_per_worker)
-        graph = runtime_graph(
-            self.shape, self.hops, self.workload.draw(iterations, np.random.default_rng(seed))
-        )
+        load = self.workload.draw(iterations, np.random.default_rng(seed))
+        graph = runtime_graph(self.shape, self.hops, load, self.resting)
         capacity = Capacity(self.shape, self.hosts, self.demands)
         return Model(graph, self.hosts, capacity, self.sharing, self.speeds, self.pooled, self.remaining)
 

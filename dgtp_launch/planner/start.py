@@ -82,13 +82,14 @@ def colocated(capacity: Capacity) -> np.ndarray:
 def _regrouped(shape: JobShape, host_of: np.ndarray, homes: list[int]) -> np.ndarray:
     """As many of each role on each host, but with workers at home and samplers beside them if possible."""
     workers, samplers = task_indices(shape, "worker"), task_indices(shape, "sampler")
-    host_of[workers] = _deal(host_of[workers].tolist(), homes)
+    host_of[workers] = deal(host_of[workers].tolist(), homes)
     wishes = np.repeat(host_of[workers], shape.samplers_per_worker)
-    host_of[samplers] = _deal(host_of[samplers].tolist(), wishes.tolist())
+    host_of[samplers] = deal(host_of[samplers].tolist(), wishes.tolist())
     return host_of
 
 
-def _deal(places: list[int], wishes: list[int]) -> list[int]:
+def deal(places: list[int], wishes: list[int]) -> list[int]:
+    """A place for each wish: the one wished for while it lasts, else any that is left."""
     granted = {}
     for index, wish in enumerate(wishes):
         if wish in places:

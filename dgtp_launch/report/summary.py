@@ -72,6 +72,7 @@ class Summary(Stored):
     seconds_total: float = 0.0
     restarts: int = 0
     placement: dict[str, str] = {}
+    resting: list[str] = []
     shaping: dict[str, ShapingMode] = {}
     shaping_reasons: dict[str, str] = {}
     bottleneck: str | None = None

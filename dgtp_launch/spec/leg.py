@@ -63,6 +63,7 @@ class Leg(BaseModel):
     partition: Partition
     shape: JobShape
     placement: Placement
+    resting: list[str]
     start: int
     stop: int
     """Training iterations, counted from the start of the job."""
@@ -93,10 +94,13 @@ class Leg(BaseModel):
             return EVALUATION
         return step.epoch * self.schedule.iterations_per_epoch + step.number
 
-    def turn_of(self, step: Step) -> int:
-        """Which of a worker's samplers builds this step's batch."""
+    def working_samplers(self, worker: Task) -> list[Task]:
+        return [sampler for sampler in self.shape.samplers_of(worker) if sampler.name not in self.resting]
+
+    def turn_of(self, step: Step, samplers: int) -> int:
+        """Which of a worker's working samplers builds this step's batch."""
         count = self.iteration_of(step) - self.start if step.split == "train" else step.number
-        return count % self.shape.samplers_per_worker
+        return count % samplers
 
     def is_traced(self, iteration: int) -> bool:
         return self.start <= iteration < self.start + self.traced_iterations

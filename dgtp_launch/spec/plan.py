@@ -62,3 +62,5 @@ class Plan(Stored):
     search_seconds: float
     cache_bytes: list[int] = []
     """Per host: the cache that the prediction counts on."""
+    resting: list[str] = []
+    """Samplers that take no turns, because their batches would cost more to send than to build elsewhere."""

@@ -51,7 +51,7 @@ def host_uses(stretch: Stretch, hosts: list[HostResources], flows: list[FlowUse]
         tasks, account = leg.tasks_on(index), accounts.hosts[index]
         sent = sum(flow.bytes_per_iteration for flow in flows if flow.source in tasks)
         received = sum(flow.bytes_per_iteration for flow in flows if flow.destination in tasks)
-        has_sampler = any(sampler.name in tasks for sampler in leg.shape.tasks("sampler"))
+        has_sampler = any(s.name in tasks and s.name not in leg.resting for s in leg.shape.tasks("sampler"))
         uses.append(
             HostUse(
                 name=host.name,

@@ -78,10 +78,11 @@ class CachePlanner:
         )
 
     def _workers_served(self, placement: Placement) -> list[list[int]]:
-        """Per host, the worker of each sampler there."""
+        """Per host, the worker of each sampler that `placement` has there."""
         served: list[list[int]] = [[] for _ in range(self._partition.parts)]
         for sampler in self._setup.shape.tasks("sampler"):
-            served[placement[sampler.name]].append(self._setup.shape.worker_of(sampler).number)
+            if sampler.name in placement:
+                served[placement[sampler.name]].append(self._setup.shape.worker_of(sampler).number)
         return served
 
     def _admitted(self, host: int, workers: list[int], size_bytes: int, stride: int) -> np.ndarray:

@@ -26,6 +26,11 @@ _FREE_SHARE_UNPROFILED, _FREE_SHARE_PROFILED = 0.25, 0.5
 class Arrangement(NamedTuple):
     placement: Placement
     cache_bytes: list[int]
+    resting: list[str]
+
+    @property
+    def working(self) -> Placement:
+        return {task: host for task, host in self.placement.items() if task not in self.resting}
 
 
 def _usable(host: HostResources, mode: ShapingMode, cache_bytes: int) -> HostResources:
@@ -58,19 +63,20 @@ class Placer:
         """Where the job is profiled."""
         setup, demands = self._setup, demands_of(self._setup, {}, {})
         placement = initial_placement(setup.shape, self._hosts, demands, setup.job.placement, setup.job.seed)
-        return Arrangement(placement, self.cache.sizes(placement, demands, _FREE_SHARE_UNPROFILED))
+        return Arrangement(placement, self.cache.sizes(placement, demands, _FREE_SHARE_UNPROFILED), [])
 
     def plan(self, profile: Profile) -> Plan:
         from dgtp_launch.planner.planning import plan_job
 
         # The search cannot know which samplers will share a cache, so its choice is then judged exactly.
-        profiled = self._arrange(profile, profile.placement)
+        profiled = self._arrange(profile, profile.placement, [])
         hopeful = self.cache.remaining(None, profiled.cache_bytes)
         plan = plan_job(profile, self._hosts, self._options, hopeful, self._setup.progress)
         together = initial_placement(
             profile.shape, self._hosts, profile.demands, "colocate", self._options.seed
         )
-        colocated, chosen = self._arrange(profile, together), self._arrange(profile, plan.placement)
+        colocated = self._arrange(profile, together, [])
+        chosen = self._arrange(profile, plan.placement, plan.resting)
         baseline, prediction = self.predict(profile, colocated), self.predict(profile, chosen)
         if (
             self._options.strategy == "etp"
@@ -83,14 +89,16 @@ class Placer:
     def predict(self, profile: Profile, arrangement: Arrangement) -> Prediction:
         from dgtp_launch.planner.planning import predict
 
-        remaining = self.cache.remaining(*arrangement)
-        return predict(profile, self._hosts, arrangement.placement, self._options, remaining)
+        placement, cache_bytes, resting = arrangement
+        remaining = self.cache.remaining(arrangement.working, cache_bytes)
+        return predict(profile, self._hosts, placement, self._options, remaining, resting)
 
     def advise(self, profile: Profile, arrangement: Arrangement) -> list[Advice]:
         from dgtp_launch.planner.advice import what_would_help
 
-        remaining = self.cache.remaining(*arrangement)
-        found = what_would_help(profile, self._hosts, arrangement.placement, self._options, remaining)
+        placement, cache_bytes, resting = arrangement
+        remaining = self.cache.remaining(arrangement.working, cache_bytes)
+        found = what_would_help(profile, self._hosts, placement, self._options, remaining, resting)
         return [
             Advice(change=each.change, seconds_per_iteration=each.seconds_per_iteration) for each in found
         ]
@@ -113,9 +121,17 @@ class Placer:
             complete and in_range and all(placement[s.name] == s.number for s in plan.shape.tasks("store"))
         ):
             raise InputError(f"{path} must give every task a host from 0 up, and store i host i. {fix}")
+        resting, teams = set(plan.resting), map(plan.shape.samplers_of, plan.shape.tasks("worker"))
+        if not resting <= {sampler.name for sampler in plan.shape.tasks("sampler")} or any(
+            resting >= {sampler.name for sampler in team} for team in teams
+        ):
+            raise InputError(
+                f"{path} may list only samplers as resting, and must leave each worker one. {fix}"
+            )
         if setup.job.cache == "auto" and len(plan.cache_bytes) == len(plan.hosts):
             return plan
         return plan.model_copy(update={"cache_bytes": self.cache.stated_bytes()})
 
-    def _arrange(self, profile: Profile, placement: Placement) -> Arrangement:
-        return Arrangement(placement, self.cache.sizes(placement, profile.demands, _FREE_SHARE_PROFILED))
+    def _arrange(self, profile: Profile, placement: Placement, resting: list[str]) -> Arrangement:
+        cache_bytes = self.cache.sizes(placement, profile.demands, _FREE_SHARE_PROFILED)
+        return Arrangement(placement, cache_bytes, resting)

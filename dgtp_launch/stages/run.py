@@ -142,7 +142,7 @@ class Run:
 
     @staticmethod
     def _planned(plan: Plan) -> Arrangement:
-        return Arrangement(plan.placement, plan.cache_bytes)
+        return Arrangement(plan.placement, plan.cache_bytes, plan.resting)
 
     def _close_after(self, error: BaseException) -> None:
         if isinstance(error, OSError):
@@ -181,6 +181,7 @@ class Run:
             prediction = prediction or self._placer.predict(self._profile, arrangement)
             summary.advice = self._placer.advise(self._profile, arrangement)
         summary.placement = {task: setup.host_names[host] for task, host in arrangement.placement.items()}
+        summary.resting = arrangement.resting
         summary.seconds_per_iteration = recording.seconds_per_iteration()
         summary.predicted_seconds_per_iteration = prediction.seconds_per_iteration if prediction else None
         summary.bottleneck = prediction.bottleneck if prediction else None

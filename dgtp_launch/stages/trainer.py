@@ -64,10 +64,10 @@ class Trainer:
         return self._run("Testing", arrangement, 0)
 
     def _run(self, label: str, arrangement: Arrangement, most_iterations: int | None) -> Stretch:
-        admitted_bits = self.cache.admitted_bits(*arrangement)
+        admitted_bits = self.cache.admitted_bits(arrangement.working, arrangement.cache_bytes)
         self._mark("stage", label)
         while True:
-            leg = self._leg(arrangement.placement, most_iterations)
+            leg = self._leg(arrangement, most_iterations)
             recording = Recording(leg, self.setup.host_names, self.folder, self.clock)
             steps = sum(1 for _ in leg.steps()) if leg.is_test else leg.stop - leg.start
             try:
@@ -100,7 +100,8 @@ class Trainer:
     def _mark(self, kind: str, text: str) -> None:
         append_metric(self.folder.metrics, kind, text=text, seconds=self.clock.seconds())
 
-    def _leg(self, placement: Placement, most_iterations: int | None) -> Leg:
+    def _leg(self, arrangement: Arrangement, most_iterations: int | None) -> Leg:
+        placement = arrangement.placement
         setup, start, left = self.setup, self.ledger.saved_iterations, self.ledger.iterations_left
         return Leg(
             job=setup.job,
@@ -108,6 +109,7 @@ class Trainer:
             partition=setup.partition,
             shape=setup.shape,
             placement=placement,
+            resting=arrangement.resting,
             start=start,
             stop=start + (left if most_iterations is None else min(left, most_iterations)),
             is_test=most_iterations == 0,

@@ -147,7 +147,9 @@ class _Features:
 def run_sampler(context: TaskContext) -> None:
     leg = context.leg
     worker = leg.shape.worker_of(context.task)
-    turn = leg.shape.samplers_of(worker).index(context.task)
+    team = leg.working_samplers(worker)
+    if context.task not in team:
+        return
     credits = threading.Semaphore(0)
     context.channel("batch", worker).listen(context.spawn, lambda _: credits.release())
     hops, features = _Hops(context, worker.number), _Features(context)
@@ -159,6 +161,6 @@ def run_sampler(context: TaskContext) -> None:
 
     context.spawn(deliver_all)
     for step in leg.steps():
-        if leg.turn_of(step) == turn:
+        if team[leg.turn_of(step, len(team))] == context.task:
             credits.acquire()
             sampled.put(hops.sample(step))

@@ -74,14 +74,13 @@ def warm_up(dataset: str) -> None:
 
 
 def where(result: Result) -> str:
-    """Per host, how many workers, samplers and parameter servers it has: "w1 s2 p1 / w1 s2"."""
+    """Per host, how many workers, working samplers and parameter servers it has: "w1 s2 p1 / w1 s2"."""
+    working = {task: host for task, host in result["placement"].items() if task not in result["resting"]}
     return " / ".join(
         " ".join(
             f"{role[0]}{count}"
             for role in ("worker", "sampler", "ps")
-            if (
-                count := sum(task.startswith(role) and at == host for task, at in result["placement"].items())
-            )
+            if (count := sum(task.startswith(role) and at == host for task, at in working.items()))
         )
         or "-"
         for host in result["shaping"]

@@ -36,10 +36,14 @@ def seconds(result: Result, key: str = "seconds_per_iteration") -> str:
 
 def tight() -> None:
     """The paper's 6 workers and 12 samplers on hosts of 8 cores, where not all can be co-located."""
+    colocated = ["--placement", "colocate", "--shaping", "off"]
     variants = {
-        "Co-located, unshaped": ["--placement", "colocate", "--shaping", "off"],
-        "+ ETP": ["--shaping", "off"],
-        "+ OES": [],
+        "Co-located, unshaped, no cache": colocated,
+        "+ ETP (`--search paper`)": ["--search", "paper", "--shaping", "off"],
+        "+ OES": ["--search", "paper"],
+        "+ the default search (`--cache off`)": [],
+        "+ cache (defaults)": ["--cache", "auto"],
+        "Co-located, unshaped, with the cache": [*colocated, "--cache", "auto"],
     }
     rows = []
     with hosts_with(UNEVEN) as bed, tempfile.TemporaryDirectory() as scratch:
@@ -48,7 +52,7 @@ def tight() -> None:
         for train_nodes in ("local", "random"):
             shape = [*SHORT, "--config", job, "--workers", 6, "--epochs", 2, "--train-nodes", train_nodes]
             results = {name: run_ours(bed, *shape, *flags) for name, flags in variants.items()}
-            baseline = results["Co-located, unshaped"]["seconds_per_iteration"]
+            baseline = results["Co-located, unshaped, no cache"]["seconds_per_iteration"]
             for name, result in results.items():
                 gain = f"{baseline / result['seconds_per_iteration']:.2f}×"
                 rows.append([train_nodes, name, seconds(result), gain, where(result)])

@@ -30,10 +30,30 @@ def test_etp_moves_a_worker_off_a_slow_link(search):
     assert plan.prediction == predict(profile, hosts, plan.placement, plan.options)
 
 
-def test_the_tight_shape_gets_a_faster_plan_that_fits():
-    plan = plan_job(make_profile(TIGHT_SHAPE, UNEVEN, TIGHT_DEMANDS, locality=0), UNEVEN, OPTIONS)
+def test_the_tight_shape_rests_the_samplers_that_fit_badly():
+    profile = make_profile(TIGHT_SHAPE, UNEVEN, TIGHT_DEMANDS, locality=0)
+    plan = plan_job(profile, UNEVEN, OPTIONS)
     assert fits(Capacity(TIGHT_SHAPE, UNEVEN, TIGHT_DEMANDS), to_array(TIGHT_SHAPE, plan.placement))
-    assert plan.prediction.seconds_per_iteration < plan.colocated_seconds_per_iteration
+    assert 0 < len(plan.resting) < TIGHT_SHAPE.workers
+    assert not [flow for flow in plan.prediction.flows if {flow.source, flow.destination} & {*plan.resting}]
+    predicted = plan.prediction.seconds_per_iteration
+    assert plan.lower_bound_seconds_per_iteration <= predicted < 0.95 * plan.colocated_seconds_per_iteration
+    assert predicted < predict(profile, UNEVEN, plan.placement, OPTIONS).seconds_per_iteration
+    assert plan.prediction == predict(profile, UNEVEN, plan.placement, OPTIONS, resting=plan.resting)
+
+
+@pytest.mark.parametrize(("costs", "search"), [({"sampler": 20}, "fast"), ({}, "paper")])
+def test_no_sampler_rests_when_all_are_needed_or_in_the_papers_search(costs, search):
+    profile = make_profile(TIGHT_SHAPE, UNEVEN, TIGHT_DEMANDS, **costs)
+    assert plan_job(profile, UNEVEN, OPTIONS.model_copy(update={"search": search})).resting == []
+
+
+def test_a_worker_whose_spare_rests_runs_as_with_one_sampler():
+    single, double = (make_profile(JobShape(4, 4, count, 1), UNEVEN, spread=0) for count in (1, 2))
+    resting = ["sampler-0", "sampler-3", "sampler-4", "sampler-7"]
+    expected = predict(single, UNEVEN, single.placement, OPTIONS).seconds_per_iteration
+    rested = predict(double, UNEVEN, double.placement, OPTIONS, resting=resting)
+    assert rested.seconds_per_iteration == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize(

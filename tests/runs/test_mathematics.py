@@ -1,5 +1,7 @@
 """Distribution and scheduling never change what is computed."""
 
+import json
+
 import dgl
 import numpy as np
 import pytest
@@ -59,7 +61,7 @@ def test_distributed_steps_equal_one_process_with_sageconv(tmp_path, model):
     torch.testing.assert_close(saved, reference.state_dict(), rtol=0, atol=1e-4)
 
 
-def test_losses_agree_across_placements_and_caches(tmp_path, small_job):
+def test_losses_agree_across_placements_caches_and_resting_samplers(tmp_path, small_job):
     plain = train(tmp_path / "a", *small_job, "--placement", "colocate", "--shaping", "off", "--cache", "off")
     scattered = train(
         tmp_path / "b", *small_job, "--placement", "random", "--cache", "6KB", "--samplers-per-worker", 3
@@ -67,6 +69,15 @@ def test_losses_agree_across_placements_and_caches(tmp_path, small_job):
     assert any(flow["kind"] == "batch" for flow in scattered["flows"])
     assert scattered["epoch_losses"] == pytest.approx(plain["epoch_losses"], rel=1e-5)
     assert scattered["test_accuracy"] == plain["test_accuracy"] > 0.7
+
+    plan = json.loads((tmp_path / "b" / "plan.json").read_text())
+    resting = ["sampler-0", "sampler-3", "sampler-5"]
+    (tmp_path / "plan.json").write_text(json.dumps(plan | {"resting": resting}))
+    rested = train(tmp_path / "c", *small_job, "--samplers-per-worker", 3, "--plan", tmp_path / "plan.json")
+    assert rested["resting"] == resting
+    assert {f["total_bytes"] for f in rested["flows"] if {f["source"], f["destination"]} & {*resting}} == {0}
+    assert rested["epoch_losses"] == pytest.approx(plain["epoch_losses"], rel=1e-5)
+    assert "sampler-5 (resting)" in (tmp_path / "c" / "report.html").read_text()
 
 
 @pytest.mark.root

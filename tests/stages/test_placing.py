@@ -76,6 +76,8 @@ def test_workers_default_to_one_per_gpu_or_else_per_host():
         ({}, {"workers": 3}, "another job"),
         ({}, {"names": "ba"}, "other hosts"),
         ({"placement": {"store-0": 0}}, {}, "every task a host"),
+        ({"resting": ["worker-0"]}, {}, "only samplers as resting"),
+        ({"resting": ["sampler-2", "sampler-3"]}, {}, "leave each worker one"),
         ({"version": 2}, {}, "newer dgtp-launch"),
     ],
 )
