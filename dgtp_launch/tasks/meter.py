@@ -23,7 +23,7 @@ class _Arrivals:
 def memory_shares() -> dict[str, int]:
     """This process's proportional share of all its pages ("Pss") and of its heap ("Pss_Anon")."""
     rollup = Path("/proc/self/smaps_rollup").read_text()
-    shares = {name: int(size) * 1024 for name, size in re.findall(r"(Pss\w*): +(\d+)", rollup)}
+    shares = {name: int(size) * 1024 for name, size in re.findall(r"\b(Pss\w*): +(\d+)", rollup)}
     return {"Pss_Anon": shares["Pss"]} | shares
 
 
