@@ -94,9 +94,6 @@ class Leg(BaseModel):
             return EVALUATION
         return step.epoch * self.schedule.iterations_per_epoch + step.number
 
-    def working_samplers(self, worker: Task) -> list[Task]:
-        return [sampler for sampler in self.shape.samplers_of(worker) if sampler.name not in self.resting]
-
     def turn_of(self, step: Step, samplers: int) -> int:
         """Which of a worker's working samplers builds this step's batch."""
         count = self.iteration_of(step) - self.start if step.split == "train" else step.number

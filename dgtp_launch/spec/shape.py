@@ -1,5 +1,6 @@
 """The tasks of a job and the flows between them."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -56,6 +57,9 @@ class JobShape:
     def samplers_of(self, worker: Task) -> list[Task]:
         first = worker.number * self.samplers_per_worker
         return [Task("sampler", first + turn) for turn in range(self.samplers_per_worker)]
+
+    def working_samplers(self, worker: Task, resting: Collection[str]) -> list[Task]:
+        return [sampler for sampler in self.samplers_of(worker) if sampler.name not in resting]
 
     def home_of(self, worker: Task) -> int:
         """The partition that holds the middle of this worker's share of the training nodes."""

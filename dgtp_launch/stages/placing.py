@@ -121,10 +121,9 @@ class Placer:
             complete and in_range and all(placement[s.name] == s.number for s in plan.shape.tasks("store"))
         ):
             raise InputError(f"{path} must give every task a host from 0 up, and store i host i. {fix}")
-        resting, teams = set(plan.resting), map(plan.shape.samplers_of, plan.shape.tasks("worker"))
-        if not resting <= {sampler.name for sampler in plan.shape.tasks("sampler")} or any(
-            resting >= {sampler.name for sampler in team} for team in teams
-        ):
+        only_samplers = set(plan.resting) <= {sampler.name for sampler in plan.shape.tasks("sampler")}
+        teams = [plan.shape.working_samplers(worker, plan.resting) for worker in plan.shape.tasks("worker")]
+        if not (only_samplers and all(teams)):
             raise InputError(
                 f"{path} may list only samplers as resting, and must leave each worker one. {fix}"
             )

@@ -147,7 +147,7 @@ class _Features:
 def run_sampler(context: TaskContext) -> None:
     leg = context.leg
     worker = leg.shape.worker_of(context.task)
-    team = leg.working_samplers(worker)
+    team = leg.shape.working_samplers(worker, leg.resting)
     if context.task not in team:
         return
     credits = threading.Semaphore(0)

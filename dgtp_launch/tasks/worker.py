@@ -22,7 +22,7 @@ class _Worker:
         self._context = context
         self._on_gpu = name in leg.gpus
         self._replica = Replica(leg, torch.device(f"cuda:{leg.gpus[name]}" if self._on_gpu else "cpu"))
-        self._samplers = context.listening("batch", leg.working_samplers(context.task))
+        self._samplers = context.listening("batch", leg.shape.working_samplers(context.task, leg.resting))
         servers = context.listening("sync", leg.shape.tasks("ps"))
         size = len(self._replica.values)
         self._shards = [(server, even_range(size, len(servers), i)) for i, server in enumerate(servers)]
