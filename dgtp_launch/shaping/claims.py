@@ -54,13 +54,21 @@ def _unless_gone() -> Iterator[None]:
             raise
 
 
-def _ifb_indexes(route: IPRoute) -> dict[int, int]:
-    """The index of each device that has an IFB of ours, to that IFB's index."""
-    return {
-        index: link["index"]
-        for link in route.get_links()
-        if link.get(("linkinfo", "kind")) == "ifb" and (index := shaped_index(link.get("ifname"))) is not None
-    }
+def _our_ifb_index(route: IPRoute, index: int) -> int | None:
+    """Asked for by name: the kernel interrupts a list of all devices whenever one comes or goes."""
+    with _unless_gone():
+        (link,) = route.link("get", ifname=ifb_name(index))
+        if link.get(("linkinfo", "kind")) == "ifb":
+            return int(link["index"])
+    return None
+
+
+def _device_served_by(index: int) -> int | None:
+    """An IFB of ours belongs to the device that it shapes, and is covered by that device's claim."""
+    try:
+        return shaped_index(socket.if_indextoname(index)) or index
+    except OSError:
+        return None
 
 
 def _indexes_with_our_root(route: IPRoute) -> set[int]:
@@ -83,7 +91,7 @@ def remove_filters(route: IPRoute, index: int, parent: int) -> None:
 def require_no_other_qdisc(route: IPRoute, index: int, interface: str) -> None:
     """The kernel's default qdiscs have no handle. Any other was put there on purpose."""
     ours = {ROOT_HANDLE} if index in _indexes_with_our_root(route) else set()
-    ours |= {INGRESS_HANDLE} if index in _ifb_indexes(route) else set()
+    ours |= {INGRESS_HANDLE} if _our_ifb_index(route, index) else set()
     for qdisc in route.get_qdiscs(index):
         if qdisc["handle"] and qdisc["handle"] not in ours and qdisc["parent"] & 0xFFFF0000 != ROOT_HANDLE:
             raise ShapingError(
@@ -94,7 +102,7 @@ def require_no_other_qdisc(route: IPRoute, index: int, interface: str) -> None:
 
 def undo_ingress(route: IPRoute, index: int) -> list[str]:
     """An ingress qdisc cannot carry a mark. It is ours if our IFB exists and nobody else filters on it."""
-    ifb_index = _ifb_indexes(route).get(index)
+    ifb_index = _our_ifb_index(route, index)
     if ifb_index is None:
         return []
     removed = []
@@ -119,10 +127,10 @@ def undo(route: IPRoute, index: int) -> list[str]:
 
 
 def remove_leftovers(route: IPRoute) -> list[str]:
-    ifb_indexes = _ifb_indexes(route)
-    marked = (_indexes_with_our_root(route) - set(ifb_indexes.values())) | set(ifb_indexes)
+    marked = {shaped_index(name) for _, name in socket.if_nameindex()}
+    marked |= {_device_served_by(index) for index in _indexes_with_our_root(route)}
     removed = []
-    for index in sorted(marked):
+    for index in sorted(filter(None, marked)):
         if claim := try_claim(index):
             with claim:
                 removed += undo(route, index)

@@ -12,8 +12,9 @@ import threading
 import time
 
 import psutil
+from pyroute2 import IPRoute
 
-from dgtp_launch.shaping import host
+from dgtp_launch.shaping import claims, host
 from dgtp_launch.shaping.flows import Connection
 from dgtp_launch.shaping.pacing import pace
 from dgtp_launch.spec.errors import LaunchError
@@ -41,6 +42,19 @@ class Node:
 
     def remove_leftovers(self):
         return host.remove_leftovers()
+
+    def open_amid_a_search_for_leftovers(self, link_bytes_per_second):
+        """Start shaping just before the search lists the qdiscs. Returns what the search removed."""
+        with IPRoute(groups=0) as route:
+            get_qdiscs = route.get_qdiscs
+
+            def open_first(*arguments):
+                if not self.shaper:
+                    self.open("tc", link_bytes_per_second)
+                return get_qdiscs(*arguments)
+
+            route.get_qdiscs = open_first
+            return claims.remove_leftovers(route)
 
     def set_connections(self, connections):
         self.shaper.set_connections([Connection(**each) for each in connections])

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import subprocess
 
 import pytest
 
@@ -84,6 +85,26 @@ def test_of_two_jobs_that_race_for_a_device_one_shapes_it(bed):
         winner("set_connections", [connection(bed, 0)])
         assert winner("counters") == [[0, [0, 0]]]
     assert bed.leftovers() == []
+
+
+def test_a_job_that_is_starting_is_not_taken_for_a_leftover(bed):
+    with node_on(bed, 0) as node:
+        assert node("open_amid_a_search_for_leftovers", LINK) == []
+        assert "htb d679: dev dgtp-in" in qdiscs(bed)
+
+
+def test_shaping_works_while_other_devices_come_and_go(bed):
+    bed.run(0, "sh", "-ec", "for n in $(seq 60); do ip link add idle$n type ifb; done")
+    churn = "while read -t 0.001 -r; [ $? -gt 128 ]; do ip link add brief type ifb; ip link del brief; done"
+    with (
+        subprocess.Popen(bed.root_command(0, "bash", "-c", churn), stdin=subprocess.PIPE) as until_closed,
+        node_on(bed, 0) as node,
+    ):
+        for _ in range(5):
+            assert "ingress through IFB" in node("open", "auto", LINK)[1]
+            node("close")
+        assert until_closed.poll() is None
+    assert [line for line in bed.leftovers() if "idle" not in line] == []
 
 
 def test_checking_the_rights_changes_nothing(bed):
