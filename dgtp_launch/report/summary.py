@@ -73,6 +73,7 @@ class Summary(Stored):
     restarts: int = 0
     placement: dict[str, str] = {}
     resting: list[str] = []
+    compressed_share: float | None = None
     shaping: dict[str, ShapingMode] = {}
     shaping_reasons: dict[str, str] = {}
     bottleneck: str | None = None

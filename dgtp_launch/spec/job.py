@@ -108,6 +108,7 @@ class Job(UserModel):
     cache: Annotated[str, BeforeValidator(_cache_setting)] = Field(
         "auto", description="Memory per host for other hosts' features."
     )
+    compress: bool = Field(True, description="Compress features losslessly where slow links repay it.")
     wire_dtype: Annotated[Literal["native", "float16"], AnyCase] = Field(
         "native", description="float16 rounds features, to halve their traffic."
     )
@@ -119,6 +120,7 @@ class Job(UserModel):
     def digest(self, model_source: str | None) -> str:
         """Covers the settings that decide a profile's times and volumes."""
         keys = {"batch_size", "fanout", "hidden", "train_nodes", "wire_dtype"}
+        keys |= set() if self.compress else {"compress"}  # files without this key stay valid
         name = self.model and self.model.rpartition(":")[2]
         content = json.dumps([self.model_dump(include=keys), name, model_source], sort_keys=True)
         return hashlib.sha256(content.encode()).hexdigest()[:16]

@@ -78,6 +78,8 @@ class Leg(BaseModel):
     """The GPU of each worker that has one."""
     reports_flows: bool
     """Whether some host's rates follow the flows' starts and ends."""
+    compressed_share: float | None
+    """What compression leaves of feature rows' bytes between hosts. None where they are not compressed."""
     token: str
 
     @cached_property

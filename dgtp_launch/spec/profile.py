@@ -20,7 +20,7 @@ class FlowProfile(BaseModel):
     source: str
     destination: str
     volumes: list[int]
-    """Payload bytes per iteration. Features, and the ids that ask for them, count as if uncached."""
+    """Payload bytes per iteration, after compression. Features and their ids count as if uncached."""
     row_id_bytes: list[int] = []
     """For requests: the part of `volumes` that asks for feature rows, which a cache saves too."""
 

@@ -19,6 +19,7 @@ from dgtp_launch.spec.profile import Profile
 from dgtp_launch.spec.stored import load, replacing, save
 from dgtp_launch.spec.units import format_seconds
 from dgtp_launch.stages.accounting import bound_seconds, flow_uses, host_uses
+from dgtp_launch.stages.compressing import compressed_share
 from dgtp_launch.stages.ledger import Ledger
 from dgtp_launch.stages.placing import Arrangement, Placer
 from dgtp_launch.stages.profiling import build_profile
@@ -54,6 +55,7 @@ class Run:
             hosts,
             shaping,
             self._placer.cache,
+            compressed_share(setup),
             self.folder,
             self._ledger,
             self._clock,
@@ -182,6 +184,7 @@ class Run:
             summary.advice = self._placer.advise(self._profile, arrangement)
         summary.placement = {task: setup.host_names[host] for task, host in arrangement.placement.items()}
         summary.resting = arrangement.resting
+        summary.compressed_share = self._trainer.compressed_share
         summary.seconds_per_iteration = recording.seconds_per_iteration()
         summary.predicted_seconds_per_iteration = prediction.seconds_per_iteration if prediction else None
         summary.bottleneck = prediction.bottleneck if prediction else None

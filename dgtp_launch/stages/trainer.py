@@ -46,6 +46,7 @@ class Trainer:
     hosts: list[ProbedHost]
     shaping: list[Shaping]
     cache: CachePlanner
+    compressed_share: float | None
     folder: RunFolder
     ledger: Ledger
     clock: Clock
@@ -119,6 +120,7 @@ class Trainer:
             threads=self._threads(placement),
             gpus=self._gpus(placement),
             reports_flows=any(each.mode in FOLLOWS_FLOWS for each in self.shaping),
+            compressed_share=self.compressed_share,
             token=secrets.token_hex(16),
         )
 

@@ -31,7 +31,7 @@ class Received(NamedTuple):
     arrays: list[np.ndarray]
 
 
-def _offsets(layout: Layout) -> list[int]:
+def message_offsets(layout: Layout) -> list[int]:
     """Where each array starts, and then where the message ends."""
     sizes = [8 * (_FIXED_FIELDS + 3 * len(layout))]
     sizes += [dtype.itemsize * math.prod(shape) for dtype, shape in layout]
@@ -45,7 +45,7 @@ def _offsets(layout: Layout) -> list[int]:
 def _views(buffer: np.ndarray, layout: Layout) -> list[np.ndarray]:
     return [
         np.ndarray(shape, dtype, buffer.data, offset)
-        for (dtype, shape), offset in zip(layout, _offsets(layout), strict=False)
+        for (dtype, shape), offset in zip(layout, message_offsets(layout), strict=False)
     ]
 
 
@@ -55,7 +55,7 @@ def read_header(buffer: np.ndarray) -> tuple[int, int, int]:
     return size_bytes, iteration, count
 
 
-def _decode(buffer: np.ndarray) -> Received:
+def decode(buffer: np.ndarray) -> Received:
     _, iteration, count = read_header(buffer)
     fields = np.ndarray((count, 3), np.int64, buffer.data, 8 * _FIXED_FIELDS).tolist()
     layout = [(np.dtype(chr(code)), (rows,) if width < 0 else (rows, width)) for code, rows, width in fields]
@@ -74,7 +74,7 @@ class Channel(ABC):
 
     def draft(self, iteration: int, layout: Layout) -> list[np.ndarray]:
         """The arrays of the next message, to fill in place before `send_draft`."""
-        self._draft_bytes = _offsets(layout)[-1]
+        self._draft_bytes = message_offsets(layout)[-1]
         buffer = self._outgoing(self._sent % self._slots, self._draft_bytes)
         fields = [self._draft_bytes, iteration, len(layout)]
         for dtype, shape in layout:
@@ -104,10 +104,14 @@ class Channel(ABC):
         def pump() -> None:
             slot = 0
             while True:
-                handle(_decode(self._incoming(slot)))
+                handle(self.read(slot))
                 slot = (slot + 1) % self._slots
 
         spawn(pump)
+
+    def read(self, slot: int) -> Received:
+        """Wait for the next message on this thread. Slots are read in turn."""
+        return decode(self._incoming(slot))
 
     def receive(self) -> Received:
         return self._inbox.get()

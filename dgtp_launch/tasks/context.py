@@ -20,6 +20,7 @@ from dgtp_launch.spec.leg import Leg, Purpose
 from dgtp_launch.spec.shape import PREFETCH_BATCHES, Task
 from dgtp_launch.spec.wire import PULSE_SECONDS, Message, Wire
 from dgtp_launch.tasks.channel import Channel, PeerLostError, SharedMemoryChannel
+from dgtp_launch.tasks.compression import CompressedChannel
 from dgtp_launch.tasks.gloo import HEAD_BYTES, GlooChannel, Listener
 from dgtp_launch.tasks.meter import Meter, memory_shares
 from dgtp_launch.tasks.sockets import Ends, fail_when_silent, tcp_connections
@@ -128,6 +129,8 @@ class TaskContext:
                 publish = partial(self._publish, pair.id, peer)
                 channel = GlooChannel(pair, name, slots, listeners[pair.purpose], publish, self.meter)
                 self._channels[pair.purpose, peer] = self._remote[pair.id] = channel
+                if self.leg.compressed_share is not None and pair.purpose in ("features", "batch"):
+                    self._channels[pair.purpose, peer] = CompressedChannel(channel, slots)
 
     def _publish(self, pair: int, peer: str, key: str, value: bytes) -> None:
         self.control.send({"type": "rendezvous", "to": peer, "pair": pair, "key": key, "blob": value})

@@ -93,6 +93,7 @@ class _Features:
         self._boundaries = np.array(partition.boundaries)
         self._dtype = row_dtype(leg.job, partition)
         self._own_rows = context.array(f"part{context.host}/features")
+        self._sent_row_bytes = partition.feature_width * self._dtype.itemsize * (leg.compressed_share or 1)
         self._worker = context.channel("batch", leg.shape.worker_of(context.task))
         remote = [store for store in leg.shape.tasks("store") if store.number != context.host]
         channels = context.listening("features", remote)
@@ -123,18 +124,19 @@ class _Features:
             if self._cache:
                 self._cache.offer(nodes[positions], fetched)
         self._worker.send_draft()
-        meter, size_bytes = self._context.meter, rows.nbytes + sum(array.nbytes for array in small)
+        meter = self._context.meter
+        size_bytes = round(len(rows) * self._sent_row_bytes) + sum(array.nbytes for array in small)
         meter.volume("batch", self._context.task.name, self._worker.peer, batch.iteration, size_bytes)
         meter.worked("gather", batch.iteration, started)
 
     def _request(self, batch: _Sampled, needed: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
         """Ask each remote store for the rows that the cache lacks, and return their positions."""
         meter, name, nodes = self._context.meter, self._context.task.name, batch.input_nodes
-        row_bytes = self._own_rows.shape[1] * self._dtype.itemsize
         fetching = {}
         for part, positions in needed.items():
             meter.volume("row_ids", name, f"store-{part}", batch.iteration, len(positions) * nodes.itemsize)
-            meter.volume("features", f"store-{part}", name, batch.iteration, len(positions) * row_bytes)
+            size_bytes = round(len(positions) * self._sent_row_bytes)
+            meter.volume("features", f"store-{part}", name, batch.iteration, size_bytes)
             if part not in self._stores:
                 continue
             missing = positions[~self._cache.holds(nodes[positions])] if self._cache else positions

@@ -38,10 +38,12 @@ DEFAULTS = ["--epochs", 5]
 # Where an iteration takes seconds, a shorter profile leaves more of the run to be measured.
 BRIEF = ["--epochs", 2, "--profile-iterations", 8]
 UNCACHED = [*BRIEF, "--cache", "off"]
+PLAIN = [*UNCACHED, "--no-compress"]
 ABLATION = {
-    "Co-located, unshaped, no cache": [*UNCACHED, "--placement", "colocate", "--shaping", "off"],
-    "+ ETP": [*UNCACHED, "--shaping", "off"],
-    "+ OES (equal shares)": [*UNCACHED, "--no-priority"],
+    "Co-located, unshaped, every byte sent": [*PLAIN, "--placement", "colocate", "--shaping", "off"],
+    "+ ETP": [*PLAIN, "--shaping", "off"],
+    "+ OES (equal shares)": [*PLAIN, "--no-priority"],
+    "+ priority": PLAIN,
 }
 
 
@@ -55,7 +57,7 @@ class Setting(NamedTuple):
 
 def settings(part_feature_bytes: int) -> dict[str, Setting]:
     small_cache = [*BRIEF, "--cache", f"{part_feature_bytes}B"]
-    uneven = {**ABLATION, "+ priority (`--cache off`)": UNCACHED, "+ cache (defaults)": DEFAULTS}
+    uneven = {**ABLATION, "+ compression (`--cache off`)": UNCACHED, "+ cache (defaults)": DEFAULTS}
     slow = {"Cache of one partition": small_cache, "Defaults": DEFAULTS}
     return {
         "unlimited": Setting("Unlimited links", UNLIMITED, 2, 2, {"Defaults": DEFAULTS}),

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -9,6 +11,7 @@ from dgtp_launch.spec.progress import Progress
 from dgtp_launch.spec.resources import HostResources
 from dgtp_launch.spec.stored import save
 from dgtp_launch.stages.caching import CachePlanner
+from dgtp_launch.stages.compressing import compressed_share
 from dgtp_launch.stages.demands import demands_of
 from dgtp_launch.stages.placing import Placer
 from dgtp_launch.stages.setup import Setup, partition_for, shape_of
@@ -30,6 +33,14 @@ def setup_with(tmp_path_factory):
         )
 
     return setup_with
+
+
+def test_rows_are_compressed_only_for_a_slow_link(setup_with):
+    fast = host("a", in_bytes_per_second=1e9, out_bytes_per_second=1e9)
+    slow = host("b", out_bytes_per_second=1e7)
+    assert 0.75 < compressed_share(replace(setup_with(), hosts=[fast, slow])) < 0.9
+    assert compressed_share(replace(setup_with(), hosts=[fast, fast])) is None
+    assert compressed_share(replace(setup_with(compress=False), hosts=[fast, slow])) is None
 
 
 def sample_batch(random, graph, seeds):
