@@ -74,10 +74,11 @@ def show_summary(summary: Summary) -> None:
 def show_plan(plan: Plan, saved: Path | None) -> None:
     _placement(plan.hosts, plan.placement)
     seconds, colocated = plan.prediction.seconds_per_iteration, plan.colocated_seconds_per_iteration
+    scope = "any placement in which these samplers rest" if plan.resting else "any placement"
     lines = [
         ("Simulated", f"{format_seconds(seconds)} per iteration"),
         ("Co-located", f"{format_seconds(colocated)}; this plan is {colocated / seconds:.2f} times as fast"),
-        ("Lower bound", f"{format_seconds(plan.lower_bound_seconds_per_iteration)} for any placement"),
+        ("Lower bound", f"{format_seconds(plan.lower_bound_seconds_per_iteration)} for {scope}"),
         *_resting(plan.resting),
         ("Bottleneck", plan.prediction.bottleneck),
         ("Search", f"{plan.search_steps:,} steps in {format_seconds(plan.search_seconds)}"),

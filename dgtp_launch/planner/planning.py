@@ -82,7 +82,8 @@ def plan_job(
             lean, host_of = with_near_spares_working(job, found.host_of)
             lean_judge = Evaluator(lean.model(PREDICTION_ITERATIONS, options.seed))
             if lean_judge.seconds(host_of) < judge.seconds(chosen) * (1 - _LEAST_GAIN_FROM_RESTING):
-                job, judge, chosen, bound = lean, lean_judge, host_of, lower_bound(lean_judge.model)
+                job, judge, chosen = lean, lean_judge, host_of
+                bound = min(bound, lower_bound(judge.model))
         prediction = _prediction(judge, chosen)
     return Plan(
         partition=profile.partition,

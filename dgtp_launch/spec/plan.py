@@ -57,7 +57,7 @@ class Plan(Stored):
     prediction: Prediction
     colocated_seconds_per_iteration: float
     lower_bound_seconds_per_iteration: float
-    """No placement and no schedule can beat this."""
+    """No placement and no schedule of the same working samplers can beat this."""
     search_steps: int
     search_seconds: float
     cache_bytes: list[int] = []
