@@ -28,6 +28,8 @@ _LEAST_GAIN = 0.01
 _CHECK_DRAWS = 4
 # Resting leaves a worker fewer batches in hand, so it must gain more than a move.
 _LEAST_GAIN_FROM_RESTING = 0.05
+# What follows the search takes about as long as this many simulations.
+_CHECK_SIMULATIONS, _PREDICTION_SIMULATIONS = 3, 2
 _SILENT = Progress()
 
 
@@ -72,8 +74,9 @@ def plan_job(
         elif options.strategy == "etp" and bound < baseline_seconds * (1 - _LEAST_GAIN):
             found = _search(job, judge, options, deadline, bar)
             steps = found.steps
-            if _clearly_better(job, judge, found.host_of, baseline, options.seed, deadline):
-                chosen = without_needless_traffic(judge, found.host_of, deadline)
+            settled_by = deadline - _PREDICTION_SIMULATIONS * judge.last_simulation_seconds
+            if _clearly_better(job, judge, found.host_of, baseline, options.seed, settled_by):
+                chosen = without_needless_traffic(judge, found.host_of, settled_by)
         may_rest = (options.strategy, options.search) == ("etp", "fast") and job.shape.samplers_per_worker > 1
         has_time = clock() - started < deadline - clock()
         if may_rest and has_time and splits_a_team(job.shape, baseline):
@@ -105,8 +108,9 @@ def _search(job: ProfiledJob, judge: Evaluator, options: PlanOptions, deadline: 
     short = job.model(_SEARCH_ITERATIONS, options.seed + 1)
     # A very large job has only short models. Sharing one saves its few, slow simulations.
     shared = not job.resting and short.graph.measured >= judge.model.graph.measured
-    # The checks that follow are part of the time allowed, up to a third of it.
-    reserve = min(3 * judge.last_simulation_seconds, options.search_seconds / 3)
+    # The check and the prediction that follow are part of the time allowed, up to a third of it.
+    after_seconds = (_CHECK_SIMULATIONS + _PREDICTION_SIMULATIONS) * judge.last_simulation_seconds
+    reserve = min(after_seconds, options.search_seconds / 3)
     return SEARCHES[options.search](judge if shared else Evaluator(short), options, deadline - reserve, bar)
 
 

@@ -64,8 +64,8 @@ class _Search:
                 self._walk_on_simulations((self._budget - self._evaluator.simulations) // (walks - walk))
         return Found(self._best, self._lowest, self._steps)
 
-    def _out_of_time(self) -> bool:
-        return clock() + self._evaluator.last_simulation_seconds > self._deadline
+    def _out_of_time(self, seconds_before_simulating: float = 0.0) -> bool:
+        return clock() + seconds_before_simulating + self._evaluator.last_simulation_seconds > self._deadline
 
     def _try(self, host_of: np.ndarray) -> float:
         seconds = self._evaluator.seconds(host_of)
@@ -81,13 +81,16 @@ class _Search:
         # One move changes the loads of a large cluster by less, so it needs less heat.
         heat = _LOAD_HEAT * min(1.0, 4 / hosts)
         tolerance = self._options.violation_tolerance
+        walk_seconds = 0.0
         for walk, sharpness in enumerate(_SHARPNESS_OF_WALKS):
-            if self._out_of_time():
+            if self._out_of_time(walk_seconds):
                 return
+            started = clock()
             start = packed(evaluator.model.capacity, self._rng) if walk % 2 else self._colocated.copy()
             found = start.copy()
             draws = self._rng.random((steps, DRAWS_PER_STEP))
             anneal_on_loads(evaluator.loads, start, found, draws, heat, sharpness, tolerance)
+            walk_seconds = clock() - started
             self._steps += steps
             if evaluator.bound(found) < self._lowest:
                 self._try(found)
