@@ -18,13 +18,13 @@ from dgtp_launch.spec.plan import Plan
 from dgtp_launch.spec.profile import Profile
 from dgtp_launch.spec.stored import load, replacing, save
 from dgtp_launch.spec.units import format_seconds
-from dgtp_launch.stages.accounting import bound_seconds, flow_uses, host_uses
 from dgtp_launch.stages.compressing import compressed_share
 from dgtp_launch.stages.ledger import Ledger
 from dgtp_launch.stages.placing import Arrangement, Placer
 from dgtp_launch.stages.profiling import build_profile
 from dgtp_launch.stages.setup import Clock, Setup
 from dgtp_launch.stages.signals import Signals
+from dgtp_launch.stages.summarising import record_learning, record_speed
 from dgtp_launch.stages.trainer import Trainer
 
 
@@ -182,32 +182,15 @@ class Run:
         if with_simulation and self._profile and self._plan:
             prediction = prediction or self._placer.predict(self._profile, arrangement)
             summary.advice = self._placer.advise(self._profile, arrangement)
-        summary.placement = {task: setup.host_names[host] for task, host in arrangement.placement.items()}
-        summary.resting = arrangement.resting
-        summary.compressed_share = self._trainer.compressed_share
-        summary.seconds_per_iteration = recording.seconds_per_iteration()
-        summary.predicted_seconds_per_iteration = prediction.seconds_per_iteration if prediction else None
-        summary.bottleneck = prediction.bottleneck if prediction else None
-        summary.flows = flow_uses(stretch, prediction)
-        summary.hosts = host_uses(stretch, setup.hosts, summary.flows)
-        summary.bound_seconds_per_iteration = bound_seconds(setup.hosts, summary.hosts)
+        record_speed(summary, setup, stretch, prediction)
         write_trace(
             self.folder.trace, recording.spans, arrangement.placement, setup.host_names, self._clock.origin
         )
 
     def _save_summary(self, status: Status) -> None:
-        summary, history, partition = self.summary, self._ledger.history, self._setup.partition
+        summary = self.summary
         summary.status, summary.folder = status, str(self.folder.path)
-        summary.dataset, summary.generated = partition.name, partition.generated
-        summary.metric = "micro-F1" if partition.multilabel else "accuracy"
-        summary.epoch_losses, summary.valid_accuracies = history.epoch_losses, history.valid_accuracies
-        summary.best_epoch = history.best_epoch
-        summary.valid_accuracy = (
-            None if history.best_epoch is None else history.valid_accuracies[history.best_epoch]
-        )
-        summary.target_accuracy = self._setup.job.target_accuracy
-        reached = history.epoch_reaching(summary.target_accuracy)
-        summary.seconds_to_target = None if reached is None else history.epoch_seconds[reached]
+        record_learning(summary, self._setup, self._ledger.history)
         if first := self._trainer.first_update_time:
             summary.seconds_to_first_iteration = first - self._started
         summary.seconds_total = self._clock.seconds()
