@@ -41,7 +41,7 @@ def test_only_the_helper_imports_pyroute2():
 
 
 @pytest.mark.parametrize(
-    ("rate", "stored"), [(1.25e6, 1_250_000), (1.25e10, 12_500_000_000), (0.0, 1), (None, 2**64 - 1)]
+    ("rate", "stored"), [(1.25e6, 1_250_000), (1.25e10, 12_500_000_000), (0.0, 1), (1e30, 2**64 - 1)]
 )
 def test_the_kernel_stores_the_pacing_rate(rate, stored):
     with socket.socket() as sock:
