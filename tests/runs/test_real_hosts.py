@@ -5,6 +5,7 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
+from statistics import median
 
 import pytest
 
@@ -32,12 +33,15 @@ def check(*flags, status=0):
 
 def test_check_probes_bare_names(tmp_path):
     with testbed(tmp_path / "bed", "100mbit,100mbit,20mbit") as bed:
-        rows = check(*listing(tmp_path, bed, *bed.addresses))
+        tables = [check(*listing(tmp_path, bed, *bed.addresses)) for _ in range(3)]
         assert_clean(bed)
+    rows = tables[0]
     assert [row["host"] for row in rows] == bed.addresses
     assert all(row["ssh"] and row["tc"] and row["iface"] == "eth0" and row["cpus"] >= 1 for row in rows)
     for key in ("in_bytes_per_second", "out_bytes_per_second"):
-        assert [row[key] * 8e-6 for row in rows] == pytest.approx([100, 100, 20], rel=0.35)
+        # A stall of the machine spoils one measurement, and a bias spoils them all.
+        medians = [median(row[key] * 8e-6 for row in host) for host in zip(*tables, strict=True)]
+        assert medians == pytest.approx([100, 100, 20], rel=0.2)
 
 
 def test_check_names_each_hosts_problem_and_fix(tmp_path, four_hosts):

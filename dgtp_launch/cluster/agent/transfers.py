@@ -2,6 +2,7 @@
 
 import hmac
 import socket
+import struct
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +14,7 @@ from dgtp_launch.spec.errors import InputError
 _WARM_UP_SECONDS, _COUNTED_SECONDS, _TAIL_SECONDS = 0.1, 0.18, 0.02
 _TIMEOUT_SECONDS = 10
 _CHUNK_BYTES = 1 << 20
+_TCP_INFO = struct.Struct("=20xI128xI")  # tcpi_rcv_mss and tcpi_data_segs_in, from linux/tcp.h
 
 
 class Source:
@@ -43,23 +45,44 @@ class Source:
                     peer.sendall(zeros)
 
 
+def _drain(source: socket.socket, buffer: bytearray, until: float) -> int:
+    read_bytes = 0
+    with suppress(TimeoutError):
+        while (left_seconds := until - time.monotonic()) > 0:
+            source.settimeout(left_seconds)
+            read_bytes += source.recv_into(buffer)
+    return read_bytes
+
+
+def _arrived_segments(source: socket.socket) -> tuple[int, int]:
+    """Their size and their number. Zeros where the kernel does not count them."""
+    info = source.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+    segment_bytes, segments = _TCP_INFO.unpack(info.ljust(_TCP_INFO.size, b"\0"))
+    return segment_bytes, segments
+
+
+def _arrival_rate(source: socket.socket) -> float:
+    buffer, warm_at = bytearray(_CHUNK_BYTES), time.monotonic() + _WARM_UP_SECONDS
+    source.recv_into(buffer)  # a source that never answers times out here
+    _drain(source, buffer, warm_at)
+    started, (_, segments_before) = time.monotonic(), _arrived_segments(source)
+    read_bytes = _drain(source, buffer, started + _COUNTED_SECONDS)
+    ended, (segment_bytes, segments) = time.monotonic(), _arrived_segments(source)
+    _drain(source, buffer, ended + _TAIL_SECONDS)
+    # Slow start overruns a slow link's queue, and what arrives behind a lost segment cannot be read yet.
+    return max(read_bytes, (segments - segments_before) * segment_bytes) / (ended - started)
+
+
 def _pull_one(address: str, port: int, token: str) -> float:
     try:
         with socket.create_connection((address, port), _TIMEOUT_SECONDS) as source:
             source.sendall(token.encode())
-            buffer, counted_bytes, started = bytearray(_CHUNK_BYTES), 0, time.monotonic()
-            elapsed = 0.0
-            while elapsed < _WARM_UP_SECONDS + _COUNTED_SECONDS + _TAIL_SECONDS:
-                size = source.recv_into(buffer)
-                elapsed = time.monotonic() - started
-                if 0 <= elapsed - _WARM_UP_SECONDS < _COUNTED_SECONDS:
-                    counted_bytes += size
+            return _arrival_rate(source)
     except OSError as error:
         raise InputError(
             f"cannot reach {address} ({error.strerror or 'no answer'}). Let the hosts connect to each "
             "other on any TCP port, or choose another network with addr= in the hosts file."
         ) from None
-    return counted_bytes / _COUNTED_SECONDS
 
 
 def pull(sources: list[tuple[str, int]], token: str) -> float:
