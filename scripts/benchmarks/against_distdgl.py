@@ -60,7 +60,7 @@ def settings(part_feature_bytes: int) -> dict[str, Setting]:
     uneven = {**ABLATION, "+ compression (`--cache off`)": UNCACHED, "+ cache (defaults)": DEFAULTS}
     slow = {"Cache of one partition": small_cache, "Defaults": DEFAULTS}
     return {
-        "unlimited": Setting("Unlimited links", UNLIMITED, 2, 2, {"Defaults": DEFAULTS}),
+        "unlimited": Setting("Unlimited links", UNLIMITED, 2, 4, {"Defaults": DEFAULTS}),
         "uneven": Setting("500, 500, 100, 100 Mbit/s", UNEVEN, 1, 1, uneven),
         "slow": Setting("100, 100, 20, 20 Mbit/s", SLOW, 1, 1, slow),
     }
@@ -174,7 +174,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=known, default=list(known))
     parser.add_argument(
-        "--repeats", type=int, help="default: 2 on unlimited links, 1 where a run takes minutes"
+        "--repeats", type=int, help="default: 4 on unlimited links, 1 where a run takes minutes"
     )
     parser.add_argument("--plot", type=Path, metavar="PNG")
     parser.add_argument("--json", type=Path, metavar="FILE", help="keep every measurement")
