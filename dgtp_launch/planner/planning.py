@@ -10,11 +10,16 @@ from dgtp_launch.planner.etp import Found
 from dgtp_launch.planner.evaluator import Evaluator
 from dgtp_launch.planner.explain import bottleneck, planned_flows
 from dgtp_launch.planner.jit import clock
-from dgtp_launch.planner.resting import splits_a_team, with_near_spares_working, with_spares_resting
+from dgtp_launch.planner.resting import (
+    splits_a_team,
+    with_far_samplers_resting,
+    with_near_spares_working,
+    with_spares_resting,
+)
 from dgtp_launch.planner.runtime_model import ProfiledJob
 from dgtp_launch.planner.search import SEARCHES
 from dgtp_launch.planner.start import colocated, scattered
-from dgtp_launch.planner.tidying import without_needless_traffic
+from dgtp_launch.planner.tidying import TIE, network_bytes, without_needless_traffic
 from dgtp_launch.spec.plan import Plan, PlanOptions, Prediction
 from dgtp_launch.spec.profile import Profile
 from dgtp_launch.spec.progress import Bar, Progress
@@ -80,12 +85,20 @@ def plan_job(
         may_rest = (options.strategy, options.search) == ("etp", "fast") and job.shape.samplers_per_worker > 1
         has_time = clock() - started < deadline - clock()
         if may_rest and has_time and splits_a_team(job.shape, baseline):
+            # Judged first, so that the search leaves it time.
+            near = with_far_samplers_resting(job, baseline)
+            near_judge = Evaluator(near.model(PREDICTION_ITERATIONS, options.seed))
+            near_seconds = near_judge.seconds(baseline)
             found = _search(with_spares_resting(job), judge, options, deadline, bar)
             steps += found.steps
             lean, host_of = with_near_spares_working(job, found.host_of)
             lean_judge = Evaluator(lean.model(PREDICTION_ITERATIONS, options.seed))
             if lean_judge.seconds(host_of) < judge.seconds(chosen) * (1 - _LEAST_GAIN_FROM_RESTING):
                 job, judge, chosen = lean, lean_judge, host_of
+            as_fast = near_seconds <= min(judge.seconds(chosen) * (1 + TIE), baseline_seconds)
+            if as_fast and network_bytes(near_judge, baseline) < network_bytes(judge, chosen):
+                job, judge, chosen = near, near_judge, baseline
+            if job.resting:
                 bound = min(bound, lower_bound(judge.model))
         prediction = _prediction(judge, chosen)
     return Plan(

@@ -32,6 +32,13 @@ def with_near_spares_working(job: ProfiledJob, host_of: np.ndarray) -> tuple[Pro
     return _with_resting(job, spares[host_of[spares] != wishes]), host_of
 
 
+def with_far_samplers_resting(job: ProfiledJob, host_of: np.ndarray) -> ProfiledJob:
+    """A worker that has a sampler beside it does without those elsewhere."""
+    members = teams(job.shape)
+    far = host_of[members[:, 1:]] != host_of[members[:, :1]]
+    return _with_resting(job, members[:, 1:][far & ~far.all(axis=1, keepdims=True)])
+
+
 def _with_resting(job: ProfiledJob, samplers: np.ndarray) -> ProfiledJob:
     tasks = job.shape.tasks()
     return replace(job, resting=[tasks[index].name for index in samplers.ravel()])

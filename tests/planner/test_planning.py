@@ -42,6 +42,18 @@ def test_the_tight_shape_rests_the_samplers_that_fit_badly():
     assert plan.prediction == predict(profile, UNEVEN, plan.placement, OPTIONS, resting=plan.resting)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_far_samplers_rest_when_cores_set_the_pace_either_way(seed):
+    hosts = make_hosts(500, 500, 100, 100, machine="m", machine_cpus=2)
+    profile = make_profile(TIGHT_SHAPE, hosts, TIGHT_DEMANDS, worker=0.7)
+    all_cached = np.zeros((len(hosts), TIGHT_SHAPE.workers, len(hosts)))
+    plan = plan_job(profile, hosts, OPTIONS.model_copy(update={"seed": seed}), all_cached)
+    assert 0.95 < plan.prediction.seconds_per_iteration / plan.colocated_seconds_per_iteration <= 1
+    for worker in TIGHT_SHAPE.tasks("worker"):
+        working = TIGHT_SHAPE.working_samplers(worker, plan.resting)
+        assert {plan.placement[sampler.name] for sampler in working} == {plan.placement[worker.name]}
+
+
 @pytest.mark.parametrize(("costs", "search"), [({"sampler": 20}, "fast"), ({}, "paper")])
 def test_no_sampler_rests_when_all_are_needed_or_in_the_papers_search(costs, search):
     profile = make_profile(TIGHT_SHAPE, UNEVEN, TIGHT_DEMANDS, **costs)
