@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 from dgtp_launch.launch import run_job
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.summary import Summary
+from dgtp_launch.run.placement.offline import plan_again
+from dgtp_launch.run.setup import job_to_resume
 from dgtp_launch.spec.errors import InputError, Interrupted, LaunchError, RunError
+from dgtp_launch.spec.files.yamlfile import load_yaml
 from dgtp_launch.spec.job import load_job
 from dgtp_launch.spec.plan import Plan
 from dgtp_launch.spec.progress import Bar, Progress
 from dgtp_launch.spec.scenario import Scenario
-from dgtp_launch.spec.yamlfile import load_yaml
-from dgtp_launch.stages.replanning import plan_again
-from dgtp_launch.stages.setup import job_to_resume
 
 if TYPE_CHECKING:
     from dgtp_launch.planner.scenarios import Comparison

@@ -7,12 +7,12 @@ from dgtp_launch.cluster.staging import stage
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.page import write_report
 from dgtp_launch.report.summary import Summary
+from dgtp_launch.run.run import Run
+from dgtp_launch.run.setup import Setup, check_inputs, partition_for, read_model_source
+from dgtp_launch.run.signals import Signals
 from dgtp_launch.spec.hosts import read_hosts
 from dgtp_launch.spec.job import Job
 from dgtp_launch.spec.progress import Progress
-from dgtp_launch.stages.run import Run
-from dgtp_launch.stages.setup import Setup, check_inputs, partition_for, read_model_source
-from dgtp_launch.stages.signals import Signals
 
 
 def run_job(

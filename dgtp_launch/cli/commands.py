@@ -79,7 +79,7 @@ def partition(
     **flags: Any,
 ) -> None:
     """Only partition the graph."""
-    from dgtp_launch.stages.setup import partition_for
+    from dgtp_launch.run.setup import partition_for
 
     job = load_job(config, flags)
     made, folder = partition_for(

@@ -9,8 +9,8 @@ import rich.progress
 from rich.console import Console
 from rich.table import Column
 
+from dgtp_launch.spec.files.units import format_seconds
 from dgtp_launch.spec.progress import Bar, Progress
-from dgtp_launch.spec.units import format_seconds
 
 _PLAIN_LINE_SECONDS = 5
 _NOTEWORTHY_SECONDS = 1

@@ -11,9 +11,9 @@ from rich.text import Text
 
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.summary import Summary
+from dgtp_launch.spec.files.units import format_bandwidth, format_seconds, format_size
 from dgtp_launch.spec.plan import Plan
 from dgtp_launch.spec.shape import Placement
-from dgtp_launch.spec.units import format_bandwidth, format_seconds, format_size
 
 if TYPE_CHECKING:
     from dgtp_launch.planner.scenarios import Comparison

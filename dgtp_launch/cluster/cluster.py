@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 
 from dgtp_launch.cluster.connection import AgentConnection
 from dgtp_launch.cluster.ssh import agent_command
+from dgtp_launch.spec.control.wire import PULSE_SECONDS, Message
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.hosts import Host
 from dgtp_launch.spec.job import Job
-from dgtp_launch.spec.wire import PULSE_SECONDS, Message
 
 _CLEAN_UP_SECONDS = 15
 

@@ -12,9 +12,9 @@ from contextlib import suppress
 from typing import Any
 
 from dgtp_launch.cluster.ssh import NO_PYTHON_STATUS
+from dgtp_launch.spec.control.wire import Message, Wire
 from dgtp_launch.spec.errors import InputError, LaunchError, RunError
 from dgtp_launch.spec.hosts import Host
-from dgtp_launch.spec.wire import Message, Wire
 
 _LOGIN_SECONDS = 60
 _SSH_FAILED_STATUS = 255

@@ -2,9 +2,9 @@
 
 import signal
 
+from dgtp_launch.spec.control.wire import Message
 from dgtp_launch.spec.errors import InputError, LaunchError, RunError
 from dgtp_launch.spec.leg import Leg
-from dgtp_launch.spec.wire import Message
 
 FAULT_EVENTS = ("exited", "frozen", "failed", "peer_lost")
 

@@ -12,10 +12,10 @@ from dgtp_launch.cluster.cluster import results
 from dgtp_launch.cluster.probe import ProbedHost, resources_of
 from dgtp_launch.shaping.flows import Connection
 from dgtp_launch.shaping.oes import Link, OesSchedule
+from dgtp_launch.spec.control.wire import Message
 from dgtp_launch.spec.job import RequestedShaping
 from dgtp_launch.spec.leg import Leg
 from dgtp_launch.spec.plan import ShapingMode
-from dgtp_launch.spec.wire import Message
 
 FOLLOWS_FLOWS = ("tc-strict", "pacing")
 _COALESCE_SECONDS = 0.004

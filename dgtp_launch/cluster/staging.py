@@ -8,11 +8,11 @@ from pathlib import Path
 
 from dgtp_launch.cluster.cluster import Cluster, results
 from dgtp_launch.cluster.connection import AgentConnection
+from dgtp_launch.spec.control.wire import Message
 from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.files.units import format_size
 from dgtp_launch.spec.partition import ArrayFile, Partition
 from dgtp_launch.spec.progress import Progress
-from dgtp_launch.spec.units import format_size
-from dgtp_launch.spec.wire import Message
 
 _CHUNK_BYTES = 1 << 19
 _CHUNKS_IN_FLIGHT = 8

@@ -11,9 +11,9 @@ from dgtp_launch.cluster.cluster import Cluster, results
 from dgtp_launch.cluster.faults import FAULT_EVENTS, TaskLostError, describe_fault
 from dgtp_launch.cluster.probe import ProbedHost
 from dgtp_launch.cluster.rates import RateKeeper, Shaping
+from dgtp_launch.spec.control.wire import Message
 from dgtp_launch.spec.errors import InputError, LaunchError
 from dgtp_launch.spec.leg import Leg
-from dgtp_launch.spec.wire import Message
 
 _POLL_SECONDS = 0.1
 _CAUSE_SECONDS = 2.0  # how long a broken connection waits for news of what broke it

@@ -6,18 +6,18 @@ from functools import partial
 from pathlib import Path
 
 from dgtp_launch.data import cache
-from dgtp_launch.data.child import Request, build_in_child
-from dgtp_launch.data.csv_layout import read_layout
-from dgtp_launch.data.dgl_config import read_dgl_config
 from dgtp_launch.data.fingerprint import fingerprint
-from dgtp_launch.data.public import obtain
+from dgtp_launch.data.named.public import obtain
+from dgtp_launch.data.partitioning.child import Request, build_in_child
+from dgtp_launch.data.readers.csv_layout import read_layout
+from dgtp_launch.data.readers.dgl_config import read_dgl_config
 from dgtp_launch.data.room import explaining_disk_errors
 from dgtp_launch.data.sources import Source, parse_dataset
 from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.files.stored import load
 from dgtp_launch.spec.limits import MAX_HOSTS
 from dgtp_launch.spec.partition import Partition
 from dgtp_launch.spec.progress import Progress
-from dgtp_launch.spec.stored import load
 
 # Raise this when the same input should give other arrays, so that old partitions are not reused.
 _RECIPE = 1

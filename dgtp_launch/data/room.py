@@ -8,9 +8,9 @@ from pathlib import Path
 
 import psutil
 
-from dgtp_launch.data.catalogue import Shape
+from dgtp_launch.data.named.catalogue import Shape
 from dgtp_launch.spec.errors import InputError, RunError
-from dgtp_launch.spec.units import format_size
+from dgtp_launch.spec.files.units import format_size
 
 MEMORY_FIX = (
     "Free some memory, or run `dgtp-launch partition` on a larger machine and copy its data folder here. "

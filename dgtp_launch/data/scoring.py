@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dgtp_launch.data.ogb_package import import_ogb
+from dgtp_launch.data.named.ogb_package import import_ogb
 from dgtp_launch.spec.partition import Partition
 
 

@@ -8,7 +8,7 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from dgtp_launch.data.catalogue import SHAPES
+from dgtp_launch.data.named.catalogue import SHAPES
 from dgtp_launch.spec.errors import InputError, suggestion
 
 OGB_SETS = ("ogbn-products", "ogbn-arxiv", "ogbn-papers100M")

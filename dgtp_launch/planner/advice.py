@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dgtp_launch.planner.capacity import to_array
-from dgtp_launch.planner.evaluator import Evaluator
-from dgtp_launch.planner.model import HOST_CORES, IN, MACHINE_CORES, OUT
-from dgtp_launch.planner.planning import PREDICTION_ITERATIONS
-from dgtp_launch.planner.runtime_model import ProfiledJob
+from dgtp_launch.planner.inputs.runtime_model import ProfiledJob
+from dgtp_launch.planner.plan import PREDICTION_ITERATIONS
+from dgtp_launch.planner.simulator.evaluator import Evaluator
+from dgtp_launch.planner.simulator.model import HOST_CORES, IN, MACHINE_CORES, OUT
+from dgtp_launch.spec.files.units import format_bandwidth
 from dgtp_launch.spec.plan import PlanOptions
 from dgtp_launch.spec.profile import Profile
 from dgtp_launch.spec.resources import HostResources
 from dgtp_launch.spec.shape import Placement
-from dgtp_launch.spec.units import format_bandwidth
 
 _LEAST_GAIN = 0.02
 # Hosts within this share of the busiest are also tried together, since relieving one alone gains little.

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dgtp_launch.planner.evaluator import Evaluator
-from dgtp_launch.planner.graph import KINDS, WORK
-from dgtp_launch.planner.loads import place, round_trip_seconds
-from dgtp_launch.planner.model import HOST_CORES, IN, OUT
+from dgtp_launch.planner.simulator.evaluator import Evaluator
+from dgtp_launch.planner.simulator.graph import KINDS, WORK
+from dgtp_launch.planner.simulator.loads import place, round_trip_seconds
+from dgtp_launch.planner.simulator.model import HOST_CORES, IN, OUT
+from dgtp_launch.spec.files.units import format_bandwidth, format_size
 from dgtp_launch.spec.plan import PlannedFlow
-from dgtp_launch.spec.units import format_bandwidth, format_size
 
 
 def bottleneck(evaluator: Evaluator, host_of: np.ndarray, seconds: float) -> str:

@@ -1,19 +1,19 @@
 """DGTP beside the paper's baselines, on a scenario."""
 
-from dgtp_launch.planner.baselines import Baseline, run_baseline
-from dgtp_launch.planner.bounds import lower_bound
 from dgtp_launch.planner.capacity import to_placement
-from dgtp_launch.planner.evaluator import Evaluator
 from dgtp_launch.planner.explain import bottleneck
+from dgtp_launch.planner.inputs.paper_model import ScenarioJob
 from dgtp_launch.planner.jit import clock
-from dgtp_launch.planner.paper_model import ScenarioJob
-from dgtp_launch.planner.search import SEARCHES
-from dgtp_launch.planner.start import colocated
+from dgtp_launch.planner.search.annealer import SEARCHES
+from dgtp_launch.planner.search.start import colocated
+from dgtp_launch.planner.simulator.baselines import Baseline, run_baseline
+from dgtp_launch.planner.simulator.bounds import lower_bound
+from dgtp_launch.planner.simulator.evaluator import Evaluator
+from dgtp_launch.spec.files.stored import Stored
 from dgtp_launch.spec.progress import Progress
 from dgtp_launch.spec.resources import HostResources
 from dgtp_launch.spec.scenario import Scenario
 from dgtp_launch.spec.shape import Placement
-from dgtp_launch.spec.stored import Stored
 
 SEARCH_ITERATIONS = 20
 _SILENT = Progress()

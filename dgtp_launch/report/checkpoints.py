@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.files.stored import Stored, parse, replacing
 from dgtp_launch.spec.progress import Progress
-from dgtp_launch.spec.stored import Stored, parse, replacing
 
 _KEPT = 2
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from dgtp_launch.spec.stored import replacing
+from dgtp_launch.spec.files.stored import replacing
 
 Record = dict[str, Any]
 _HEADER = {"type": "header", "version": 1}

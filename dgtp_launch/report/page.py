@@ -7,8 +7,8 @@ from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.metrics import read_metrics
 from dgtp_launch.report.summary import FlowUse, Summary
 from dgtp_launch.report.trace import read_trace
-from dgtp_launch.spec.stored import load, replacing
-from dgtp_launch.spec.units import format_bandwidth, format_seconds, format_size
+from dgtp_launch.spec.files.stored import load, replacing
+from dgtp_launch.spec.files.units import format_bandwidth, format_seconds, format_size
 
 _MOST_FLOWS = 12
 

@@ -4,9 +4,9 @@ from typing import Literal
 
 from pydantic import BaseModel
 
+from dgtp_launch.spec.files.stored import Stored
+from dgtp_launch.spec.files.units import format_seconds
 from dgtp_launch.spec.plan import ShapingMode
-from dgtp_launch.spec.stored import Stored
-from dgtp_launch.spec.units import format_seconds
 
 Status = Literal["running", "done", "profiled", "interrupted", "failed"]
 

@@ -4,9 +4,9 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from dgtp_launch.spec.files.stored import replacing
 from dgtp_launch.spec.leg import Span
 from dgtp_launch.spec.shape import Placement
-from dgtp_launch.spec.stored import replacing
 
 _MOST_SPANS = 20_000
 

@@ -10,9 +10,9 @@ from typing import Annotated
 from pydantic import AfterValidator, Field
 
 from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.files.text import read_text
+from dgtp_launch.spec.files.yamlfile import Bandwidth, Size, UserModel, plain_key, validate
 from dgtp_launch.spec.limits import MAX_HOSTS
-from dgtp_launch.spec.text import read_text
-from dgtp_launch.spec.yamlfile import Bandwidth, Size, UserModel, plain_key, validate
 
 # ssh pastes names into ProxyCommand, so anything a shell or ssh itself could interpret is refused.
 _HOST_NAME = re.compile(r"\w[\w.+-]*", re.ASCII)

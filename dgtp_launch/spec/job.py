@@ -11,9 +11,9 @@ import yaml
 from pydantic import BeforeValidator, Field
 
 from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.files.units import parse_size
+from dgtp_launch.spec.files.yamlfile import AnyCase, Size, UserModel, read_yaml, validate
 from dgtp_launch.spec.plan import PlacementStrategy, SearchMethod
-from dgtp_launch.spec.units import parse_size
-from dgtp_launch.spec.yamlfile import AnyCase, Size, UserModel, read_yaml, validate
 
 _PATH_KEYS = ("hosts", "out", "ssh_config", "plan", "data_dir")
 _DEMO_BATCH_SIZE = 64

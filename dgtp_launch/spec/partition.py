@@ -16,7 +16,7 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from dgtp_launch.spec.stored import Stored
+from dgtp_launch.spec.files.stored import Stored
 
 Split = Literal["train", "valid", "test"]
 SPLITS: tuple[Split, ...] = ("train", "valid", "test")

@@ -4,8 +4,8 @@ from typing import Literal
 
 from pydantic import BaseModel
 
+from dgtp_launch.spec.files.stored import Stored
 from dgtp_launch.spec.shape import JobShape, Placement
-from dgtp_launch.spec.stored import Stored
 
 PlacementStrategy = Literal["etp", "colocate", "random"]
 SearchMethod = Literal["fast", "paper"]

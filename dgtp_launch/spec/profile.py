@@ -2,9 +2,9 @@
 
 from pydantic import BaseModel
 
+from dgtp_launch.spec.files.stored import Stored
 from dgtp_launch.spec.resources import Demands, HostResources
 from dgtp_launch.spec.shape import FlowKind, JobShape, Placement
-from dgtp_launch.spec.stored import Stored
 
 
 class TaskProfile(BaseModel):

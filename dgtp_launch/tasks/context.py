@@ -15,15 +15,15 @@ import numpy as np
 import psutil
 
 from dgtp_launch.shaping.pacing import pace
+from dgtp_launch.spec.control.wire import PULSE_SECONDS, Message, Wire
 from dgtp_launch.spec.errors import InputError, LaunchError
 from dgtp_launch.spec.leg import Leg, Purpose
 from dgtp_launch.spec.shape import PREFETCH_BATCHES, Task
-from dgtp_launch.spec.wire import PULSE_SECONDS, Message, Wire
-from dgtp_launch.tasks.channel import Channel, PeerLostError, SharedMemoryChannel
-from dgtp_launch.tasks.compression import CompressedChannel
-from dgtp_launch.tasks.gloo import HEAD_BYTES, GlooChannel, Listener
 from dgtp_launch.tasks.meter import Meter, memory_shares
-from dgtp_launch.tasks.sockets import Ends, fail_when_silent, tcp_connections
+from dgtp_launch.tasks.transport.channel import Channel, PeerLostError, SharedMemoryChannel
+from dgtp_launch.tasks.transport.compression import CompressedChannel
+from dgtp_launch.tasks.transport.gloo import HEAD_BYTES, GlooChannel, Listener
+from dgtp_launch.tasks.transport.sockets import Ends, fail_when_silent, tcp_connections
 
 
 class TaskContext:

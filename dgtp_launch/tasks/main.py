@@ -4,8 +4,8 @@ import ctypes
 import threading
 from collections.abc import Callable
 
+from dgtp_launch.spec.control.wire import Wire
 from dgtp_launch.spec.shape import Role
-from dgtp_launch.spec.wire import Wire
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.parameter_server import run_parameter_server
 from dgtp_launch.tasks.sampler import run_sampler

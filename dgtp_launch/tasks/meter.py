@@ -8,8 +8,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from dgtp_launch.spec.control.wire import Wire
 from dgtp_launch.spec.leg import EVALUATION, Leg, Pair, Span
-from dgtp_launch.spec.wire import Wire
 
 
 @dataclass

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from dgtp_launch.learning.models.sage import Block, GraphSage
+from dgtp_launch.learning.models.user_model import UserModel
 from dgtp_launch.spec.leg import Leg
-from dgtp_launch.tasks.sage import Block, GraphSage
-from dgtp_launch.tasks.user_model import UserModel
 
 
 def _flat(tensors: list[Tensor]) -> np.ndarray:

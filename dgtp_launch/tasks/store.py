@@ -9,9 +9,9 @@ import numpy as np
 import torch
 
 from dgtp_launch.spec.leg import row_dtype
-from dgtp_launch.tasks.channel import Channel, Received
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.rows import copy_rows
+from dgtp_launch.tasks.transport.channel import Channel, Received
 
 
 class NeighbourSampler:

@@ -11,7 +11,7 @@ import psutil
 from matplotlib.figure import Figure
 
 from dgtp_launch.data.prepare import prepare_partition
-from dgtp_launch.spec.stored import default_data_dir
+from dgtp_launch.spec.files.stored import default_data_dir
 from scripts.benchmarks.distdgl_peer import run_distdgl
 from scripts.benchmarks.harness import (
     GRAPH,

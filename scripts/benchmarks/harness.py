@@ -12,7 +12,7 @@ from typing import Any
 
 import psutil
 
-from dgtp_launch.spec.stored import default_data_dir
+from dgtp_launch.spec.files.stored import default_data_dir
 from tests.running import Launcher, on, records, summary_of
 from tests.testbed import Testbed, testbed
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from dgtp_launch.data.prepare import prepare_partition
-from dgtp_launch.spec.stored import default_data_dir
+from dgtp_launch.spec.files.stored import default_data_dir
 from scripts.benchmarks.harness import (
     GRAPH,
     SLOW,

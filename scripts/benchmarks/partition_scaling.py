@@ -11,8 +11,8 @@ from pathlib import Path
 
 from dgtp_launch.data.prepare import prepare_partition
 from dgtp_launch.spec.errors import InputError, LaunchError
+from dgtp_launch.spec.files.units import format_size
 from dgtp_launch.spec.progress import Bar, Progress
-from dgtp_launch.spec.units import format_size
 
 STEPS = ("Generating", "Partitioning", "Writing")
 COLUMNS = ("Scale", "Nodes", "Directed edges", "Generate", "METIS", "Write", "Total", "Peak memory", "Disk")

@@ -11,19 +11,19 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dgtp_launch.planner.etp import PAPER_STEPS, Found
-from dgtp_launch.planner.evaluator import Evaluator
+from dgtp_launch.planner.inputs.paper_model import ScenarioJob
 from dgtp_launch.planner.jit import clock
-from dgtp_launch.planner.paper_model import ScenarioJob
-from dgtp_launch.planner.planning import plan_job
+from dgtp_launch.planner.plan import plan_job
 from dgtp_launch.planner.scenarios import SEARCH_ITERATIONS
-from dgtp_launch.planner.search import SEARCHES
-from dgtp_launch.planner.start import colocated, packed
+from dgtp_launch.planner.search.annealer import SEARCHES
+from dgtp_launch.planner.search.etp import PAPER_STEPS, Found
+from dgtp_launch.planner.search.start import colocated, packed
+from dgtp_launch.planner.simulator.evaluator import Evaluator
+from dgtp_launch.spec.files.yamlfile import read_yaml
 from dgtp_launch.spec.plan import PlanOptions, SearchMethod
 from dgtp_launch.spec.progress import Bar
 from dgtp_launch.spec.scenario import Scenario
 from dgtp_launch.spec.shape import JobShape
-from dgtp_launch.spec.yamlfile import read_yaml
 from tests.planner import oracle
 from tests.planner.clusters import SMALL_SHAPES, exhaustive_optimum, random_job
 from tests.planner.profiles import TIGHT_DEMANDS, TIGHT_SHAPE, make_hosts, make_profile

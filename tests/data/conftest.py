@@ -13,7 +13,7 @@ def no_real_downloads(monkeypatch):
 @pytest.fixture
 def partition_here(monkeypatch, tmp_path):
     """`prepare_partition` without its child, which would import torch again for every test."""
-    from dgtp_launch.data.build import build
+    from dgtp_launch.data.partitioning.build import build
 
     monkeypatch.setattr(prepare, "build_in_child", lambda request, log, progress: build(request, progress))
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dgtp_launch.data.synthetic import generate_demo
+from dgtp_launch.data.named.synthetic import generate_demo
 
 
 def write_products(data_dir):

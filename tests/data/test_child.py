@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import psutil
 import pytest
 
-from dgtp_launch.data.child import Request, build_in_child
+from dgtp_launch.data.partitioning.child import Request, build_in_child
 from dgtp_launch.data.prepare import prepare_partition
 from dgtp_launch.data.sources import parse_dataset
 from dgtp_launch.spec.errors import InputError, RunError
@@ -45,7 +45,9 @@ def as_from_a_shell():
 
 
 def partitioner_of(pid):
-    (child,) = (c for c in psutil.Process(pid).children() if "dgtp_launch.data.child_main" in c.cmdline())
+    (child,) = (
+        c for c in psutil.Process(pid).children() if "dgtp_launch.data.partitioning.child_main" in c.cmdline()
+    )
     return child
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from dgl.data import CSVDataset
 
-from dgtp_launch.data.csv_folder import read_csv_folder
-from dgtp_launch.data.csv_layout import read_layout
+from dgtp_launch.data.readers.csv_folder import read_csv_folder
+from dgtp_launch.data.readers.csv_layout import read_layout
 from dgtp_launch.spec.errors import InputError
 from tests.data.helpers import graph_content, partition_content
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from dgtp_launch.data.npz import read_npz
+from dgtp_launch.data.readers.npz import read_npz
 from dgtp_launch.spec.errors import InputError
 from tests.data.helpers import Recorder, RunsCode, graph_content, partition_content, save_ring
 

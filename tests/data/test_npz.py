@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dgtp_launch.data.npz import read_npz
+from dgtp_launch.data.readers.npz import read_npz
 from dgtp_launch.spec.errors import InputError
 from tests.data.helpers import RunsCode, graph_content, ring_arrays, save_ring
 

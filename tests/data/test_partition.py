@@ -7,9 +7,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from dgtp_launch.data import metis
-from dgtp_launch.data.npz import read_npz
-from dgtp_launch.data.synthetic import generate, generate_demo
+from dgtp_launch.data.named.synthetic import generate, generate_demo
+from dgtp_launch.data.partitioning import metis
+from dgtp_launch.data.readers.npz import read_npz
 from dgtp_launch.spec.errors import InputError
 from tests.data.helpers import Recorder, graph_content, partition_content, save_ring
 

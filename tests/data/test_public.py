@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from dgtp_launch.data import public
-from dgtp_launch.data.synthetic import generate_demo
+from dgtp_launch.data.named import public
+from dgtp_launch.data.named.synthetic import generate_demo
 from dgtp_launch.spec.errors import InputError, RunError
 from tests.data.helpers import Recorder, RunsCode, graph_content, partition_content, ring_arrays
 from tests.data.ogb_folder import write_products, write_tables

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from dgtp_launch.data.catalogue import SHAPES
-from dgtp_launch.data.synthetic import generate, generate_demo
+from dgtp_launch.data.named.catalogue import SHAPES
+from dgtp_launch.data.named.synthetic import generate, generate_demo
 
 
 def adjacency(graph):

@@ -3,8 +3,8 @@
 import numpy as np
 
 from dgtp_launch.planner.capacity import Capacity
-from dgtp_launch.planner.ifs import feasible_placement
-from dgtp_launch.planner.paper_model import ScenarioJob
+from dgtp_launch.planner.inputs.paper_model import ScenarioJob
+from dgtp_launch.planner.search.ifs import feasible_placement
 from dgtp_launch.spec.scenario import Scenario
 
 # Hosts, workers, samplers per worker, parameter servers.

@@ -3,8 +3,8 @@
 import math
 from collections import Counter, defaultdict
 
-from dgtp_launch.planner.graph import KINDS
-from dgtp_launch.planner.model import Sharing
+from dgtp_launch.planner.simulator.graph import KINDS
+from dgtp_launch.planner.simulator.model import Sharing
 
 
 def _fill(users, spare):

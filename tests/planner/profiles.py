@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dgtp_launch.planner.start import initial_placement
+from dgtp_launch.planner.search.start import initial_placement
 from dgtp_launch.spec.profile import FlowProfile, Profile, TaskProfile
 from dgtp_launch.spec.resources import Demand, HostResources
 from dgtp_launch.spec.shape import JobShape

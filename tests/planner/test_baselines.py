@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dgtp_launch.planner.baselines import Baseline, run_baseline
-from dgtp_launch.planner.graph import KINDS
-from dgtp_launch.planner.paper_model import ScenarioJob, paper_graph
+from dgtp_launch.planner.inputs.paper_model import ScenarioJob, paper_graph
+from dgtp_launch.planner.simulator.baselines import Baseline, run_baseline
+from dgtp_launch.planner.simulator.graph import KINDS
 from dgtp_launch.spec.progress import Bar
 from tests.planner.clusters import make_scenario
 

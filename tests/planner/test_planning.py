@@ -6,8 +6,8 @@ import pytest
 
 from dgtp_launch.planner.advice import what_would_help
 from dgtp_launch.planner.capacity import Capacity, to_array
-from dgtp_launch.planner.planning import plan_job, predict
-from dgtp_launch.planner.start import initial_placement
+from dgtp_launch.planner.plan import plan_job, predict
+from dgtp_launch.planner.search.start import initial_placement
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.plan import PlanOptions
 from dgtp_launch.spec.shape import JobShape

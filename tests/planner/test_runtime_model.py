@@ -5,14 +5,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dgtp_launch.planner.bounds import lower_bound
 from dgtp_launch.planner.capacity import to_array
-from dgtp_launch.planner.evaluator import Evaluator
-from dgtp_launch.planner.planning import predict
-from dgtp_launch.planner.runtime_model import ProfiledJob
-from dgtp_launch.planner.simulator import Simulator
-from dgtp_launch.planner.speeds import task_speeds
-from dgtp_launch.planner.start import initial_placement
+from dgtp_launch.planner.inputs.runtime_model import ProfiledJob
+from dgtp_launch.planner.inputs.speeds import task_speeds
+from dgtp_launch.planner.plan import predict
+from dgtp_launch.planner.search.start import initial_placement
+from dgtp_launch.planner.simulator.bounds import lower_bound
+from dgtp_launch.planner.simulator.engine import Simulator
+from dgtp_launch.planner.simulator.evaluator import Evaluator
 from dgtp_launch.spec.plan import PlanOptions
 from dgtp_launch.spec.resources import Demand
 from dgtp_launch.spec.shape import JobShape
@@ -54,7 +54,7 @@ def test_the_slack_of_a_large_cluster_barely_changes_the_result(options, monkeyp
     model = ProfiledJob.of(profile, hosts, options, None).model(16, 0)
     host_of = to_array(profile.shape, initial_placement(profile.shape, hosts, {}, "random", 0))
     relaxed = Simulator(model).seconds_per_iteration(host_of)
-    monkeypatch.setattr("dgtp_launch.planner.simulator._MOST_EXACT_HOSTS", 12)
+    monkeypatch.setattr("dgtp_launch.planner.simulator.engine._MOST_EXACT_HOSTS", 12)
     assert relaxed == pytest.approx(Simulator(model).seconds_per_iteration(host_of), rel=0.02)
 
 

@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dgtp_launch.planner.bounds import lower_bound
-from dgtp_launch.planner.etp import paper_search
-from dgtp_launch.planner.evaluator import Evaluator
-from dgtp_launch.planner.paper_model import ScenarioJob
-from dgtp_launch.planner.search import SEARCHES, fast_search
-from dgtp_launch.planner.start import colocated, packed
+from dgtp_launch.planner.inputs.paper_model import ScenarioJob
+from dgtp_launch.planner.search.annealer import SEARCHES, fast_search
+from dgtp_launch.planner.search.etp import paper_search
+from dgtp_launch.planner.search.start import colocated, packed
+from dgtp_launch.planner.simulator.bounds import lower_bound
+from dgtp_launch.planner.simulator.evaluator import Evaluator
 from dgtp_launch.spec.plan import PlanOptions
 from dgtp_launch.spec.progress import Bar
 from tests.planner import oracle

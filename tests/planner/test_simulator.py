@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dgtp_launch.planner.baselines import Baseline, run_baseline
-from dgtp_launch.planner.evaluator import Evaluator
-from dgtp_launch.planner.graph import WORK
-from dgtp_launch.planner.simulator import Simulator
+from dgtp_launch.planner.simulator.baselines import Baseline, run_baseline
+from dgtp_launch.planner.simulator.engine import Simulator
+from dgtp_launch.planner.simulator.evaluator import Evaluator
+from dgtp_launch.planner.simulator.graph import WORK
 from dgtp_launch.spec.progress import Bar
 from tests.planner import oracle
 from tests.planner.clusters import random_job

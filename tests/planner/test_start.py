@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dgtp_launch.planner.capacity import Capacity, to_array
-from dgtp_launch.planner.ifs import feasible_placement
-from dgtp_launch.planner.start import initial_placement
+from dgtp_launch.planner.search.ifs import feasible_placement
+from dgtp_launch.planner.search.start import initial_placement
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.resources import Demand
 from dgtp_launch.spec.shape import JobShape
@@ -108,5 +108,6 @@ def test_a_refusal_names_the_resource_and_the_amount(hosts, demands, message):
 
 
 def test_the_first_placement_loads_no_compiler():
-    code = "import sys, dgtp_launch.planner.start; print({'numba', 'scipy', 'torch'} & set(sys.modules))"
+    code = "import sys, dgtp_launch.planner.search.start\n"
+    code += "print({'numba', 'scipy', 'torch'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

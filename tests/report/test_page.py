@@ -5,8 +5,8 @@ from dgtp_launch.report.metrics import append_metric
 from dgtp_launch.report.page import write_report
 from dgtp_launch.report.summary import Advice, Summary
 from dgtp_launch.report.trace import read_trace, write_trace
+from dgtp_launch.spec.files.stored import save
 from dgtp_launch.spec.leg import Span
-from dgtp_launch.spec.stored import save
 
 HOST = "<script>alert($x^$)</script>"
 

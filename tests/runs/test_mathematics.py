@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from dgtp_launch.tasks.sage import GraphSage
+from dgtp_launch.learning.models.sage import GraphSage
 from tests.models import Sage
 from tests.running import assert_clean, on, records, train, write_graph
 

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from dgtp_launch.spec.wire import GREETING, Wire
+from dgtp_launch.spec.control.wire import GREETING, Wire
 
 
 def test_a_message_that_trickles_in_after_a_banner_is_not_silence():

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from dgtp_launch.tasks.channel import SharedMemoryChannel
-from dgtp_launch.tasks.compression import CompressedChannel
+from dgtp_launch.tasks.transport.channel import SharedMemoryChannel
+from dgtp_launch.tasks.transport.compression import CompressedChannel
 
 SLOTS = 2
 ANY_ARRAY = arrays.arrays(

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from dgtp_launch.tasks.sage import Block, GraphSage
+from dgtp_launch.learning.models.sage import Block, GraphSage
 
 
 @pytest.mark.parametrize("probability", [0.5, 0.3])

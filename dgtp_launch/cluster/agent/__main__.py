@@ -11,8 +11,8 @@ import traceback
 from contextlib import suppress
 
 from dgtp_launch.cluster.agent.requests import Requests
+from dgtp_launch.spec.control.wire import GREETING, PULSE_SECONDS, Message, Wire
 from dgtp_launch.spec.errors import InputError, LaunchError
-from dgtp_launch.spec.wire import GREETING, PULSE_SECONDS, Message, Wire
 
 
 def _answer(requests: Requests, request: Message) -> Message:

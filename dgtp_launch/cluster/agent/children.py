@@ -13,9 +13,9 @@ import numpy as np
 import psutil
 
 from dgtp_launch.cluster.agent.zygote import Zygote
+from dgtp_launch.spec.control.wire import Message, Wire
 from dgtp_launch.spec.errors import RunError
 from dgtp_launch.spec.leg import Leg, row_dtype
-from dgtp_launch.spec.wire import Message, Wire
 from dgtp_launch.tasks.cache import create_cache
 
 

@@ -10,9 +10,9 @@ from dgtp_launch.cluster.agent.children import Children
 from dgtp_launch.cluster.agent.staged import StagedFiles
 from dgtp_launch.shaping.flows import Connection
 from dgtp_launch.shaping.host import HostShaper, remove_leftovers, tc_rights
+from dgtp_launch.spec.control.wire import Message, Wire
+from dgtp_launch.spec.files.stored import default_data_dir
 from dgtp_launch.spec.leg import Leg
-from dgtp_launch.spec.stored import default_data_dir
-from dgtp_launch.spec.wire import Message, Wire
 
 
 def _by_id(rates: dict[str, float]) -> dict[int, float]:

@@ -11,7 +11,7 @@ from typing import IO
 
 from dgtp_launch.cluster.agent.facts import free_disk_bytes
 from dgtp_launch.spec.errors import RunError
-from dgtp_launch.spec.units import format_size
+from dgtp_launch.spec.files.units import format_size
 
 _OUR_NAME = re.compile(r"[0-9a-f]{64}(\.part)?")
 _WAY_OUT = "Free some space, or set DGTP_DATA_DIR on that host to a folder on a larger disk."

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
 
+from dgtp_launch.spec.control.wire import Message
 from dgtp_launch.spec.errors import InputError, RunError
-from dgtp_launch.spec.wire import Message
 
 FDS_PER_PACKET = 200
 PACKET_BYTES = 65536

@@ -1,0 +1,1 @@
+"""What is learned, and how. No sockets and no processes."""

@@ -1,0 +1,1 @@
+"""From a profile or a scenario to the model that is simulated."""

@@ -1,0 +1,186 @@
+"""What a placement asks of each link and core pool per iteration, kept up to date as tasks move.
+
+The busiest resource gives a bound that no schedule of that placement can beat, at a tiny fraction of
+the cost of a simulation.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dgtp_launch.planner.capacity import ROUNDING, teams
+from dgtp_launch.planner.jit import compiled, inner
+from dgtp_launch.planner.simulator.graph import KINDS, NOT_CACHED, WORK
+from dgtp_launch.planner.simulator.model import HOST_CORES, IN, MACHINE_CORES, OUT, Model
+
+# Mean bytes per iteration from one task to another.
+TRAFFIC = np.dtype(
+    [("source", "i4"), ("destination", "i4"), ("cache_slot", "i4"), ("bytes", "f8")], align=True
+)
+
+
+class Loads(NamedTuple):
+    traffic: np.ndarray
+    """Each entry twice, grouped by the task at either end."""
+    first_traffic: np.ndarray
+    remaining: np.ndarray
+    seconds: np.ndarray
+    """[task, host]: mean time on one core."""
+    pooled: np.ndarray
+    machines: np.ndarray
+    supplies: np.ndarray
+    teams: np.ndarray
+    sync_bytes: np.ndarray
+    """[worker, server, 0 for gradients or 1 for parameters]"""
+    needs: np.ndarray
+    offered: np.ndarray
+    # The rest follows the placement.
+    host_of: np.ndarray
+    demand: np.ndarray
+    """Laid out like `supplies`: bytes or core-seconds per iteration."""
+    used: np.ndarray
+    workers_on_machine: np.ndarray
+
+
+def mean_traffic(model: Model) -> np.ndarray:
+    graph = model.graph
+    flows = graph.kinds != WORK
+    tasks = len(model.pooled)
+    keys = ((graph.cache_slots[flows] + 1) * tasks + graph.sources[flows]) * tasks + graph.destinations[flows]
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    traffic = np.zeros(len(first), TRAFFIC)
+    traffic["source"], traffic["destination"] = graph.sources[flows][first], graph.destinations[flows][first]
+    traffic["cache_slot"] = graph.cache_slots[flows][first]
+    traffic["bytes"] = np.bincount(group, graph.amounts.mean(axis=0)[flows])
+    return traffic
+
+
+def new_loads(model: Model) -> Loads:
+    """With every task on host 0, until `place` is called."""
+    graph, capacity = model.graph, model.capacity
+    shape, tasks = graph.shape, len(model.pooled)
+    means, work = graph.amounts.mean(axis=0), graph.kinds == WORK
+    traffic = mean_traffic(model)
+    owners = np.concatenate([traffic["source"], traffic["destination"]])
+    order = np.argsort(owners, kind="stable")
+    sync = [means[graph.kinds == KINDS.index(kind)] for kind in ("gradients", "parameters")]
+    supplies = model.supplies()
+    loads = Loads(
+        traffic[order % len(traffic)],
+        np.searchsorted(owners[order], np.arange(tasks + 1)),
+        model.remaining,
+        np.bincount(graph.sources[work], means[work], tasks)[:, None] / model.speeds,
+        model.pooled,
+        model.machines(),
+        supplies,
+        teams(shape),
+        np.stack(sync, axis=-1).reshape(shape.workers, shape.parameter_servers, 2),
+        capacity.needs,
+        capacity.offered,
+        host_of=np.zeros(tasks, np.int64),
+        demand=np.zeros_like(supplies),
+        used=np.zeros_like(capacity.offered),
+        workers_on_machine=np.zeros(shape.stores),
+    )
+    loads.demand[[HOST_CORES, MACHINE_CORES], 0] = loads.seconds[model.pooled, 0].sum()
+    loads.used[0] = capacity.needs.sum(axis=0)
+    loads.workers_on_machine[0] = shape.workers
+    return loads
+
+
+@compiled
+def move(loads: Loads, task: int, host: int) -> None:
+    host_of, demand = loads.host_of, loads.demand
+    for sign in (-1.0, 1.0):
+        if sign > 0:
+            host_of[task] = host
+        here = host_of[task]
+        for index in range(loads.first_traffic[task], loads.first_traffic[task + 1]):
+            entry = loads.traffic[index]
+            sender, receiver = host_of[entry.source], host_of[entry.destination]
+            if sender != receiver:
+                size = sign * entry.bytes
+                if entry.cache_slot != NOT_CACHED:
+                    size *= loads.remaining[host_of[max(entry.source, entry.destination)], entry.cache_slot]
+                demand[OUT, sender] += size
+                demand[IN, receiver] += size
+        if loads.pooled[task]:
+            demand[HOST_CORES, here] += sign * loads.seconds[task, here]
+            demand[MACHINE_CORES, loads.machines[here]] += sign * loads.seconds[task, here]
+        for resource in range(loads.used.shape[1]):
+            loads.used[here, resource] += sign * loads.needs[task, resource]
+        if loads.teams[0, 0] <= task < loads.teams[0, 0] + len(loads.teams):
+            loads.workers_on_machine[loads.machines[here]] += sign
+
+
+@compiled
+def place(loads: Loads, host_of: np.ndarray) -> None:
+    for task in range(len(host_of)):
+        if loads.host_of[task] != host_of[task]:
+            move(loads, task, host_of[task])
+
+
+@inner
+def _round_trip_of(loads: Loads, number: int) -> float:
+    supplies, worker = loads.supplies, loads.teams[number, 0]
+    host = loads.host_of[worker]
+    step = loads.seconds[worker, host]
+    if loads.pooled[worker]:
+        machine = loads.machines[host]
+        threads = max(1.0, np.floor(supplies[MACHINE_CORES, machine] / loads.workers_on_machine[machine]))
+        step /= min(threads, supplies[HOST_CORES, host])
+    slowest = 0.0
+    for index in range(loads.sync_bytes.shape[1]):
+        server = loads.teams[0, 0] + len(loads.teams) + index
+        there = loads.host_of[server]
+        seconds = loads.seconds[server, there]
+        if there != host:
+            seconds += loads.sync_bytes[number, index, 0] / min(supplies[OUT, host], supplies[IN, there])
+            seconds += loads.sync_bytes[number, index, 1] / min(supplies[OUT, there], supplies[IN, host])
+        slowest = max(slowest, seconds)
+    return step + slowest
+
+
+@compiled
+def round_trip_seconds(loads: Loads) -> float:
+    """The slowest worker's step and parameter exchange, if nothing else were running."""
+    longest = 0.0
+    for number in range(len(loads.teams)):
+        longest = max(longest, _round_trip_of(loads, number))
+    return longest
+
+
+@compiled
+def assess(loads: Loads, sharpness: int) -> tuple[float, float]:
+    """The bound in seconds per iteration, and a smooth version of it for a search to follow.
+
+    The smooth one is the norm of all busy times with the exponent 2 ** `sharpness`, so that relieving the
+    second busiest link counts too.
+    """
+    bound = powers = round_trip_seconds(loads)
+    for _ in range(sharpness):
+        powers *= powers
+    for row in range(len(loads.demand)):
+        for host in range(loads.demand.shape[1]):
+            busy = loads.demand[row, host] / loads.supplies[row, host]
+            bound = max(bound, busy)
+            for _ in range(sharpness):
+                busy *= busy
+            powers += busy
+    for _ in range(sharpness):
+        powers = np.sqrt(powers)
+    return bound, powers
+
+
+@compiled
+def violation(loads: Loads, tolerance: float) -> float:
+    """The sum of the shares by which capacities are exceeded; infinite if one is over `tolerance`."""
+    total = 0.0
+    for host in range(len(loads.used)):
+        for resource in range(loads.used.shape[1]):
+            excess = loads.used[host, resource] - loads.offered[host, resource]
+            if excess > ROUNDING:
+                if excess > tolerance * loads.offered[host, resource] + ROUNDING:
+                    return np.inf
+                total += excess / loads.offered[host, resource]
+    return total

@@ -1,0 +1,60 @@
+"""Everything but the placement that decides how long an iteration takes."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from dgtp_launch.planner.capacity import Capacity
+from dgtp_launch.planner.simulator.graph import FlowGraph
+from dgtp_launch.spec.resources import HostResources
+
+
+class Sharing(IntEnum):
+    """How flows share a link."""
+
+    OES = 0
+    """Every flow gets its OES rate, as in Algorithm 1."""
+    BULK_OES = 1
+    """Features, batches, gradients and parameters are held to OES rates; the small messages are not."""
+    FAIR = 2
+    """Max-min fair."""
+    PRIORITY = 3
+    """Max-min fair, but features and batches get only what the rest leaves."""
+
+
+@dataclass(frozen=True)
+class Model:
+    graph: FlowGraph
+    hosts: list[HostResources]
+    capacity: Capacity
+    sharing: Sharing
+    speeds: np.ndarray
+    """[task, host]: a task's time on a host is its work divided by this."""
+    pooled: np.ndarray
+    """[task]: whether it competes for its host's cores. If not, it has a core or a GPU of its own."""
+    remaining: np.ndarray
+    """[host, cache slot]: the share of a cacheable transfer that a sampler on that host still needs."""
+
+    def machines(self) -> np.ndarray:
+        """For each host, the first host that is on the same machine."""
+        first: dict[str | int, int] = {}
+        return np.array(
+            [first.setdefault(host.machine or index, index) for index, host in enumerate(self.hosts)]
+        )
+
+    def supplies(self) -> np.ndarray:
+        """[row, host]: payload bytes per second out and in, the host's cores, and its machine's cores."""
+        return np.array(
+            [
+                [host.out_bytes_per_second * host.payload_share for host in self.hosts],
+                [host.in_bytes_per_second * host.payload_share for host in self.hosts],
+                [host.cpus for host in self.hosts],
+                [(host.machine and host.machine_cpus) or host.cpus for host in self.hosts],
+            ],
+            dtype=float,
+        )
+
+
+# The rows of `Model.supplies()`.
+OUT, IN, HOST_CORES, MACHINE_CORES = range(4)

@@ -1,0 +1,1 @@
+"""A run at the launcher: its stages, legs, checkpoints and restarts."""

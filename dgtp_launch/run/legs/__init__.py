@@ -1,0 +1,1 @@
+"""Running legs, and keeping what they report."""

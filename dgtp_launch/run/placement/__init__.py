@@ -1,0 +1,1 @@
+"""What the planner is told about a run, and what becomes of its answer."""

@@ -1,0 +1,29 @@
+"""Whether a job's feature rows are worth compressing on its links."""
+
+import numpy as np
+
+from dgtp_launch.run.setup import Setup
+from dgtp_launch.spec.leg import row_dtype
+from dgtp_launch.tasks.transport.compression import compress_rows
+
+# At both ends together, as measured for docs/performance.md.
+_CPU_SECONDS_PER_BYTE = 2e-9
+_SAMPLE_BYTES_PER_PART = 1 << 18
+
+
+def compressed_share(setup: Setup) -> float | None:
+    """What compression leaves of the rows' bytes. None if it costs more time than the slowest link saves."""
+    if not setup.job.compress or len(setup.hosts) == 1:
+        return None
+    sample = np.concatenate([_some_rows(setup, part) for part in range(setup.partition.parts)])
+    share = sum(map(len, compress_rows(sample))) / sample.nbytes
+    slowest = min(min(host.in_bytes_per_second, host.out_bytes_per_second) for host in setup.hosts)
+    return share if (1 - share) / slowest > _CPU_SECONDS_PER_BYTE else None
+
+
+def _some_rows(setup: Setup, part: int) -> np.ndarray:
+    rows = np.load(setup.partition_folder / f"part{part}/features.npy", mmap_mode="r")
+    with np.errstate(over="ignore"):  # features too large for float16 are reported through the loss
+        return rows[:: max(1, rows.nbytes // _SAMPLE_BYTES_PER_PART)].astype(
+            row_dtype(setup.job, setup.partition)
+        )

@@ -1,0 +1,1 @@
+"""What the launcher, the agents and the tasks say to each other."""

@@ -1,1 +1,0 @@
-"""The steps that `launch.py` strings together."""

@@ -1,0 +1,114 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from dgtp_launch.planner.search.start import initial_placement
+from dgtp_launch.run.placement.cache_planner import CachePlanner
+from dgtp_launch.run.placement.compression import compressed_share
+from dgtp_launch.run.placement.demands import demands_of
+from dgtp_launch.run.placement.placer import Placer
+from dgtp_launch.run.setup import Setup, partition_for, shape_of
+from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.files.stored import save
+from dgtp_launch.spec.job import load_job
+from dgtp_launch.spec.plan import Plan, PlanOptions, Prediction
+from dgtp_launch.spec.progress import Progress
+from dgtp_launch.spec.resources import HostResources
+
+
+def host(name, **facts):
+    usual = {"cpus": 4, "memory_bytes": 1 << 30, "in_bytes_per_second": 1e8, "out_bytes_per_second": 1e8}
+    return HostResources(name=name, **usual | facts)
+
+
+@pytest.fixture(scope="module")
+def setup_with(tmp_path_factory):
+    data_dir = tmp_path_factory.mktemp("data")
+
+    def setup_with(names="ab", **flags):
+        job = load_job(None, {"data_dir": data_dir, "batch_size": 8, "fanout": "3,3"} | flags)
+        return Setup(
+            job, None, *partition_for(job, 2, Progress()), [host(name) for name in names], Progress()
+        )
+
+    return setup_with
+
+
+def test_rows_are_compressed_only_for_a_slow_link(setup_with):
+    fast = host("a", in_bytes_per_second=1e9, out_bytes_per_second=1e9)
+    slow = host("b", out_bytes_per_second=1e7)
+    assert 0.75 < compressed_share(replace(setup_with(), hosts=[fast, slow])) < 0.9
+    assert compressed_share(replace(setup_with(), hosts=[fast, fast])) is None
+    assert compressed_share(replace(setup_with(compress=False), hosts=[fast, slow])) is None
+
+
+def sample_batch(random, graph, seeds):
+    nodes = set(seeds)
+    for _ in range(2):
+        nodes |= {u for v in nodes for u in random.permutation(graph[v])[:3]}
+    return np.array(sorted(nodes))
+
+
+def test_the_cache_admits_likely_rows_and_predicts_its_misses(setup_with):
+    setup = setup_with()
+    arrays = {name: np.load(setup.partition_folder / f"{name}.npy") for name in setup.partition.files}
+    graph = [
+        row for p in range(2) for row in np.split(arrays[f"part{p}/indices"], arrays[f"part{p}/indptr"][1:-1])
+    ]
+    placement = initial_placement(setup.shape, setup.hosts, demands_of(setup, {}, {}), "colocate", 0)
+    sizes = [250 * arrays["part0/features"][0].nbytes] * 2  # a tenth of the remote rows
+    planner, random = CachePlanner(setup), np.random.default_rng(0)
+
+    bits = np.frombuffer(planner.admitted_bits(placement, sizes)[0], np.uint8)
+    admitted = np.unpackbits(bits, count=setup.partition.nodes).astype(bool)
+    share = arrays["train_ids"][setup.schedule.share("train", 0, 0)]
+    drawn = np.concatenate([sample_batch(random, graph, random.choice(share, 8, False)) for _ in range(300)])
+    missed = 1 - admitted[drawn[drawn >= setup.partition.boundaries[1]]].mean()
+
+    assert admitted.sum() == admitted[setup.partition.boundaries[1] :].sum() == 250
+    assert missed < 0.75
+    assert planner.remaining(placement, sizes)[0, 0, 1] == pytest.approx(missed, abs=0.04)
+
+
+def test_workers_default_to_one_per_gpu_or_else_per_host():
+    job = load_job(None, {})
+    assert shape_of(job, [host("a"), host("b", slots=0), host("c")]).workers == 2
+    assert shape_of(job, [host("a", gpus=4, slots=3), host("b", gpus=2), host("c")]).workers == 5
+    with pytest.raises(InputError, match="the limit is 16,384"):
+        shape_of(load_job(None, {"workers": 10**9}), [host("a")])
+
+
+@pytest.mark.parametrize(
+    ("changes", "flags", "words"),
+    [
+        ({"partition": "other"}, {}, "another partition"),
+        ({}, {"batch_size": 9}, "another job"),
+        ({}, {"workers": 3}, "another job"),
+        ({}, {"names": "ba"}, "other hosts"),
+        ({"placement": {"store-0": 0}}, {}, "every task a host"),
+        ({"resting": ["worker-0"]}, {}, "only samplers as resting"),
+        ({"resting": ["sampler-2", "sampler-3"]}, {}, "leave each worker one"),
+        ({"version": 2}, {}, "newer dgtp-launch"),
+    ],
+)
+def test_a_plan_for_something_else_is_refused(tmp_path, setup_with, changes, flags, words):
+    setup = setup_with()
+    plan = Plan(
+        partition=setup.partition.digest,
+        job=setup.job_digest,
+        shape=setup.shape,
+        hosts=setup.host_names,
+        options=PlanOptions(),
+        placement=Placer(setup, ["tc", "tc"]).first().placement,
+        prediction=Prediction(seconds_per_iteration=1, bottleneck="", flows=[]),
+        colocated_seconds_per_iteration=1,
+        lower_bound_seconds_per_iteration=1,
+        search_steps=0,
+        search_seconds=0,
+    )
+    save(plan, tmp_path / "good.json")
+    save(plan.model_copy(update=changes), tmp_path / "plan.json")
+    assert Placer(setup, ["tc", "tc"]).load(tmp_path / "good.json").placement == plan.placement
+    with pytest.raises(InputError, match=words):
+        Placer(setup_with(**flags), ["tc", "tc"]).load(tmp_path / "plan.json")
