@@ -11,7 +11,7 @@ from dgtp_launch.cli.options import JOB_FLAGS, Command, job_flags
 from dgtp_launch.cli.progress import terminal_progress
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.hosts import read_hosts
-from dgtp_launch.spec.job import Job, load_job
+from dgtp_launch.spec.job import DATA_KEYS, Job, load_job
 
 app = typer.Typer(
     add_completion=False,
@@ -72,7 +72,7 @@ def check(
 
 
 @command
-@job_flags(["dataset", "hosts", "data_dir", "directed"])
+@job_flags([*DATA_KEYS, "hosts", "data_dir"])
 def partition(
     config: Config = None,
     parts: Annotated[int | None, typer.Option(metavar="N", help="Default: one for each host.")] = None,

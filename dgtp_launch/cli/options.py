@@ -15,6 +15,12 @@ _METAVARS = {
     "hosts": "FILE",
     "ssh_config": "FILE",
     "dataset": "D",
+    "nodes": "FILE",
+    "edges": "FILE",
+    "label": "COLUMN",
+    "features": "A,B,feat_*",
+    "ignore": "A,B",
+    "split": "X,X,X",
     "out": "DIR",
     "data_dir": "DIR",
     "plan": "PLAN.json",
@@ -36,7 +42,7 @@ def description(key: str) -> str:
     default = ",".join(map(str, field.default)) if isinstance(field.default, list) else field.default
     if isinstance(default, bool):
         default = "on" if default else None
-    return f"{field.description}" + ("" if default is None else f" Default: {default}.")
+    return f"{field.description}" + ("" if default in (None, "") else f" Default: {default}.")
 
 
 def _parameter(key: str) -> inspect.Parameter:

@@ -1,11 +1,11 @@
 """A whole graph in memory, checked and ready to partition."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
 
-from dgtp_launch.spec.partition import Split
+from dgtp_launch.spec.dataset import Reading, Split
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,10 @@ class Graph:
     indices: np.ndarray
     features: np.ndarray
     labels: np.ndarray
-    """[nodes] int32, with -1 for none; or [nodes, classes] uint8 for multi-label targets."""
+    """[nodes] int32, with -1 for none; or [nodes, classes] uint8 for multi-label targets.
+
+    A regression has [nodes, targets] float64 in the user's units, with NaN for none.
+    """
     classes: int
     splits: dict[Split, np.ndarray]
     """Ascending node numbers."""
@@ -23,6 +26,13 @@ class Graph:
     """The user's own id of each node: integers or text."""
     symmetric: bool
     """Whether every edge is known to have its reverse."""
+    links: dict[Split, np.ndarray] = field(default_factory=dict)
+    """[count, 2] source and destination, where the data set splits its edges. All are in `indices` too."""
+    negatives: dict[Split, np.ndarray] = field(default_factory=dict)
+    """[any, 2] pairs that the data set gives as no edge."""
+    rivals: dict[Split, np.ndarray] = field(default_factory=dict)
+    """[count, K] wrong destinations for each of `links`, where the data set gives them."""
+    reading: Reading | None = None
 
     @property
     def nodes(self) -> int:

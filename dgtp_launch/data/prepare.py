@@ -13,6 +13,7 @@ from dgtp_launch.data.readers.csv_layout import read_layout
 from dgtp_launch.data.readers.dgl_config import read_dgl_config
 from dgtp_launch.data.room import explaining_disk_errors
 from dgtp_launch.data.sources import Source, parse_dataset
+from dgtp_launch.spec.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.stored import load
 from dgtp_launch.spec.limits import MAX_HOSTS
@@ -24,18 +25,18 @@ _RECIPE = 1
 _SILENT = Progress()
 
 
-def check_dataset(dataset: str | None) -> None:
+def check_dataset(options: DataOptions) -> None:
     """Refuse an unknown name or a missing file, without reading any data."""
-    _own_files(parse_dataset(dataset))
+    _own_files(parse_dataset(options.dataset))
 
 
 def prepare_partition(
-    dataset: str | None, parts: int, data_dir: Path, directed: bool = False, progress: Progress = _SILENT
+    options: DataOptions, parts: int, data_dir: Path, progress: Progress = _SILENT
 ) -> tuple[Partition, Path]:
-    """The manifest, and the folder that holds it and the arrays. `None` is the generated demo graph."""
+    """The manifest, and the folder that holds it and the arrays."""
     if not 1 <= parts <= MAX_HOSTS:
         raise InputError(f"Cannot cut a graph into {parts} parts. Choose from 1 to {MAX_HOSTS}.")
-    source = parse_dataset(dataset)
+    source, directed = parse_dataset(options.dataset), options.directed
     files = _own_files(source)
     if directed and not source.may_be_directed:
         progress.note(f"--directed changes nothing for {source.name}.")

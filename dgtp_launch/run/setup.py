@@ -75,7 +75,7 @@ def shape_of(job: Job, hosts: list[HostResources]) -> JobShape:
 
 def check_inputs(job: Job) -> None:
     """What can be refused before any host is contacted."""
-    check_dataset(job.dataset)
+    check_dataset(job.data)
     if job.out:
         check_unused(job.out)
     if job.plan:
@@ -84,7 +84,7 @@ def check_inputs(job: Job) -> None:
 
 def partition_for(job: Job, parts: int, progress: Progress) -> tuple[Partition, Path]:
     data_dir = job.data_dir or default_data_dir()
-    partition, folder = prepare_partition(job.dataset, parts, data_dir, job.directed, progress)
+    partition, folder = prepare_partition(job.data, parts, data_dir, progress)
     if job.target_accuracy and not partition.split_sizes["valid"]:
         raise InputError(
             f"--target-accuracy needs validation nodes, and {partition.name} has none. Add some."

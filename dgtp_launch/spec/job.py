@@ -8,19 +8,31 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import yaml
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
+from dgtp_launch.spec.dataset import DataOptions, TaskKind
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.units import parse_size
 from dgtp_launch.spec.files.yamlfile import AnyCase, Size, UserModel, read_yaml, validate
 from dgtp_launch.spec.plan import PlacementStrategy, SearchMethod
 
-_PATH_KEYS = ("hosts", "out", "ssh_config", "plan", "data_dir")
+_PATH_KEYS = ("hosts", "nodes", "edges", "out", "ssh_config", "plan", "data_dir")
 _DEMO_BATCH_SIZE = 64
+DATA_KEYS = [key for key in DataOptions.model_fields if key != "for_prediction"]
 
 
 def _numbers(value: Any) -> Any:
-    return re.split(r"[,\s]+", str(value).strip()) if isinstance(value, str | int) else value
+    return re.split(r"[,\s]+", str(value).strip()) if isinstance(value, str | int | float) else value
+
+
+def _names(value: Any) -> Any:
+    return [name for name in value.split(",") if name.strip()] if isinstance(value, str) else value
+
+
+def _three_shares(shares: list[float]) -> list[float]:
+    if len(shares) != 3 or shares[0] <= 0 or min(shares) < 0 or sum(shares) > 1 + 1e-6:
+        raise ValueError("is not three shares that add up to 1 at most. Write, for example, 0.6,0.2,0.2.")
+    return shares
 
 
 def _cache_setting(value: Any) -> str:
@@ -56,6 +68,8 @@ class StatedDemands(UserModel):
 
 
 Fanout = Annotated[list[Annotated[int, Field(ge=1, le=2**31 - 1)]], BeforeValidator(_numbers)]
+Names = Annotated[list[str], BeforeValidator(_names)]
+Shares = Annotated[list[float], BeforeValidator(_numbers), AfterValidator(_three_shares)]
 RequestedShaping = Literal["auto", "tc", "tc-strict", "pacing", "off"]
 
 
@@ -69,7 +83,16 @@ class Job(UserModel):
     out: Path | None = Field(None, description="A new folder for results. Default: runs/NAME.")
     ssh_config: Path | None = Field(None, description="An SSH config in place of ~/.ssh/config.")
     data_dir: Path | None = Field(None, description="Where data sets and partitions are kept.")
-    directed: bool = Field(False, description="Count edges from .npz and CSV one way only.")
+
+    nodes: Path | None = Field(None, description="A table of nodes, in place of --dataset.")
+    edges: Path | None = Field(None, description="A table of edges, with --nodes.")
+    label: str | None = Field(None, min_length=1, description="The column or array to predict.")
+    features: Names = Field([], description="The columns to learn from, or a .npy matrix.")
+    ignore: Names = Field([], description="Columns to leave out.")
+    split: Shares | None = Field(None, description="Shares of a random split: train, valid, test.")
+    self_loops: bool = Field(False, description="Give every node an edge to itself.")
+    directed: bool = Field(False, description="Count edges from .npz and tables one way only.")
+    task: Annotated[TaskKind, AnyCase] = Field("classify", description="What is predicted.")
 
     workers: int | None = Field(None, ge=1, description="Default: one per GPU, else one per host.")
     samplers_per_worker: int = Field(2, ge=1, description="Samplers that feed each worker.")
@@ -117,6 +140,10 @@ class Job(UserModel):
     max_restarts: int = Field(3, ge=0, description="How often a dead task may restart the job.")
     silence_seconds: float = Field(20, ge=3, description="Silence after which a task or host counts as lost.")
 
+    @property
+    def data(self) -> DataOptions:
+        return DataOptions(**self.model_dump(include=set(DATA_KEYS)))
+
     def digest(self, model_source: str | None) -> str:
         """Covers the settings that decide a profile's times and volumes."""
         keys = {"batch_size", "fanout", "hidden", "train_nodes", "wire_dtype"}
@@ -138,7 +165,7 @@ def load_job(file: Path | None, flags: Mapping[str, Any]) -> Job:
     """Flags override the file. Paths become absolute; those in the file count from its folder."""
     given = _anchored({key: value for key, value in flags.items() if value is not None}, Path())
     values = (_anchored(read_yaml(file, "job file"), file.parent) if file else {}) | given
-    if values.get("dataset") is None:
+    if all(values.get(key) is None for key in ("dataset", "nodes", "edges")):
         values.setdefault("batch_size", _DEMO_BATCH_SIZE)
 
     def describe(dotted_key: str) -> str:
@@ -159,6 +186,9 @@ def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
 
     anchored = dict(values)
     for key, value in values.items():
+        if key == "features" and isinstance(names := _names(value), list | Path):
+            listed = names if isinstance(names, list) else [names]
+            anchored[key] = [str(absolute(key, n)) if str(n).lower().endswith(".npy") else n for n in listed]
         if not isinstance(value, str | Path):
             continue
         names_a_file = key == "dataset" and ("/" in str(value) or absolute(key, value).is_file())

@@ -6,20 +6,23 @@ Nodes are numbered so that each part owns one range. Beside `partition.json` lie
     part<i>/indices     [edges]         in-neighbours, by their number in the whole graph
     part<i>/features    [owned, width]  in their stored type
     <split>_ids         [count]         ascending, for train, valid and test
-    <split>_labels      [count] int32, or [count, classes] uint8 for multi-label targets
+    <split>_labels      [count] int32; [count, classes] uint8 if multi-label; [count, targets] float64
     original_ids        [nodes]         the user's own id of each node; stays on the launcher
+
+For links, these take the place of ids and labels. Only training edges are in `indices`.
+
+    <split>_edges       [count, 2]      source and destination, ascending by source; undirected ones once
+    <split>_negatives   [any, 2]        for valid and test: pairs that are no edge; or else
+    <split>_rivals      [count, K]      for each edge, the wrong destinations that it is ranked against
 
 Ids and offsets are int32 where all of them fit, and int64 otherwise.
 """
 
-from typing import Literal
-
 from pydantic import BaseModel
 
+from dgtp_launch.spec.dataset import SPLITS, Reading, Split, TaskKind
 from dgtp_launch.spec.files.stored import Stored
 
-Split = Literal["train", "valid", "test"]
-SPLITS: tuple[Split, ...] = ("train", "valid", "test")
 PART_ARRAYS = ("indptr", "indices", "features")
 
 
@@ -35,6 +38,11 @@ class Partition(Stored):
     """Changes whenever any array does."""
     generated: bool = False
     ogb_name: str | None = None
+    task: TaskKind = "classify"
+    symmetric: bool = False
+    """Whether every edge is known to have its reverse."""
+    reading: Reading | None = None
+    """None in format 1."""
     dgl_config: str
     """The JSON of the same partition in DGL's format: relative to this file's folder, or absolute."""
     boundaries: list[int]
@@ -58,5 +66,5 @@ class Partition(Stored):
 
     def arrays_for(self, part: int) -> list[str]:
         """The arrays that the host of `part` needs."""
-        shared = [f"{split}_{what}" for split in SPLITS for what in ("ids", "labels")]
+        shared = [name for name in self.files if name.partition("_")[0] in SPLITS]
         return [f"part{part}/{array}" for array in PART_ARRAYS] + shared

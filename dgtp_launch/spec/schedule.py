@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dgtp_launch.spec.partition import Split
+from dgtp_launch.spec.dataset import Split
 
 # Evaluation keeps no activations, so tiny training batches need not slow it down.
 _LEAST_EVALUATION_BATCH = 256

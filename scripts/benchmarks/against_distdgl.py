@@ -11,6 +11,7 @@ import psutil
 from matplotlib.figure import Figure
 
 from dgtp_launch.data.prepare import prepare_partition
+from dgtp_launch.spec.dataset import DataOptions
 from dgtp_launch.spec.files.stored import default_data_dir
 from scripts.benchmarks.distdgl_peer import run_distdgl
 from scripts.benchmarks.harness import (
@@ -169,7 +170,7 @@ def plot(all_results: dict[str, dict[str, list[Result]]], path: Path) -> None:
 
 
 def main() -> None:
-    partition, folder = prepare_partition(GRAPH, 4, default_data_dir())
+    partition, folder = prepare_partition(DataOptions(dataset=GRAPH), 4, default_data_dir())
     known = settings(partition.nodes // 4 * partition.feature_width * 4)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=known, default=list(known))

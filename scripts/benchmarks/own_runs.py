@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from dgtp_launch.data.prepare import prepare_partition
+from dgtp_launch.spec.dataset import DataOptions
 from dgtp_launch.spec.files.stored import default_data_dir
 from scripts.benchmarks.harness import (
     GRAPH,
@@ -120,7 +121,7 @@ def scale() -> None:
     """One epoch at each scale, on hosts that have nothing staged."""
     rows = []
     for dataset in (GRAPH, "synthetic:products@1"):
-        partition, _ = prepare_partition(dataset, 4, default_data_dir())
+        partition, _ = prepare_partition(DataOptions(dataset=dataset), 4, default_data_dir())
         with tempfile.TemporaryDirectory() as scratch, hosts_with(UNLIMITED, Path(scratch)) as bed:
             result = run_ours(bed, "--dataset", dataset, "--epochs", 1)
         part_bytes = sum(partition.files[name].size_bytes for name in partition.arrays_for(0))

@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from dgtp_launch.data.prepare import prepare_partition
+from dgtp_launch.spec.dataset import DataOptions
 from dgtp_launch.spec.files.stored import default_data_dir
 
 BATCHES = 40
@@ -41,7 +42,9 @@ class SampledGraph:
     def __init__(self, setting: Setting) -> None:
         self._setting = setting
         name = f"synthetic:{setting.dataset}@{setting.scale}"
-        self._partition, folder = prepare_partition(name, setting.parts, default_data_dir())
+        self._partition, folder = prepare_partition(
+            DataOptions(dataset=name), setting.parts, default_data_dir()
+        )
         parts = [folder / f"part{part}" for part in range(setting.parts)]
         degrees = np.concatenate([np.diff(np.load(part / "indptr.npy")) for part in parts])
         self._indptr = np.concatenate([[0], np.cumsum(degrees)])

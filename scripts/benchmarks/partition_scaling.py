@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from dgtp_launch.data.prepare import prepare_partition
+from dgtp_launch.spec.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError, LaunchError
 from dgtp_launch.spec.files.units import format_size
 from dgtp_launch.spec.progress import Bar, Progress
@@ -33,7 +34,9 @@ class Stopwatch(Progress):
 
 def measure(shape: str, scale: float, parts: int, data_dir: Path) -> list[str]:
     stopwatch, start = Stopwatch(), time.perf_counter()
-    partition, folder = prepare_partition(f"synthetic:{shape}@{scale}", parts, data_dir, progress=stopwatch)
+    partition, folder = prepare_partition(
+        DataOptions(dataset=f"synthetic:{shape}@{scale}"), parts, data_dir, progress=stopwatch
+    )
     total = time.perf_counter() - start
     if not stopwatch.seconds:
         raise InputError(f"{folder} is cached, so there is nothing to measure. Choose an empty --data-dir.")

@@ -11,7 +11,8 @@ from tests.running import REPOSITORY, cli
 FLAGS = """hosts dataset config out resume ssh-config workers samplers-per-worker parameter-servers batch-size
 fanout hidden lr dropout epochs target-accuracy seed model profile-iterations placement plan shaping
 train-nodes cache wire-dtype data-dir directed no-directed skip-test no-skip-test search search-seconds
-mu beta priority no-priority compress no-compress checkpoint-seconds max-restarts silence-seconds help"""
+mu beta priority no-priority compress no-compress checkpoint-seconds max-restarts silence-seconds help
+nodes edges label features ignore split self-loops no-self-loops task"""
 PUBLIC = "Bar InputError Interrupted LaunchError Progress RunError launch plan simulate"
 
 

@@ -1,6 +1,8 @@
 import pytest
 
 from dgtp_launch.data import prepare
+from dgtp_launch.spec.dataset import DataOptions
+from dgtp_launch.spec.progress import Progress
 
 
 @pytest.fixture(autouse=True)
@@ -17,7 +19,8 @@ def partition_here(monkeypatch, tmp_path):
 
     monkeypatch.setattr(prepare, "build_in_child", lambda request, log, progress: build(request, progress))
 
-    def run(dataset, parts=2, **options):
-        return prepare.prepare_partition(dataset and str(dataset), parts, tmp_path / "data", **options)
+    def run(dataset, parts=2, progress=None, **options):
+        data = DataOptions(dataset=dataset and str(dataset), **options)
+        return prepare.prepare_partition(data, parts, tmp_path / "data", progress or Progress())
 
     return run

@@ -2,7 +2,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from dgtp_launch.spec.partition import SPLITS
+from dgtp_launch.spec.dataset import SPLITS
 from dgtp_launch.spec.progress import Bar, Progress
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from dgtp_launch.data import fingerprint, prepare
+from dgtp_launch.spec.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError
 from tests.data.helpers import Recorder, ring_arrays, save_ring
 
@@ -68,4 +69,4 @@ def test_a_damaged_partition_is_made_again(partition_here, ring, name, damage):
 
 def test_a_data_folder_that_cannot_be_made_is_named(ring):
     with pytest.raises(InputError, match="choose another folder with --data-dir"):
-        prepare.prepare_partition(None, 2, ring)
+        prepare.prepare_partition(DataOptions(), 2, ring)

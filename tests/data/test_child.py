@@ -12,6 +12,7 @@ import pytest
 from dgtp_launch.data.partitioning.child import Request, build_in_child
 from dgtp_launch.data.prepare import prepare_partition
 from dgtp_launch.data.sources import parse_dataset
+from dgtp_launch.spec.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError, RunError
 from dgtp_launch.spec.progress import Bar, Progress
 from tests.data.helpers import save_ring
@@ -27,7 +28,8 @@ class Lines(Progress):
         print(label, file=sys.stderr, flush=True)
         yield Bar()
 
-partition, _ = prepare_partition(sys.argv[1], 2, pathlib.Path("data"), progress=Lines())
+from dgtp_launch.spec.dataset import DataOptions
+partition, _ = prepare_partition(DataOptions(dataset=sys.argv[1]), 2, pathlib.Path("data"), progress=Lines())
 print(partition.digest, {"torch", "dgl", "pandas"} & set(sys.modules))
 """
 
@@ -100,7 +102,7 @@ class Killer(Progress):
 )
 def test_a_killed_child_is_explained(tmp_path, ending, message):
     with pytest.raises(RunError, match=message):
-        prepare_partition(None, 2, tmp_path, progress=Killer(ending))
+        prepare_partition(DataOptions(), 2, tmp_path, progress=Killer(ending))
     assert not list(tmp_path.rglob("*.draft"))
 
 
@@ -115,5 +117,5 @@ def test_a_crash_on_a_users_partition_points_at_its_files(tmp_path, partition_he
 
 def test_bad_input_comes_back_from_the_child(tmp_path, capfd):
     with pytest.raises(InputError, match="no array named label"):
-        prepare_partition(str(save_ring(tmp_path / "ring.npz", label=None)), 2, tmp_path)
+        prepare_partition(DataOptions(dataset=str(save_ring(tmp_path / "ring.npz", label=None))), 2, tmp_path)
     assert capfd.readouterr() == ("", "")

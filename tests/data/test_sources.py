@@ -2,6 +2,7 @@ import pytest
 
 from dgtp_launch.data.prepare import check_dataset
 from dgtp_launch.data.sources import parse_dataset
+from dgtp_launch.spec.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError
 
 
@@ -42,16 +43,16 @@ def test_names(dataset, kind, name):
 )
 def test_a_wrong_name_is_refused_with_its_fix(dataset, message):
     with pytest.raises(InputError) as refusal:
-        check_dataset(dataset)
+        check_dataset(DataOptions(dataset=dataset))
     assert message in str(refusal.value)
 
 
 def test_a_folder_is_checked_for_its_files(tmp_path):
     with pytest.raises(InputError, match=r"has no meta\.yaml"):
-        check_dataset(str(tmp_path))
+        check_dataset(DataOptions(dataset=str(tmp_path)))
     (tmp_path / "meta.yaml").write_text("node_data:\n- file_name: people.csv\n")
     with pytest.raises(InputError, match=r"has no file people\.csv"):
-        check_dataset(str(tmp_path))
+        check_dataset(DataOptions(dataset=str(tmp_path)))
 
 
 def test_any_file_name_gives_a_safe_name(tmp_path):

@@ -22,8 +22,8 @@ from dgtp_launch.data.readers.checks import Checker
 from dgtp_launch.data.readers.names import find_splits
 from dgtp_launch.data.room import require_memory
 from dgtp_launch.data.sources import Source
+from dgtp_launch.spec.dataset import SPLITS
 from dgtp_launch.spec.errors import InputError
-from dgtp_launch.spec.partition import SPLITS
 
 _DAMAGE = (
     *(OSError, EOFError, ValueError, LookupError, RuntimeError, TypeError),

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from dgtp_launch.data.graph import Graph, count_classes, index_type
-from dgtp_launch.spec.partition import SPLITS, Split
+from dgtp_launch.spec.dataset import SPLITS, Split
 
 
 @dataclass(frozen=True)

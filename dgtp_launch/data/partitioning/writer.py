@@ -14,8 +14,9 @@ from dgtp_launch.data.graph import count_classes, index_type
 from dgtp_launch.data.partitioning.parts import Part
 from dgtp_launch.data.readers.checks import require_training_nodes
 from dgtp_launch.data.sources import Source
+from dgtp_launch.spec.dataset import SPLITS
 from dgtp_launch.spec.files.stored import save
-from dgtp_launch.spec.partition import PART_ARRAYS, SPLITS, ArrayFile, Partition
+from dgtp_launch.spec.partition import PART_ARRAYS, ArrayFile, Partition
 from dgtp_launch.spec.progress import Bar
 
 

@@ -7,8 +7,8 @@ from itertools import combinations
 import numpy as np
 
 from dgtp_launch.data.graph import Graph, count_classes, in_neighbours, index_type
+from dgtp_launch.spec.dataset import SPLITS, Split
 from dgtp_launch.spec.errors import InputError
-from dgtp_launch.spec.partition import SPLITS, Split
 
 MAX_CLASSES = 100_000
 _CHUNK_VALUES = 1 << 22

@@ -13,8 +13,8 @@ from dgtp_launch.data.readers.checks import Checker
 from dgtp_launch.data.readers.csv_layout import CsvLayout
 from dgtp_launch.data.readers.csv_table import Table
 from dgtp_launch.data.room import require_memory
+from dgtp_launch.spec.dataset import Split
 from dgtp_launch.spec.errors import InputError
-from dgtp_launch.spec.partition import Split
 
 _NO_VALUE = {"", "na", "n/a", "#n/a", "nan", "none", "null", "-", "\\n"}
 _FLAGS = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), True) | dict.fromkeys(

@@ -3,8 +3,8 @@
 from collections.abc import Collection, Sequence
 from itertools import islice
 
+from dgtp_launch.spec.dataset import Split
 from dgtp_launch.spec.errors import InputError
-from dgtp_launch.spec.partition import Split
 
 EDGES = ("edges", "edge_index")
 FEATURES = ("feat", "features", "feats", "feature", "node_feat", "node_features", "x")

@@ -14,8 +14,8 @@ from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.metrics import append_metric, rewind_metrics
 from dgtp_launch.run.setup import Clock, Setup
 from dgtp_launch.spec.control.wire import Message
+from dgtp_launch.spec.dataset import Split
 from dgtp_launch.spec.errors import InputError, RunError
-from dgtp_launch.spec.partition import Split
 from dgtp_launch.spec.schedule import Step
 from dgtp_launch.spec.shape import Task
 

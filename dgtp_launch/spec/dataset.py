@@ -1,0 +1,53 @@
+"""What the user says about a data set, and what was then read from it."""
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel
+
+Split = Literal["train", "valid", "test"]
+SPLITS: tuple[Split, ...] = ("train", "valid", "test")
+TaskKind = Literal["classify", "regress", "link"]
+
+
+class Encoding(BaseModel, frozen=True):
+    """How columns became features, so that a newer graph can be read in the same way."""
+
+
+class Reading(BaseModel, frozen=True):
+    """What was read. `dgtp-launch inspect` shows it, and a partition keeps it."""
+
+    nodes: int
+    edges: int
+    feature_width: int
+    classes: int
+    """Classes, columns of a multi-label target, or targets of a regression. 0 without labels."""
+    multilabel: bool = False
+    splits: dict[Split, int]
+    """Counts of nodes, or of edges for links."""
+    unused: list[str] = []
+    lines: list[str] = []
+    """A few sentences on where everything came from."""
+    class_labels: list[bool] | list[int] | list[float] | list[str] | None = None
+    """The user's own label of each class. None where that is the class's number."""
+    target_names: list[str] = []
+    """The columns of a regression or of a multi-label target, where they have names."""
+    encoding: Encoding = Encoding()
+
+
+class DataOptions(BaseModel, frozen=True):
+    """The settings of a job that decide its graph."""
+
+    dataset: str | None = None
+    nodes: Path | None = None
+    edges: Path | None = None
+    label: str | None = None
+    features: list[str] = []
+    ignore: list[str] = []
+    split: list[float] | None = None
+    """The shares of training, validation and test."""
+    self_loops: bool = False
+    directed: bool = False
+    task: TaskKind = "classify"
+    for_prediction: Encoding | None = None
+    """Read the features as they were read for training, and every edge. Labels and splits are left out."""
