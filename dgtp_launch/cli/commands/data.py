@@ -1,0 +1,28 @@
+"""Commands that work on a data set alone."""
+
+from typing import Annotated, Any
+
+import typer
+
+from dgtp_launch.cli.app import Config, command
+from dgtp_launch.cli.options import job_flags
+from dgtp_launch.cli.progress import terminal_progress
+from dgtp_launch.spec.hosts import read_hosts
+from dgtp_launch.spec.job import DATA_KEYS, load_job
+
+
+@command
+@job_flags([*DATA_KEYS, "hosts", "data_dir"])
+def partition(
+    config: Config = None,
+    parts: Annotated[int | None, typer.Option(metavar="N", help="Default: one for each host.")] = None,
+    **flags: Any,
+) -> None:
+    """Only partition the graph."""
+    from dgtp_launch.run.setup import partition_for
+
+    job = load_job(config, flags)
+    made, folder = partition_for(
+        job, len(read_hosts(job.hosts)) if parts is None else parts, terminal_progress()
+    )
+    print(f"Partition: {folder}\nFor DistDGL: {folder / made.dgl_config}")

@@ -1,0 +1,1 @@
+"""The command that puts dgtp-launch on the hosts."""
