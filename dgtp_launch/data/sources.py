@@ -1,4 +1,4 @@
-"""What a `--dataset` value means. Nothing is read here."""
+"""What the data flags point at. No data is read here."""
 
 import math
 import os
@@ -9,6 +9,9 @@ from typing import Literal
 from pydantic import BaseModel
 
 from dgtp_launch.data.named.catalogue import SHAPES
+from dgtp_launch.data.readers.csv_layout import read_layout
+from dgtp_launch.data.readers.dgl_config import read_dgl_config
+from dgtp_launch.spec.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError, suggestion
 
 OGB_SETS = ("ogbn-products", "ogbn-arxiv", "ogbn-papers100M")
@@ -16,7 +19,8 @@ DGL_SETS = ("reddit", "cora", "citeseer", "pubmed")
 MIN_GENERATED_NODES = 1000
 MAX_SCALE = 1000
 
-Kind = Literal["demo", "synthetic", "ogb", "dgl-set", "npz", "csv", "dgl-partition"]
+Kind = Literal["demo", "synthetic", "ogb", "dgl-set", "npz", "csv", "tables", "dgl-graph", "dgl-partition"]
+"""`csv` is a folder of tables in any format; `tables` are given by --nodes and --edges."""
 _FORMS = "an .npz file, a DGL partition's JSON, or a folder in DGL's CSV format"
 
 
@@ -33,7 +37,36 @@ class Source(BaseModel, frozen=True):
     @property
     def may_be_directed(self) -> bool:
         """The others are symmetric by nature, or keep their edges as they are."""
-        return self.kind in ("npz", "csv") or (self.kind == "ogb" and self.name != "ogbn-products")
+        own = self.kind in ("npz", "csv", "tables", "dgl-graph")
+        return own or (self.kind == "ogb" and self.name != "ogbn-products")
+
+
+def source_of(options: DataOptions) -> Source:
+    if options.nodes is None and options.edges is None:
+        return parse_dataset(options.dataset)
+    if options.dataset is not None:
+        raise InputError("--nodes and --edges take the place of --dataset. Leave out one or the other.")
+    if options.edges is None:
+        raise InputError("--nodes needs --edges, the table of edges. Add it.")
+    if options.nodes is None:
+        raise InputError(
+            "--edges alone is a graph without features, which cannot be trained. "
+            "Add --nodes, a table with each node's id and features."
+        )
+    path = options.nodes.expanduser().absolute()
+    return Source(kind="tables", name=_file_name(path.name.partition(".")[0]), path=path)
+
+
+def own_files(source: Source, options: DataOptions) -> list[Path]:
+    """Every file of the user's whose content decides the graph."""
+    try:
+        if source.kind == "csv":
+            return read_layout(source.path).files()
+        if source.kind == "dgl-partition":
+            return read_dgl_config(source.path).files()
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read the data set {source.path}: {error}. Check its files.") from None
+    return [source.path] if source.kind == "npz" else []
 
 
 def parse_dataset(dataset: str | None) -> Source:

@@ -4,16 +4,18 @@ import re
 import unicodedata
 from array import array
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
 
 from dgtp_launch.data.graph import Graph
 from dgtp_launch.data.readers import names
 from dgtp_launch.data.readers.checks import Checker
-from dgtp_launch.data.readers.csv_layout import CsvLayout
+from dgtp_launch.data.readers.csv_layout import CsvLayout, read_layout
 from dgtp_launch.data.readers.csv_table import Table
+from dgtp_launch.data.readers.finish import finish_graph
 from dgtp_launch.data.room import require_memory
-from dgtp_launch.spec.dataset import Split
+from dgtp_launch.spec.dataset import DataOptions, Split
 from dgtp_launch.spec.errors import InputError
 
 _NO_VALUE = {"", "na", "n/a", "#n/a", "nan", "none", "null", "-", "\\n"}
@@ -171,3 +173,7 @@ def _read_edges(layout: CsvLayout, exact_numbers: dict[str, int]) -> np.ndarray:
         ends.append(numbers[row[source]])
         ends.append(numbers[row[destination]])
     return np.frombuffer(ends, dtype=np.int64).reshape(-1, 2)
+
+
+def read(path: Path, options: DataOptions) -> Graph:
+    return finish_graph(read_csv_folder(read_layout(path), options.directed), options)

@@ -8,11 +8,14 @@ import dgl
 import numpy as np
 import torch
 
-from dgtp_launch.data.graph import index_type
-from dgtp_launch.data.partitioning.parts import Part
+from dgtp_launch.data.graph import Graph, index_type
+from dgtp_launch.data.partitioning.parts import Part, join
 from dgtp_launch.data.readers import names
 from dgtp_launch.data.readers.checks import Checker
-from dgtp_launch.data.readers.dgl_config import DglConfig, PartFiles
+from dgtp_launch.data.readers.dgl_config import DglConfig, PartFiles, read_dgl_config
+from dgtp_launch.data.readers.finish import finish_graph
+from dgtp_launch.data.room import require_memory
+from dgtp_launch.spec.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError
 
 
@@ -96,3 +99,9 @@ def _original_ids(
     if files.original_ids:
         return next(iter(_node_data(files.original_ids).values()), np.empty(0))
     return graph.ndata["orig_id" if "orig_id" in graph.ndata else dgl.NID].numpy()[inner]
+
+
+def read(path: Path, options: DataOptions) -> Graph:
+    config = read_dgl_config(path)
+    require_memory(2 * sum(file.stat().st_size for file in config.files()), f"Reading {config.path}")
+    return finish_graph(join(list(read_parts(config))), options)

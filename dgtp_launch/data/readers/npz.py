@@ -10,7 +10,9 @@ import numpy as np
 from dgtp_launch.data.graph import Graph
 from dgtp_launch.data.readers import names
 from dgtp_launch.data.readers.checks import Checker
+from dgtp_launch.data.readers.finish import finish_graph
 from dgtp_launch.data.room import require_memory
+from dgtp_launch.spec.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, TokenError, SyntaxError)
@@ -58,3 +60,7 @@ def _read(archive: zipfile.ZipFile, path: Path, directed: bool) -> Graph:
         )
     given_splits = {split: array(name) for split, name in splits.items()}
     return Checker(str(path), original_ids).graph(array(edges), rows, array(labels), given_splits, directed)
+
+
+def read(path: Path, options: DataOptions) -> Graph:
+    return finish_graph(read_npz(path, options.directed), options)
