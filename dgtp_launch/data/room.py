@@ -10,6 +10,7 @@ import psutil
 
 from dgtp_launch.data.named.catalogue import Shape
 from dgtp_launch.spec.errors import InputError, RunError
+from dgtp_launch.spec.files.cgroups import cgroup_limits
 from dgtp_launch.spec.files.units import format_size
 
 MEMORY_FIX = (
@@ -43,7 +44,7 @@ def require_memory_for(shape: Shape, parts: int, name: str) -> None:
 
 def require_memory(needed_bytes: float, work: str) -> None:
     """`work` begins the message: "Reading graph.npz"."""
-    available = min([psutil.virtual_memory().available, *_cgroup_headrooms()])
+    available = min(psutil.virtual_memory().available, cgroup_limits().free_memory_bytes)
     if needed_bytes > available:
         raise InputError(
             f"{work} needs about {format_size(needed_bytes)} of memory, and {format_size(available)} "
@@ -71,24 +72,3 @@ def explaining_disk_errors(folder: Path) -> Iterator[None]:
             f"Cannot use {error.filename or folder}: {error.strerror or error}. "
             "Check its permissions, or choose another folder with --data-dir."
         ) from None
-
-
-def _cgroup_headrooms(
-    root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
-) -> Iterator[int]:
-    """What is left under each memory limit above this process. The page cache gives way, so it is free."""
-    for line in membership.read_text().splitlines() if membership.exists() else ():
-        _, controllers, group = line.split(":", 2)
-        if controllers == "":
-            top, limit_file, used_key = root, "memory.max", "anon"
-        elif controllers == "memory":
-            top, limit_file, used_key = root / "memory", "memory.limit_in_bytes", "total_rss"
-        else:
-            continue
-        own = Path(group.lstrip("/"))
-        for folder in (top / level for level in (own, *own.parents)):
-            try:
-                usage = dict(entry.split() for entry in (folder / "memory.stat").read_text().splitlines())
-                yield int((folder / limit_file).read_text()) - int(usage[used_key])
-            except (OSError, ValueError, KeyError):
-                continue  # No limit at this level.

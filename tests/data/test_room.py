@@ -4,8 +4,9 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from dgtp_launch.data import cache, room
+from dgtp_launch.data import cache
 from dgtp_launch.spec.errors import InputError, RunError
+from dgtp_launch.spec.files.cgroups import CgroupLimits, cgroup_limits
 from tests.data.helpers import Recorder
 
 
@@ -16,11 +17,16 @@ def test_too_little_memory_is_said_before_starting(partition_here, monkeypatch, 
         partition_here(dataset, 4)
 
 
-def test_memory_limits_of_both_cgroup_versions_count(tmp_path):
+def test_the_limits_of_both_cgroup_versions_count(tmp_path):
     files = {
-        "membership": "0::/job/step\n4:memory:/old\n3:cpu:/old\n",
+        "new": "0::/job/step\n",
+        "old": "4:memory:/old\n3:cpu:/old\n",
         "job/step/memory.max": "max\n",
         "job/step/memory.stat": "anon 100\n",
+        "job/step/cpu.max": "max 100000\n",
+        "job/cpu.max": "150000 100000\n",
+        "cpu/old/cpu.cfs_quota_us": "50000\n",
+        "cpu/old/cpu.cfs_period_us": "100000\n",
         "job/memory.max": "1000\n",
         "job/memory.stat": "anon 300\nfile 650\n",
         "memory/old/memory.limit_in_bytes": "500\n",
@@ -29,7 +35,9 @@ def test_memory_limits_of_both_cgroup_versions_count(tmp_path):
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert list(room._cgroup_headrooms(tmp_path, tmp_path / "membership")) == [700, 400]
+    assert cgroup_limits(tmp_path / "new", tmp_path) == CgroupLimits(1.5, 1000, 700)
+    assert cgroup_limits(tmp_path / "old", tmp_path) == CgroupLimits(0.5, 500, 400)
+    assert cgroup_limits(tmp_path / "none", tmp_path) == CgroupLimits(*[float("inf")] * 3)
 
 
 def test_too_little_disk_is_said_before_partitioning(partition_here, monkeypatch):

@@ -1,0 +1,89 @@
+"""The identity of a data set by what it holds, however it was cut and numbered.
+
+Each edge, feature row and label is hashed together with the user's ids of its nodes, and the hashes are
+added up, so that their order does not count. This tells data apart; it is no guard against forgery.
+"""
+
+import hashlib
+import json
+from collections.abc import Callable, Collection, Iterable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from dgtp_launch.data.arrays import edge_chunks, map_array, row_chunks
+from dgtp_launch.data.hashes import id_hashes, mix, pair_hashes, row_hashes
+from dgtp_launch.spec.dataset import SPLITS
+from dgtp_launch.spec.files.stored import replacing
+from dgtp_launch.spec.partition import Partition
+
+_MEMORY = "content.json"
+
+
+def content_digest(partition: Partition, folder: Path) -> str:
+    """Follows the edges, features, labels, splits, ids and class labels, and nothing else."""
+    labels = partition.reading.class_labels if partition.reading else None
+    if labels is not None and labels == list(range(len(labels))):
+        labels = None  # As in format 1, which knew classes only by their numbers.
+    return _sha256([stored_arrays_digest(partition, folder), partition.task, partition.classes, labels])
+
+
+def stored_arrays_digest(partition: Partition, folder: Path) -> str:
+    """`arrays_digest` of a partition's files, which are read only the first time."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        return str(json.loads((folder / _MEMORY).read_bytes())[partition.digest])
+    digest = arrays_digest(partial(map_array, folder), partition.files, partition.boundaries)
+    with suppress(OSError):
+        with replacing(folder / _MEMORY) as file:
+            file.write(json.dumps({partition.digest: digest}).encode())
+        (folder / _MEMORY).chmod(0o600)
+    return digest
+
+
+def arrays_digest(load: Callable[[str], np.ndarray], names: Collection[str], boundaries: list[int]) -> str:
+    """`load` gives a partition's array by its name. This holds 8 bytes per node, and little else."""
+    ids = load("original_ids")
+    keys = np.empty(len(ids), dtype=np.uint64)
+    for rows in row_chunks(ids):
+        keys[rows] = id_hashes(ids[rows])
+    edges = features = 0
+    for part, first in enumerate(boundaries[:-1]):
+        owned, rows_of_part = keys[first:], load(f"part{part}/features")
+        chunks = edge_chunks(load(f"part{part}/indptr"), load(f"part{part}/indices"))
+        edges += _total(pair_hashes(keys[sources], owned[rows]) for sources, rows in chunks)
+        features += _total_of_rows(owned[: len(rows_of_part)], rows_of_part)
+    facts: dict[str, object] = {
+        "edges": edges % 2**64,
+        "features": [features % 2**64, rows_of_part.dtype.name, rows_of_part.shape[1]],
+    }
+    for split in SPLITS:
+        if f"{split}_ids" in names:
+            facts[split] = _total_of_rows(keys[load(f"{split}_ids")], load(f"{split}_labels"))
+        for name in (f"{split}_edges", f"{split}_negatives"):
+            if name in names:
+                facts[name] = _total_of_links(keys, load(name))
+        if (name := f"{split}_rivals") in names:
+            facts[name] = _total_of_links(keys, load(f"{split}_edges"), load(name))
+    return _sha256(facts)
+
+
+def _total(chunks: Iterable[np.ndarray]) -> int:
+    return sum(int(hashes.sum(dtype=np.uint64)) for hashes in chunks) % 2**64
+
+
+def _total_of_rows(keys: np.ndarray, values: np.ndarray) -> int:
+    return _total(pair_hashes(keys[rows], row_hashes(values[rows])) for rows in row_chunks(values))
+
+
+def _total_of_links(keys: np.ndarray, links: np.ndarray, rivals: np.ndarray | None = None) -> int:
+    def hashes(rows: slice) -> np.ndarray:
+        pairs = pair_hashes(keys[links[rows, 0]], keys[links[rows, 1]])
+        return pairs if rivals is None else mix(pairs[:, None] + keys[rivals[rows]])
+
+    return _total(map(hashes, row_chunks(links if rivals is None else rivals)))
+
+
+def _sha256(value: object) -> str:
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()
