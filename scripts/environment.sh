@@ -2,35 +2,60 @@
 
 repository=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
+is_supported() {
+    "$1" -c 'import sys; sys.exit(not (3, 10) <= sys.version_info[:2] <= (3, 14))' 2>/dev/null
+}
+
+# PYTHON chooses. Otherwise an environment that works is kept, and then comes the system's own Python.
 supported_python() {
-    local candidate candidates=(python3.11 python3.10 python3)
+    local candidate candidates=("$repository/.venv/bin/python" python3 python3.{14,13,12,11,10})
     [[ -z ${PYTHON:-} ]] || candidates=("$PYTHON")
     for candidate in "${candidates[@]}"; do
-        if "$candidate" -c 'import sys; sys.exit(sys.version_info[:2] not in ((3, 10), (3, 11)))' 2>/dev/null; then
+        if is_supported "$candidate"; then
             echo "$candidate"
             return
         fi
     done
     cat >&2 <<END
-dgtp-launch needs Python 3.10 or 3.11, because DGL 1.1.3 has no wheel for a later one.
-Found: $("$candidate" --version 2>&1 || echo "no Python"). Get one, for example with
-    uv python install 3.11      or      conda create -n dgtp python=3.11
-and name it:  PYTHON=/path/to/python3.11 $0
+dgtp-launch needs Python 3.10 to 3.14.
+Found: $("${PYTHON:-python3}" --version 2>/dev/null || echo "no ${PYTHON:-python3}"). Get one, for example with
+    uv python install 3.13      or      conda create -n dgtp python=3.13
+and name it:  PYTHON=/path/to/python3.13 $0
 END
     return 2
 }
 
+minor_version() {
+    "$1" -c 'import sys; print("%d.%d" % sys.version_info[:2])' 2>/dev/null
+}
+
+# An upgrade of the system can take away the Python for which the environment was made.
+suits() {
+    local venv=$1 version
+    version=$(minor_version "$venv/bin/python") && [[ -d $venv/lib/python$version ]] &&
+        [[ -z ${PYTHON:-} || $(minor_version "$PYTHON") == "$version" ]]
+}
+
+make_environment() {
+    local venv=$1 python
+    python=$(supported_python) || exit
+    # The interpreter behind it, since this one may be inside the folder that is about to be cleared.
+    python=$("$python" -c 'import os, sys; print(os.path.realpath(sys._base_executable))')
+    if ! "$python" -c 'import ensurepip' 2>/dev/null || ! "$python" -m venv --clear "$venv" >&2; then
+        echo "$python cannot make an environment. On Debian and Ubuntu, install python3-venv." >&2
+        exit 1
+    fi
+}
+
 # With "[dev]", the test tools are installed too.
 use_environment() {
-    local extras=${1:-} venv=$repository/.venv python stamp
+    local extras=${1:-} venv=$repository/.venv stamp
     stamp=$(cat "$repository/pyproject.toml" "$repository/constraints.txt" <(echo "$repository") | cksum)
-    if ! grep -qxF -e "$stamp$extras" -e "${stamp}[dev]" "$venv/installed" 2>/dev/null; then
-        python=$(supported_python) || exit
-        echo "Setting up $venv. This takes a few minutes, once." >&2
-        if ! "$python" -m venv "$venv" >&2; then
-            echo "Python cannot make an environment. On Debian and Ubuntu, install python3-venv." >&2
-            exit 1
+    if ! suits "$venv" || ! grep -qxF -e "$stamp$extras" -e "${stamp}[dev]" "$venv/installed" 2>/dev/null; then
+        if ! suits "$venv" || ! "$venv/bin/python" -c 'import pip' 2>/dev/null; then
+            make_environment "$venv"
         fi
+        echo "Setting up $venv. This takes a few minutes, once." >&2
         if ! (cd "$repository" && "$venv/bin/python" -m pip install -c constraints.txt -e ".$extras") \
             >"$venv/install.log" 2>&1 </dev/null; then
             tail -n 15 "$venv/install.log" >&2

@@ -1,4 +1,6 @@
+import importlib.util
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -7,6 +9,7 @@ from hypothesis import settings
 REPOSITORY = Path(__file__).parent.parent
 
 os.environ["DGLBACKEND"] = "pytorch"
+os.environ["DGTP_TORCH_CPU_INDEX"] = "off"  # no test may ask torch's own server
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -23,14 +26,28 @@ def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if item not in left_out]
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport(item):
-    report = yield
-    # The public graphs are not part of the repository, so their absence stays a skip.
-    if report.skipped and item.config.getoption("--all") and "DGTP_TEST_GRAPHS" not in str(report.longrepr):
+def _may_skip(reason):
+    """The public graphs are not part of the repository, and DGL does not exist for every Python."""
+    lacks_dgl = sys.version_info >= (3, 12) and not importlib.util.find_spec("dgl")
+    return "DGTP_TEST_GRAPHS" in reason or (lacks_dgl and "could not import 'dgl" in reason)
+
+
+def _forbid_skip(report, config):
+    if report.skipped and config.getoption("--all") and not _may_skip(str(report.longrepr)):
         report.outcome = "failed"
         report.longrepr = f"With --all, a skip is a failure: {report.longrepr}"
     return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    return _forbid_skip((yield), item.config)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    """A file can skip itself as a whole."""
+    return _forbid_skip((yield), collector.config)
 
 
 @pytest.fixture(scope="session")

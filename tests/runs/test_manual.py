@@ -111,10 +111,10 @@ def test_an_unsupported_python_is_told_the_way_out(tmp_path):
     (tmp_path / "scripts").mkdir()
     for name in ("scripts/run", "scripts/environment.sh", "pyproject.toml", "constraints.txt"):
         (tmp_path / name).symlink_to(REPOSITORY / name)
-    # A real interpreter, which claims to be a later one.
-    (tmp_path / "sitecustomize.py").write_text("import sys; sys.version_info = (3, 13, 0)")
-    later = os.environ | {"PYTHON": sys.executable, "PYTHONPATH": str(tmp_path)}
-    done = subprocess.run([tmp_path / "scripts/run"], env=later, capture_output=True, text=True)
+    # A real interpreter, which claims to be an older one.
+    (tmp_path / "sitecustomize.py").write_text("import sys; sys.version_info = (3, 9, 0)")
+    older = os.environ | {"PYTHON": sys.executable, "PYTHONPATH": str(tmp_path)}
+    done = subprocess.run([tmp_path / "scripts/run"], env=older, capture_output=True, text=True)
     assert done.returncode == 2
-    assert "PYTHON=/path/to/python3.11" in done.stderr
+    assert "PYTHON=/path/to/python3.13" in done.stderr
     assert not (tmp_path / ".venv").exists()
