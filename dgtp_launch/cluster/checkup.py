@@ -5,6 +5,10 @@ from typing import Any
 from dgtp_launch.cluster.cluster import Cluster
 from dgtp_launch.cluster.connection import AgentConnection
 from dgtp_launch.cluster.probe import ProbedHost, connect_hosts, count_gpus, probe_host, resources_of
+from dgtp_launch.spec.control.requests import (
+    AskTcRights,
+    Clean,
+)
 from dgtp_launch.spec.errors import LaunchError
 from dgtp_launch.spec.hosts import Host
 from dgtp_launch.spec.job import Job
@@ -39,10 +43,10 @@ def _found(host: ProbedHost, row: Row) -> None:
         out_bytes_per_second=host.out_bytes_per_second,
         disk_free_bytes=host.facts.disk_free_bytes,
     )
-    rights = host.agent.call("tc_rights", interface=host.interface, address=host.address).result()
-    row["tc"] = rights["allowed"]
-    if not rights["allowed"]:
-        row["notes"].append(f"{row['name']} would use pacing. {rights['reason']}")
+    rights = host.agent.call(AskTcRights(interface=host.interface, address=host.address)).result()
+    row["tc"] = rights.allowed
+    if not rights.allowed:
+        row["notes"].append(f"{row['name']} would use pacing. {rights.reason}")
     if host.facts.disk_free_bytes < _LOW_DISK_BYTES:
         row["notes"].append(f"{row['name']} is low on disk. Free some, or set DGTP_DATA_DIR there.")
 
@@ -74,7 +78,7 @@ def check_hosts(hosts: list[Host], job: Job, progress: Progress) -> list[Row]:
 
 def _clean(agent: AgentConnection, staged: bool) -> Row:
     try:
-        removed = agent.call("clean", everything=staged).result()["removed"]
+        removed = agent.call(Clean(everything=staged)).result().removed
     except LaunchError as error:
         return {"name": agent.host.name, "removed": [], "problems": [str(error)]}
     return {"name": agent.host.name, "removed": removed, "problems": []}

@@ -6,11 +6,17 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_EXCEPTION, Future, wait
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from dgtp_launch.cluster.connection import AgentConnection
+from dgtp_launch.cluster.connection import AgentConnection, HostLost
 from dgtp_launch.cluster.ssh import agent_command
-from dgtp_launch.spec.control.wire import PULSE_SECONDS, Message
+from dgtp_launch.spec.control.connections import FlowChanged
+from dgtp_launch.spec.control.message import (
+    Event,
+    ReplyType,
+    Request,
+)
+from dgtp_launch.spec.control.wire import PULSE_SECONDS
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.hosts import Host
 from dgtp_launch.spec.job import Job
@@ -36,8 +42,8 @@ class Cluster:
             raise InputError(f"There is no SSH config {job.ssh_config}. Check the path.")
         self.hosts = hosts
         self.agents: list[AgentConnection] = []
-        self.events: queue.SimpleQueue[Message] = queue.SimpleQueue()
-        self.on_flow: Callable[[Message], None] = lambda _: None
+        self.events: queue.SimpleQueue[Event | HostLost] = queue.SimpleQueue()
+        self.on_flow: Callable[[FlowChanged], None] = lambda _: None
         """Flow news skips the event queue, so that rates do not wait while a checkpoint is written."""
         self._job = job
         self._closed = threading.Event()
@@ -63,11 +69,14 @@ class Cluster:
         for agent in self.agents:
             agent.await_end(deadline)
 
-    def ask_all(self, kind: str, **fields: Any) -> list[Message]:
-        return results(agent.call(kind, **fields) for agent in self.agents)
+    def ask_all(self, request: Request[ReplyType]) -> list[ReplyType]:
+        return results(agent.call(request) for agent in self.agents)
 
-    def _route(self, event: Message) -> None:
-        (self.on_flow if event["type"] == "flow" else self.events.put)(event)
+    def _route(self, event: Event | HostLost) -> None:
+        if isinstance(event, FlowChanged):
+            self.on_flow(event)
+        else:
+            self.events.put(event)
 
     def _beat(self) -> None:
         while not self._closed.wait(PULSE_SECONDS):

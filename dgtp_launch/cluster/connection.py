@@ -9,10 +9,22 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from dgtp_launch.cluster.ssh import NO_PYTHON_STATUS
-from dgtp_launch.spec.control.wire import Message, Wire
+from dgtp_launch.spec.control.message import (
+    Event,
+    Heartbeat,
+    Message,
+    Refusal,
+    Reply,
+    ReplyType,
+    Request,
+)
+from dgtp_launch.spec.control.requests import (
+    AgentBroken,
+)
+from dgtp_launch.spec.control.wire import Wire
 from dgtp_launch.spec.errors import InputError, LaunchError, RunError
 from dgtp_launch.spec.hosts import Host
 
@@ -24,9 +36,20 @@ class HostLostError(RunError):
     """A host that had answered no longer does."""
 
 
+class HostLost(NamedTuple):
+    """Among the events: nothing more will come from this host."""
+
+    host: Host
+    error: LaunchError
+
+
 class AgentConnection:
     def __init__(
-        self, host: Host, command: list[str], environment: dict[str, str], on_event: Callable[[Message], None]
+        self,
+        host: Host,
+        command: list[str],
+        environment: dict[str, str],
+        on_event: Callable[[Event | HostLost], None],
     ) -> None:
         self.host = host
         self.failure: LaunchError | None = None
@@ -34,7 +57,7 @@ class AgentConnection:
         self._on_event = on_event
         self._greeted = False
         self._ids = itertools.count()
-        self._awaited: dict[int, Future[Message]] = {}
+        self._awaited: dict[int, Future[Any]] = {}
         self._lock = threading.Lock()
         try:
             # In its own session, so that Ctrl-C reaches the launcher alone and it can save first.
@@ -55,23 +78,23 @@ class AgentConnection:
     def logged_in(self) -> bool:
         return self._greeted or self._process.poll() not in (None, _SSH_FAILED_STATUS, -signal.SIGKILL)
 
-    def send(self, kind: str, **fields: Any) -> None:
+    def send(self, message: Message) -> None:
         if not self.failure:
-            self._wire.send({"type": kind, **fields})
+            self._wire.send(message)
 
-    def call(self, kind: str, **fields: Any) -> Future[Message]:
-        reply: Future[Message] = Future()
+    def call(self, request: Request[ReplyType]) -> Future[ReplyType]:
+        reply: Future[ReplyType] = Future()
         with self._lock:
             if self.failure:
                 reply.set_exception(self.failure)
             else:
                 self._awaited[request_id := next(self._ids)] = reply
-                self.send(kind, id=request_id, **fields)
+                self.send(request.model_copy(update={"id": request_id}))
         return reply
 
     def beat(self, silence_seconds: float) -> None:
         """Show the agent that we are alive, and give up on it if it is not."""
-        self.send("pulse")
+        self.send(Heartbeat())
         limit = silence_seconds if self._greeted else max(silence_seconds, _LOGIN_SECONDS)
         if self._wire.silent_seconds > limit:
             problem = f"{self.host.name} has been silent for {limit:g} s: it is frozen or cut off."
@@ -107,7 +130,7 @@ class AgentConnection:
         for reply in awaited.values():
             reply.set_exception(failure)
         if announce:
-            self._on_event({"type": "host_lost", "error": failure})
+            self._on_event(HostLost(self.host, failure))
 
     def _read_errors(self) -> None:
         for line in self._process.stderr:
@@ -123,17 +146,16 @@ class AgentConnection:
             self._fail(self._explain_end())
 
     def _dispatch(self, message: Message) -> None:
-        if message["type"] == "broken":
-            self._fail(HostLostError(f"{self.host.name}: {message['text']}"))
-        elif message["type"] == "reply":
+        if isinstance(message, AgentBroken):
+            self._fail(HostLostError(f"{self.host.name}: {message.text}"))
+        elif isinstance(message, Reply):
             with self._lock:
-                reply = self._awaited.pop(message["id"], None)
-            if reply and "error" in message:
-                kind = InputError if message["input"] else RunError
-                reply.set_exception(kind(f"{self.host.name}: {message['error']}"))
+                reply = self._awaited.pop(message.id, None)
+            if reply and isinstance(message, Refusal):
+                reply.set_exception(message.error(f"{self.host.name}: "))
             elif reply:
                 reply.set_result(message)
-        elif "task" in message:
+        elif isinstance(message, Event):
             self._on_event(message)
 
     def _explain_end(self) -> LaunchError:

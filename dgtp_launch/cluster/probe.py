@@ -6,9 +6,19 @@ from collections import Counter
 from dataclasses import dataclass
 from ipaddress import ip_address
 
-from dgtp_launch.cluster.agent.facts import PACKAGES, Facts, installed_versions
+from dgtp_launch.cluster.agent.facts import PACKAGES, installed_versions
 from dgtp_launch.cluster.cluster import Cluster, results
 from dgtp_launch.cluster.connection import AgentConnection
+from dgtp_launch.spec.control.requests import (
+    CloseSource,
+    CountGpus,
+    Describe,
+    Facts,
+    FindRoute,
+    OpenSource,
+    Pull,
+    ReadClock,
+)
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.hosts import Host
 from dgtp_launch.spec.progress import Progress
@@ -80,7 +90,7 @@ def _clock_ahead_seconds(agent: AgentConnection) -> float:
     trips = []
     for _ in range(5):
         sent = time.time()
-        theirs = agent.call("clock").result()["time"]
+        theirs = agent.call(ReadClock()).result().time
         received = time.time()
         trips.append((received - sent, theirs - (sent + received) / 2))
     return min(trips)[1]
@@ -89,10 +99,8 @@ def _clock_ahead_seconds(agent: AgentConnection) -> float:
 def probe_host(agent: AgentConnection) -> ProbedHost:
     """What one host can say at once, by itself."""
     host = agent.host
-    described = agent.call("describe").result()["facts"]
-    facts = Facts.model_construct(**described)
+    facts = agent.call(Describe()).result()
     _check_versions(host, facts, installed_versions(), "the launcher")
-    facts = Facts.model_validate(described)
     address, interface = _choose_address(host, facts)
     bandwidths = host.stated_in_bytes_per_second, host.stated_out_bytes_per_second
     return ProbedHost(agent, facts, address, interface, _clock_ahead_seconds(agent), *bandwidths)
@@ -101,7 +109,7 @@ def probe_host(agent: AgentConnection) -> ProbedHost:
 def count_gpus(probed: ProbedHost) -> None:
     """Waits until the host has imported torch, which takes seconds."""
     host = probed.agent.host
-    found = probed.agent.call("count_gpus").result()["gpus"]
+    found = probed.agent.call(CountGpus()).result().count
     if host.gpus and host.gpus > found:
         raise InputError(
             f"{host.name} is listed with gpus={host.gpus}, but its torch sees {found}. "
@@ -118,7 +126,7 @@ def _leave_loopback(hosts: list[ProbedHost]) -> None:
     for host in hosts:
         if host in outside:
             continue
-        route = host.agent.call("route", address=outside[0].address).result()["address"] if outside else None
+        route = host.agent.call(FindRoute(address=outside[0].address)).result().address if outside else None
         interface = route and _interface_of(host.facts, route)
         if not route or not interface or host.agent.host.addr:
             raise InputError(
@@ -141,27 +149,25 @@ def connect_hosts(hosts: list[ProbedHost], progress: Progress) -> None:
     if len(hosts) == 1 or not unknown:
         return
     token = secrets.token_hex(16)
-    opened = results(host.agent.call("open_source", address=host.address, token=token) for host in hosts)
-    sources = [(host.address, reply["port"]) for host, reply in zip(hosts, opened, strict=True)]
+    opened = results(host.agent.call(OpenSource(address=host.address, token=token)) for host in hosts)
+    sources = [(host.address, reply.port) for host, reply in zip(hosts, opened, strict=True)]
     with progress.bar("Measuring bandwidth", len(unknown)) as bar:
         for done, host in enumerate(unknown, start=1):
             own = hosts.index(host)
             peers = [(own + step) % len(hosts) for step in range(1, min(len(hosts), _MOST_PEERS + 1))]
             if not host.in_bytes_per_second:
-                pulled = host.agent.call("pull", sources=[sources[peer] for peer in peers], token=token)
-                host.in_bytes_per_second = _link_rate(host, pulled.result()["bytes_per_second"])
+                pulled = host.agent.call(Pull(sources=[sources[peer] for peer in peers], token=token))
+                host.in_bytes_per_second = _link_rate(host, pulled.result().bytes_per_second)
             if not host.out_bytes_per_second:
-                pulls = results(
-                    hosts[p].agent.call("pull", sources=[sources[own]], token=token) for p in peers
-                )
-                host.out_bytes_per_second = _link_rate(host, sum(pull["bytes_per_second"] for pull in pulls))
+                pulls = results(hosts[p].agent.call(Pull(sources=[sources[own]], token=token)) for p in peers)
+                host.out_bytes_per_second = _link_rate(host, sum(pull.bytes_per_second for pull in pulls))
             bar.update(done)
-    results(host.agent.call("close_source") for host in hosts)
+    results(host.agent.call(CloseSource()) for host in hosts)
 
 
 def probe(cluster: Cluster, progress: Progress) -> list[ProbedHost]:
     with progress.bar(f"Starting agents on {len(cluster.hosts)} hosts"):
-        cluster.ask_all("clock")  # an unreachable host is named at once, wherever it is listed
+        cluster.ask_all(ReadClock())  # an unreachable host is named at once, wherever it is listed
         hosts = [probe_host(agent) for agent in cluster.agents]
     connect_hosts(hosts, progress)  # while the hosts import torch
     with progress.bar("Loading torch"):

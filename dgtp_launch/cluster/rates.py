@@ -6,45 +6,44 @@ import time
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any
 
 from dgtp_launch.cluster.cluster import results
 from dgtp_launch.cluster.probe import ProbedHost, resources_of
 from dgtp_launch.shaping.flows import Connection
 from dgtp_launch.shaping.oes import Link, OesSchedule
-from dgtp_launch.spec.control.wire import Message
+from dgtp_launch.spec.control.connections import Ends, FlowChanged, Pace
+from dgtp_launch.spec.control.legs import (
+    HoldRates,
+    ShapeConnections,
+)
+from dgtp_launch.spec.control.requests import (
+    OpenShaping,
+    Shaping,
+)
 from dgtp_launch.spec.job import RequestedShaping
 from dgtp_launch.spec.leg import Leg
-from dgtp_launch.spec.plan import ShapingMode
 
 FOLLOWS_FLOWS = ("tc-strict", "pacing")
 _COALESCE_SECONDS = 0.004
-
-
-class Shaping(NamedTuple):
-    mode: ShapingMode
-    reason: str
 
 
 def open_shaping(hosts: list[ProbedHost], requested: RequestedShaping) -> list[Shaping]:
     alone = len(hosts) == 1 and requested == "auto"
     replies = results(
         host.agent.call(
-            "open_shaping",
-            settings={
-                "requested": "off" if alone else requested,
-                "interface": host.interface,
-                "address": host.address,
-                "in_bytes_per_second": resources.in_bytes_per_second,
-                "out_bytes_per_second": resources.out_bytes_per_second,
-                "loopback": host.agent.host.loopback,
-            },
+            OpenShaping(
+                requested="off" if alone else requested,
+                interface=host.interface,
+                address=host.address,
+                in_bytes_per_second=resources.in_bytes_per_second,
+                out_bytes_per_second=resources.out_bytes_per_second,
+                loopback=host.agent.host.loopback,
+            )
         )
         for host, resources in zip(hosts, resources_of(hosts), strict=True)
     )
-    return [
-        Shaping(r["mode"], "One host has no traffic to shape." if alone else r["reason"]) for r in replies
-    ]
+    return [Shaping(mode="off", reason="One host has no traffic to shape.")] if alone else replies
 
 
 class RateKeeper:
@@ -66,27 +65,30 @@ class RateKeeper:
         links = [Link(host.in_bytes_per_second, host.out_bytes_per_second) for host in resources_of(hosts)]
         self._links = links
         self._schedule = OesSchedule(links, self._ends)
-        self._news: queue.SimpleQueue[Message | None] = queue.SimpleQueue()
+        self._news: queue.SimpleQueue[FlowChanged | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._follow, daemon=True)
 
-    def shape(self, sockets: Mapping[str, Mapping[str, list[Any]]]) -> None:
-        """`sockets[task][pair]` holds the local port, the remote address and the remote port."""
+    def shape(self, sockets: Mapping[str, Mapping[int, Ends]]) -> None:
+        """`sockets` is by task and pair."""
         guaranteed = self._schedule.guaranteed()
         connections = defaultdict(list)
         for pair in self._remote:
             for task in pair.tasks:
-                local_port, remote_address, remote_port = sockets[task][str(pair.id)]
+                local_port, remote_address, remote_port = sockets[task][pair.id]
                 urgent = self._leg.job.priority and pair.purpose in ("sampling", "sync")
                 rates = guaranteed[pair.id, task], guaranteed[pair.id, pair.peer_of(task)]
                 connection = Connection(pair.id, local_port, remote_address, remote_port, urgent, *rates)
                 connections[self._leg.placement[task]].append(asdict(connection))
-        results(host.agent.call("shape", connections=connections[i]) for i, host in enumerate(self._hosts))
+        results(
+            host.agent.call(ShapeConnections(connections=connections[i]))
+            for i, host in enumerate(self._hosts)
+        )
         self._cap_fast_senders()
         if self._leg.reports_flows:
             self._publish()
             self._thread.start()
 
-    def hear(self, news: Message) -> None:
+    def hear(self, news: FlowChanged) -> None:
         self._news.put(news)
 
     def close(self) -> None:
@@ -96,8 +98,8 @@ class RateKeeper:
 
     def _follow(self) -> None:
         while news := self._news.get():
-            flow = (news["pair"], self._leg.pairs[news["pair"]].peer_of(news["task"]))
-            (self._schedule.start if news["active"] else self._schedule.finish)(flow)
+            flow = (news.pair, self._leg.pairs[news.pair].peer_of(news.task))
+            (self._schedule.start if news.active else self._schedule.finish)(flow)
             if self._news.empty():
                 self._publish()
                 time.sleep(_COALESCE_SECONDS)
@@ -115,7 +117,7 @@ class RateKeeper:
                     held[host][direction][pair] = bytes_per_second
         self._pace(paced)
         for host, directions in held.items():
-            self._hosts[host].agent.send("rates", **directions)
+            self._hosts[host].agent.send(HoldRates(out=directions["out"], into=directions["into"]))
 
     def _cap_fast_senders(self) -> None:
         """Under tc a flow may borrow its whole link, which floods the switch before a slower receiver."""
@@ -130,4 +132,4 @@ class RateKeeper:
         for sender, by_pair in frame_rates.items():
             host = self._hosts[self._leg.placement[sender]]
             rates = {pair: rate * host.payload_share for pair, rate in by_pair.items()}
-            host.agent.send("tell", to=sender, order={"type": "pace", "rates": rates})
+            host.agent.send(Pace(to=sender, rates=rates))

@@ -8,7 +8,15 @@ from pathlib import Path
 
 from dgtp_launch.cluster.cluster import Cluster, results
 from dgtp_launch.cluster.connection import AgentConnection
-from dgtp_launch.spec.control.wire import Message
+from dgtp_launch.spec.control.message import (
+    Reply,
+)
+from dgtp_launch.spec.control.requests import (
+    AppendToFile,
+    CheckSpace,
+    OfferFile,
+    SealFile,
+)
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.units import format_size
 from dgtp_launch.spec.partition import ArrayFile, Partition
@@ -22,20 +30,20 @@ def _send_file(
     agent: AgentConnection, path: Path, file: ArrayFile, count: Callable[[int, bool], None]
 ) -> bool:
     """Whether the host now has an intact copy. `count` hears of bytes, and whether they were sent."""
-    offset = agent.call("offer", sha256=file.sha256, size_bytes=file.size_bytes).result()["offset"]
+    offset = agent.call(OfferFile(sha256=file.sha256, size_bytes=file.size_bytes)).result().offset
     count(file.size_bytes if offset is None else offset, False)
     if offset is None:
         return True
-    in_flight: deque[Future[Message]] = deque()
+    in_flight: deque[Future[Reply]] = deque()
     with path.open("rb") as source:
         source.seek(offset)
         while chunk := source.read(_CHUNK_BYTES):
-            in_flight.append(agent.call("append", blob=chunk))
+            in_flight.append(agent.call(AppendToFile(blob=chunk)))
             if len(in_flight) > _CHUNKS_IN_FLIGHT:
                 in_flight.popleft().result()
             count(len(chunk), True)
     results(in_flight)
-    return agent.call("seal").result()["intact"]
+    return agent.call(SealFile()).result().intact
 
 
 def stage(cluster: Cluster, partition: Partition, folder: Path, progress: Progress) -> None:
@@ -43,7 +51,7 @@ def stage(cluster: Cluster, partition: Partition, folder: Path, progress: Progre
         {name: partition.files[name] for name in partition.arrays_for(i)} for i in range(partition.parts)
     ]
     results(
-        agent.call("check_space", sizes={file.sha256: file.size_bytes for file in files.values()})
+        agent.call(CheckSpace(sizes={file.sha256: file.size_bytes for file in files.values()}))
         for agent, files in zip(cluster.agents, wanted, strict=True)
     )
     total_bytes = sum(file.size_bytes for files in wanted for file in files.values())

@@ -8,10 +8,33 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from dgtp_launch.cluster.cluster import Cluster, results
-from dgtp_launch.cluster.faults import FAULT_EVENTS, TaskLostError, describe_fault
+from dgtp_launch.cluster.connection import HostLost
+from dgtp_launch.cluster.faults import TaskLostError, describe_fault
 from dgtp_launch.cluster.probe import ProbedHost
-from dgtp_launch.cluster.rates import RateKeeper, Shaping
-from dgtp_launch.spec.control.wire import Message
+from dgtp_launch.cluster.rates import RateKeeper
+from dgtp_launch.spec.control.connections import Connected, Ends, Rendezvous
+from dgtp_launch.spec.control.events import (
+    Done,
+    Fault,
+    PeerLost,
+    Printed,
+    Pulse,
+    TaskAccount,
+    Timed,
+)
+from dgtp_launch.spec.control.legs import (
+    HostAccount,
+    StartLeg,
+    StopLeg,
+)
+from dgtp_launch.spec.control.message import (
+    Event,
+    Order,
+)
+from dgtp_launch.spec.control.orders import GiveAccount, Go
+from dgtp_launch.spec.control.requests import (
+    Shaping,
+)
 from dgtp_launch.spec.errors import InputError, LaunchError
 from dgtp_launch.spec.leg import Leg
 
@@ -19,13 +42,13 @@ _POLL_SECONDS = 0.1
 _CAUSE_SECONDS = 2.0  # how long a broken connection waits for news of what broke it
 _FILES_PER_CONNECTION, _OTHER_FILES = 5, 64
 
-Tell = Callable[[str, Message], None]
+Tell = Callable[[Order], None]
 
 
 class Follower(Protocol):
     """Hears what the tasks report, with times on the launcher's clock."""
 
-    def hear(self, event: Message, tell: Tell) -> None: ...
+    def hear(self, event: Event, tell: Tell) -> None: ...
 
     def wants_to_stop(self, tell: Tell) -> bool: ...
 
@@ -37,8 +60,8 @@ class Follower(Protocol):
 class Accounts:
     """What was counted over a leg."""
 
-    tasks: dict[str, Message]
-    hosts: list[Message]
+    tasks: dict[str, TaskAccount]
+    hosts: list[HostAccount]
 
 
 class Supervisor:
@@ -50,26 +73,26 @@ class Supervisor:
         self._leg = leg
         self._follower = follower
         self._rates = RateKeeper(leg, hosts, shaping)
-        self._reports: dict[str, dict[str, Message]] = {"connected": {}, "done": {}, "account": {}}
+        self._ends: dict[str, dict[int, Ends]] = {}
+        self._done: set[str] = set()
+        self._accounts: dict[str, TaskAccount] = {}
 
-    def run(self, admitted_bits: list[bytes], first_orders: dict[str, Message]) -> Accounts:
+    def run(self, admitted_bits: list[bytes], first_orders: list[Order]) -> Accounts:
         """`admitted_bits` says, per host, which rows its cache admits."""
         self._check_file_limits()
         self._cluster.on_flow = self._rates.hear
         try:
             self._start(admitted_bits, first_orders)
             working = {task.name for task in self._leg.shape.tasks("worker", "ps")}
-            self._watch(
-                lambda: working <= self._reports["done"].keys() or self._follower.wants_to_stop(self._tell)
-            )
-            self._tell_all("account")
-            self._watch(lambda: len(self._reports["account"]) == len(self._leg.placement))
+            self._watch(lambda: working <= self._done or self._follower.wants_to_stop(self._tell))
+            self._tell_all(GiveAccount)
+            self._watch(lambda: len(self._accounts) == len(self._leg.placement))
         except TaskLostError:
             self._stop()
             raise
         finally:
             self._rates.close()
-        return Accounts(self._reports["account"], self._stop())
+        return Accounts(self._accounts, self._stop())
 
     def _check_file_limits(self) -> None:
         for index, host in enumerate(self._hosts):
@@ -81,69 +104,80 @@ class Supervisor:
                     f"needs {needed}. Raise `ulimit -Hn` there (nofile in /etc/security/limits.conf)."
                 )
 
-    def _start(self, admitted_bits: list[bytes], first_orders: dict[str, Message]) -> None:
+    def _start(self, admitted_bits: list[bytes], first_orders: list[Order]) -> None:
         description = self._leg.model_dump_json()
         results(
-            agent.call("start", leg=description, host=index, blob=admitted_bits[index])
+            agent.call(StartLeg(leg=description, host=index, blob=admitted_bits[index]))
             for index, agent in enumerate(self._cluster.agents)
         )
-        connected = self._reports["connected"]
-        self._watch(lambda: len(connected) == len(self._leg.placement))
-        self._rates.shape({task: report["ends"] for task, report in connected.items()})
-        for task, order in first_orders.items():
-            self._tell(task, order)
-        self._tell_all("go")
+        self._watch(lambda: len(self._ends) == len(self._leg.placement))
+        self._rates.shape(self._ends)
+        for order in first_orders:
+            self._tell(order)
+        self._tell_all(Go)
 
-    def _stop(self) -> list[Message]:
+    def _stop(self) -> list[HostAccount]:
         self._rates.close()
-        replies = self._cluster.ask_all("stop")
+        replies = self._cluster.ask_all(StopLeg())
         while not self._cluster.events.empty():
-            if (event := self._cluster.events.get())["type"] == "log":
+            if isinstance(event := self._cluster.events.get(), Printed):
                 self._follower.hear(event, self._tell)
         return replies
 
-    def _tell(self, task: str, order: Message) -> None:
-        fields = {key: value for key, value in order.items() if key != "blob"}
-        agent = self._cluster.agents[self._leg.placement[task]]
-        agent.send("tell", to=task, order=fields, blob=order.get("blob", b""))
+    def _tell(self, order: Order) -> None:
+        self._cluster.agents[self._leg.placement[order.to]].send(order)
 
-    def _tell_all(self, kind: str) -> None:
+    def _tell_all(self, kind: type[Order]) -> None:
         for task in self._leg.placement:
-            self._tell(task, {"type": kind})
+            self._tell(kind(to=task))
 
     def _watch(self, finished: Callable[[], bool]) -> None:
         while not finished():
             with suppress(queue.Empty):
                 self._handle(self._cluster.events.get(timeout=_POLL_SECONDS))
 
-    def _handle(self, event: Message) -> None:
-        if event["type"] == "host_lost":
-            raise event["error"]
-        if event["type"] in FAULT_EVENTS:
-            raise self._first_cause(event)
-        if event["type"] == "rendezvous":
-            self._tell(event["to"], event)
-            return
-        if event["type"] in self._reports:
-            self._reports[event["type"]][event["task"]] = event
-        ahead = self._hosts[self._leg.placement[event["task"]]].clock_ahead_seconds
-        if "time" in event:
-            event["time"] -= ahead
-        for span in event.get("spans", ()):
-            span[3:5] = span[3] - ahead, span[4] - ahead
-        self._follower.hear(event, self._tell)
+    def _handle(self, event: Event | HostLost) -> None:
+        match event:
+            case HostLost():
+                raise event.error
+            case Fault():
+                raise self._first_cause(event)
+            case Rendezvous():
+                self._tell(event)
+            case Connected():
+                self._ends[event.task] = event.ends
+            case Done():
+                self._done.add(event.task)
+            case TaskAccount():
+                self._accounts[event.task] = event
+            case _:
+                self._align_clock(event)
+                self._follower.hear(event, self._tell)
 
-    def _first_cause(self, fault: Message) -> LaunchError:
+    def _align_clock(self, event: Event) -> None:
+        ahead = self._hosts[self._leg.placement[event.task]].clock_ahead_seconds
+        if isinstance(event, Timed):
+            event.time -= ahead
+        if isinstance(event, Pulse):
+            event.spans = [
+                span._replace(start=span.start - ahead, end=span.end - ahead) for span in event.spans
+            ]
+
+    def _first_cause(self, fault: Fault) -> LaunchError:
         """Peers notice a death before its host reports it, so a broken connection is blamed last."""
-        deadline = time.monotonic() + (_CAUSE_SECONDS if fault["type"] == "peer_lost" else _POLL_SECONDS)
+        deadline = time.monotonic() + (_CAUSE_SECONDS if isinstance(fault, PeerLost) else _POLL_SECONDS)
         while (seconds := deadline - time.monotonic()) > 0:
             with suppress(queue.Empty):
                 event = self._cluster.events.get(timeout=seconds)
-                if event["type"] == "host_lost":
-                    return event["error"]
-                if event["type"] == "log":
+                if isinstance(event, HostLost):
+                    return event.error
+                if isinstance(event, Printed):
                     self._follower.hear(event, self._tell)
-                elif fault["type"] == "peer_lost" and event["type"] in ("exited", "frozen", "failed"):
+                elif (
+                    isinstance(fault, PeerLost)
+                    and isinstance(event, Fault)
+                    and not isinstance(event, PeerLost)
+                ):
                     fault, deadline = event, time.monotonic() + _POLL_SECONDS
         names = [host.name for host in self._cluster.hosts]
         return describe_fault(fault, self._leg, names, self._follower.position())

@@ -9,7 +9,6 @@ import numpy as np
 from dgtp_launch.cluster.cluster import Cluster
 from dgtp_launch.cluster.connection import HostLostError
 from dgtp_launch.cluster.probe import ProbedHost
-from dgtp_launch.cluster.rates import Shaping
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.summary import Status, Summary
 from dgtp_launch.report.trace import write_trace
@@ -21,6 +20,9 @@ from dgtp_launch.run.placement.profile import build_profile
 from dgtp_launch.run.setup import Clock, Setup
 from dgtp_launch.run.signals import Signals
 from dgtp_launch.run.summary import record_learning, record_speed
+from dgtp_launch.spec.control.requests import (
+    Shaping,
+)
 from dgtp_launch.spec.errors import InputError, Interrupted, LaunchError, RunError
 from dgtp_launch.spec.files.stored import load, replacing, save
 from dgtp_launch.spec.files.units import format_seconds

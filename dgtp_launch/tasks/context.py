@@ -9,34 +9,46 @@ from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
-import psutil
 
 from dgtp_launch.shaping.pacing import pace
-from dgtp_launch.spec.control.wire import PULSE_SECONDS, Message, Wire
+from dgtp_launch.spec.control.connections import Connected, Ends, Pace, Rendezvous
+from dgtp_launch.spec.control.events import (
+    Failed,
+    PeerLost,
+)
+from dgtp_launch.spec.control.legs import (
+    Assignment,
+)
+from dgtp_launch.spec.control.message import (
+    Order,
+)
+from dgtp_launch.spec.control.orders import GiveAccount, Go
+from dgtp_launch.spec.control.wire import PULSE_SECONDS, Wire
 from dgtp_launch.spec.errors import InputError, LaunchError
 from dgtp_launch.spec.leg import Leg, Purpose
 from dgtp_launch.spec.shape import PREFETCH_BATCHES, Task
-from dgtp_launch.tasks.meter import Meter, memory_shares
+from dgtp_launch.tasks.meter import Meter
 from dgtp_launch.tasks.transport.channel import Channel, PeerLostError, SharedMemoryChannel
 from dgtp_launch.tasks.transport.compression import CompressedChannel
 from dgtp_launch.tasks.transport.gloo import HEAD_BYTES, GlooChannel, Listener
-from dgtp_launch.tasks.transport.sockets import Ends, fail_when_silent, tcp_connections
+from dgtp_launch.tasks.transport.sockets import fail_when_silent, tcp_connections
+
+OrderType = TypeVar("OrderType", bound=Order)
 
 
 class TaskContext:
-    def __init__(self, control: Wire, fds: list[int]) -> None:
+    def __init__(self, control: Wire, assignment: Assignment, fds: list[int]) -> None:
         """`fds` are the sockets of this task's local pairs, in order, and then the host's cache if any."""
-        setup = control.receive()
         self.control = control
-        self.task = Task.named(setup["task"])
-        self.leg = Leg.model_validate_json(setup["blob"])
+        self.task = Task.named(assignment.task)
+        self.leg = Leg.model_validate_json(assignment.leg)
         self.host = self.leg.placement[self.task.name]
         self.meter = Meter(self.task.name, self.leg, control, HEAD_BYTES)
-        self._staged = Path(setup["staged"])
-        self._orders: defaultdict[str, queue.SimpleQueue[Message]] = defaultdict(queue.SimpleQueue)
+        self._staged = Path(assignment.staged)
+        self._orders: defaultdict[type, queue.SimpleQueue[Any]] = defaultdict(queue.SimpleQueue)
         self._orders_lock = threading.Lock()
         self._pulse_lock = threading.Lock()
         self._local: list[SharedMemoryChannel] = []
@@ -61,7 +73,7 @@ class TaskContext:
             channel.listen(self.spawn)
         return channels
 
-    def orders(self, kind: str) -> queue.SimpleQueue[Message]:
+    def orders(self, kind: type[OrderType]) -> queue.SimpleQueue[OrderType]:
         """The launcher's messages of one type."""
         with self._orders_lock:
             return self._orders[kind]
@@ -76,15 +88,15 @@ class TaskContext:
         try:
             work()
         except PeerLostError as error:
-            self.control.send({"type": "peer_lost", "peer": str(error)})
+            self.control.send(PeerLost(peer=str(error)))
         except LaunchError as error:
             traceback.print_exc()
-            self.control.send({"type": "failed", "text": str(error), "input": isinstance(error, InputError)})
+            self.control.send(Failed(text=str(error), bad_input=isinstance(error, InputError)))
         except Exception as error:
             traceback.print_exc()
             text = f"{type(error).__name__}: {error}".splitlines()[0]
             starved = isinstance(error, MemoryError) or "allocate memory" in text or "out of memory" in text
-            self.control.send({"type": "failed", "text": text, "out_of_memory": starved})
+            self.control.send(Failed(text=text, out_of_memory=starved))
 
     def connect(self) -> None:
         """Open every channel, and wait until the launcher has shaped them."""
@@ -96,8 +108,8 @@ class TaskContext:
             self.spawn(partial(self._connect_one, channel, connected))
         for _ in self._remote:
             connected.get()
-        self.control.send({"type": "connected", "ends": self._find_sockets()})
-        self.orders("go").get()
+        self.control.send(Connected(ends=self._find_sockets()))
+        self.orders(Go).get()
         self.meter.begin()
 
     def _find_sockets(self) -> dict[int, Ends]:
@@ -133,7 +145,7 @@ class TaskContext:
                     self._channels[pair.purpose, peer] = CompressedChannel(channel, slots)
 
     def _publish(self, pair: int, peer: str, key: str, value: bytes) -> None:
-        self.control.send({"type": "rendezvous", "to": peer, "pair": pair, "key": key, "blob": value})
+        self.control.send(Rendezvous(to=peer, pair=pair, key=key, blob=value))
 
     def _obey(self) -> None:
         while True:
@@ -141,16 +153,17 @@ class TaskContext:
                 order = self.control.receive()
             except EOFError:
                 return  # the agent has gone, and this process is about to be killed
-            if order["type"] == "rendezvous":
-                self._remote[order["pair"]].rendezvous.learn(order["key"], bytes(order["blob"]))
-            elif order["type"] == "pace":
-                for pair, bytes_per_second in order["rates"].items():
-                    pace(self._remote[int(pair)].socket, bytes_per_second)
-            elif order["type"] == "account":
-                self._pulse()
-                self._account()
-            else:
-                self.orders(order["type"]).put(order)
+            match order:
+                case Rendezvous():
+                    self._remote[order.pair].rendezvous.learn(order.key, bytes(order.blob))
+                case Pace():
+                    for pair, bytes_per_second in order.rates.items():
+                        pace(self._remote[pair].socket, bytes_per_second)
+                case GiveAccount():
+                    self._pulse()
+                    self._account()
+                case Order():
+                    self.orders(type(order)).put(order)
 
     def _pulse_forever(self) -> None:
         while True:
@@ -159,21 +172,7 @@ class TaskContext:
 
     def _pulse(self) -> None:
         with self._pulse_lock:  # keeps the last spans ahead of the account
-            usage = {
-                "time": time.time(),
-                "cpu_seconds": time.process_time(),
-                "sent_bytes": sum(channel.sent_bytes for channel in self._remote.values()),
-                "resident_bytes": psutil.Process().memory_info().rss,
-            }
-            self.control.send({"type": "pulse", **usage, **self.meter.take_news()})
+            self.control.send(self.meter.pulse(sum(channel.sent_bytes for channel in self._remote.values())))
 
     def _account(self) -> None:
-        shares = memory_shares()
-        self.control.send(
-            {
-                "type": "account",
-                "own_bytes": shares["Pss_Anon"] + sum(channel.buffer_bytes for channel in self._local),
-                "proportional_bytes": shares["Pss"],
-                "arrivals": self.meter.arrivals(),
-            }
-        )
+        self.control.send(self.meter.account(sum(channel.buffer_bytes for channel in self._local)))

@@ -4,9 +4,16 @@ import ctypes
 import threading
 from collections.abc import Callable
 
+from dgtp_launch.spec.control.events import (
+    Done,
+)
+from dgtp_launch.spec.control.legs import (
+    Assignment,
+)
 from dgtp_launch.spec.control.wire import Wire
 from dgtp_launch.spec.shape import Role
 from dgtp_launch.tasks.context import TaskContext
+from dgtp_launch.tasks.errands import run_errand
 from dgtp_launch.tasks.parameter_server import run_parameter_server
 from dgtp_launch.tasks.sampler import run_sampler
 from dgtp_launch.tasks.store import run_store
@@ -18,12 +25,18 @@ _ROLES: dict[Role, Callable[[TaskContext], None]] = {
     "worker": run_worker,
     "ps": run_parameter_server,
 }
+_REPLY_SECONDS = 60
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _PR_SET_NAME = -1, -4, 15
 
 
 def run_task(control_fd: int, fds: list[int]) -> None:
-    """Never returns: a task that is done, or has failed, says so and waits to be ended."""
-    context = TaskContext(Wire(control_fd, control_fd), fds)
+    """A task that is done, or has failed, says so and waits to be ended. Only an errand returns."""
+    control = Wire(control_fd, control_fd)
+    if not isinstance(first := control.receive(), Assignment):
+        control.send(run_errand(first))
+        control.finish(_REPLY_SECONDS)
+        return
+    context = TaskContext(control, first, fds)
     libc = ctypes.CDLL(None)
     libc.prctl(_PR_SET_NAME, f"dgtp-{context.task.name}".encode())
     if context.task.role == "worker" and hasattr(libc, "mallopt"):
@@ -34,7 +47,7 @@ def run_task(control_fd: int, fds: list[int]) -> None:
     def work() -> None:
         context.connect()
         _ROLES[context.task.role](context)
-        context.control.send({"type": "done"})
+        context.control.send(Done())
 
     context.guard(work)
     threading.Event().wait()

@@ -4,20 +4,18 @@ import re
 import threading
 import time
 from collections import defaultdict
-from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
 
+import psutil
+
+from dgtp_launch.spec.control.connections import FlowChanged
+from dgtp_launch.spec.control.events import (
+    Arrivals,
+    Pulse,
+    TaskAccount,
+)
 from dgtp_launch.spec.control.wire import Wire
 from dgtp_launch.spec.leg import EVALUATION, Leg, Pair, Span
-
-
-@dataclass
-class _Arrivals:
-    total_bytes: int = 0
-    training_bytes: int = 0
-    timed_bytes: int = 0
-    timed_seconds: float = 0.0
 
 
 def memory_shares() -> dict[str, int]:
@@ -36,7 +34,7 @@ class Meter:
         self._lock = threading.Lock()
         self._spans: list[Span] = []
         self._volumes: list[tuple[str, str, str, int, int]] = []
-        self._arrivals: defaultdict[int, _Arrivals] = defaultdict(_Arrivals)
+        self._arrivals: defaultdict[int, Arrivals] = defaultdict(Arrivals)
         self._cpu_mark = 0.0
 
     def begin(self) -> None:
@@ -80,14 +78,27 @@ class Meter:
     def _report_flow(self, pair: Pair, active: bool) -> None:
         # The receiver reports, because a sender is done once the kernel has its bytes.
         if self._leg.reports_flows:
-            self._control.send({"type": "flow", "pair": pair.id, "active": active})
+            self._control.send(FlowChanged(pair=pair.id, active=active))
 
-    def take_news(self) -> dict[str, Any]:
+    def pulse(self, sent_bytes: int) -> Pulse:
         with self._lock:
             spans, volumes, self._spans, self._volumes = self._spans, self._volumes, [], []
             received_bytes = sum(arrivals.total_bytes for arrivals in self._arrivals.values())
-        return {"spans": spans, "volumes": volumes, "received_bytes": received_bytes}
+        return Pulse(
+            time=time.time(),
+            cpu_seconds=time.process_time(),
+            sent_bytes=sent_bytes,
+            received_bytes=received_bytes,
+            resident_bytes=psutil.Process().memory_info().rss,
+            spans=spans,
+            volumes=volumes,
+        )
 
-    def arrivals(self) -> dict[int, dict[str, float]]:
+    def account(self, shared_buffer_bytes: int) -> TaskAccount:
+        shares = memory_shares()
         with self._lock:
-            return {pair: asdict(arrivals) for pair, arrivals in self._arrivals.items()}
+            return TaskAccount(
+                own_bytes=shares["Pss_Anon"] + shared_buffer_bytes,
+                proportional_bytes=shares["Pss"],
+                arrivals=self._arrivals,
+            )

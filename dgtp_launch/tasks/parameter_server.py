@@ -5,6 +5,11 @@ import time
 
 import numpy as np
 
+from dgtp_launch.spec.control.events import (
+    Snapshot,
+    Updated,
+)
+from dgtp_launch.spec.control.orders import RestoreState, SnapshotReceived
 from dgtp_launch.spec.leg import EVALUATION
 from dgtp_launch.tasks.context import TaskContext
 
@@ -35,8 +40,8 @@ class AdamShard:
 def _starting_shard(context: TaskContext, introduction: list[np.ndarray]) -> AdamShard:
     (parameters,), initial = introduction
     if context.leg.resumed:
-        saved = context.orders("state").get()
-        state, updates = np.frombuffer(saved["blob"], np.float32).reshape(3, -1), saved["updates"]
+        saved = context.orders(RestoreState).get()
+        state, updates = np.frombuffer(saved.blob, np.float32).reshape(3, -1), saved.updates
     else:
         state, updates = np.stack([initial, np.zeros_like(initial), np.zeros_like(initial)]), 0
     return AdamShard(state, int(parameters), updates, context.leg.job.lr)
@@ -63,13 +68,12 @@ def run_parameter_server(context: TaskContext) -> None:
             worker.send(iteration, shard.state[0])
             context.meter.volume("parameters", name, worker.peer, iteration, mean.nbytes)
         if context.task.number == 0:
-            facts = {"iteration": iteration, "nodes": int(counts.sum()), "loss": float(weights @ losses)}
-            context.control.send({"type": "iteration", "time": time.time(), **facts})
+            nodes, loss = int(counts.sum()), float(weights @ losses)
+            context.control.send(Updated(time=time.time(), iteration=iteration, nodes=nodes, loss=loss))
         context.meter.worked("update", iteration, started)
         done = iteration + 1
         if wants_checkpoint.any() or done % leg.schedule.iterations_per_epoch == 0 or done == leg.stop:
             if awaiting_receipt:  # snapshots must not pile up behind a slow link to the launcher
-                context.orders("received").get()
-            snapshot = {"iterations": done, "updates": shard.updates, "blob": shard.state.tobytes()}
-            context.control.send({"type": "snapshot", **snapshot})
+                context.orders(SnapshotReceived).get()
+            context.control.send(Snapshot(iterations=done, updates=shard.updates, blob=shard.state.tobytes()))
             awaiting_receipt = True

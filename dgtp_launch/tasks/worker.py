@@ -6,6 +6,11 @@ import dgl
 import numpy as np
 import torch
 
+from dgtp_launch.spec.control.events import (
+    Evaluated,
+    SavedModel,
+)
+from dgtp_launch.spec.control.orders import TakeSnapshot
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.leg import EVALUATION
 from dgtp_launch.spec.schedule import Step, derive_seed, even_range
@@ -36,7 +41,7 @@ class _Worker:
             self._introduce_model()
         self._pull()
         if leg.is_test and context.task.number == 0:
-            context.control.send({"type": "model", "blob": self._replica.saved()})
+            context.control.send(SavedModel(blob=self._replica.saved()))
         context.meter.begin()
         for step in leg.steps():
             sampler = self._samplers[leg.turn_of(step, len(self._samplers))]
@@ -72,7 +77,7 @@ class _Worker:
         seed = derive_seed(context.leg.job.seed, *step, context.task.number, "dropout")
         loss, vector = self._replica.train(batch, seed)
         # The request rides with the gradients, so that every server saves the same iteration.
-        requests = context.orders("checkpoint")
+        requests = context.orders(TakeSnapshot)
         wants_checkpoint = not requests.empty() and bool(requests.get())
         for server, shard in self._shards:
             server.send(iteration, np.array([len(batch[1]), loss, wants_checkpoint]), vector[shard])
@@ -82,9 +87,7 @@ class _Worker:
     def _evaluate(self, step: Step, batch: list[np.ndarray]) -> None:
         started = time.time()
         predictions = self._replica.predict(batch).tobytes()
-        self._context.control.send(
-            {"type": "predicted", "step": step, "time": time.time(), "blob": predictions}
-        )
+        self._context.control.send(Evaluated(step=step, time=time.time(), blob=predictions))
         self._context.meter.worked("compute", EVALUATION, started)
 
 

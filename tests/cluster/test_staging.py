@@ -6,6 +6,7 @@ import pytest
 
 from dgtp_launch.cluster.cluster import Cluster
 from dgtp_launch.cluster.staging import stage
+from dgtp_launch.spec.control.requests import Clean
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.hosts import loopback_hosts
 from dgtp_launch.spec.job import Job
@@ -82,7 +83,7 @@ def test_a_damaged_partition_at_the_launcher_is_named(staged, send):
 def test_clean_removes_only_our_files(staged, cluster):
     for name in (SHA256, f"{SHA256}.part", "notes.part"):
         (staged / name).touch()
-    cluster.ask_all("clean", everything=False)
+    cluster.ask_all(Clean(everything=False))
     assert {path.name for path in staged.iterdir()} == {SHA256, "notes.part"}
-    cluster.ask_all("clean", everything=True)
+    cluster.ask_all(Clean(everything=True))
     assert {path.name for path in staged.iterdir()} == {"notes.part"}

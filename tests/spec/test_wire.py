@@ -5,6 +5,7 @@ import time
 
 import pytest
 
+from dgtp_launch.spec.control.events import Printed
 from dgtp_launch.spec.control.wire import GREETING, Wire
 
 
@@ -13,7 +14,7 @@ def test_a_message_that_trickles_in_after_a_banner_is_not_silence():
     with near, far:
         read_fd, write_fd = os.pipe()
         sender, receiver = Wire(write_fd, write_fd), Wire(near.fileno(), near.fileno())
-        sender.send({"type": "snapshot", "blob": b"x" * 1000})
+        sender.send(Printed(task="ps-0", blob=b"x" * 1000))
         sender.finish(10)
         encoded = os.read(read_fd, 4096)
         far.sendall(b"Welcome\n" + GREETING)
@@ -32,7 +33,7 @@ def test_a_message_that_trickles_in_after_a_banner_is_not_silence():
 
         far.sendall(encoded[200:])
         reader.join()
-        assert received == [{"type": "snapshot", "blob": b"x" * 1000}]
+        assert received == [Printed(task="ps-0", blob=b"x" * 1000)]
         far.shutdown(socket.SHUT_WR)
         with pytest.raises(EOFError):
             receiver.receive()

@@ -11,18 +11,28 @@ import traceback
 from contextlib import suppress
 
 from dgtp_launch.cluster.agent.requests import Requests
-from dgtp_launch.spec.control.wire import GREETING, PULSE_SECONDS, Message, Wire
-from dgtp_launch.spec.errors import InputError, LaunchError
+from dgtp_launch.spec.control.message import (
+    Heartbeat,
+    Message,
+    Refusal,
+    Reply,
+    Request,
+)
+from dgtp_launch.spec.control.requests import (
+    AgentBroken,
+)
+from dgtp_launch.spec.control.wire import GREETING, PULSE_SECONDS, Wire
+from dgtp_launch.spec.errors import LaunchError
 
 
-def _answer(requests: Requests, request: Message) -> Message:
+def _answer(requests: Requests, request: Message) -> Reply:
     try:
-        return getattr(requests, f"do_{request['type']}")(request) or {}
+        return requests.answer(request) or Reply()
     except LaunchError as error:
-        return {"error": str(error), "input": isinstance(error, InputError)}
+        return Refusal.of(error)
     except Exception as error:
         traceback.print_exc()
-        return {"error": f"the agent failed: {type(error).__name__}: {error}", "input": False}
+        return Refusal(text=f"the agent failed: {type(error).__name__}: {error}")
 
 
 def _private_stdio() -> Wire:
@@ -50,7 +60,7 @@ def main() -> None:
     def read() -> None:
         with suppress(EOFError):
             while True:
-                if (message := launcher.receive())["type"] != "pulse":
+                if not isinstance(message := launcher.receive(), Heartbeat):
                     waiting.put(message)
         ending.set()
 
@@ -58,16 +68,16 @@ def main() -> None:
         while True:
             request = waiting.get()
             answer = _answer(requests, request)
-            if "id" in request:
-                launcher.send({**answer, "type": "reply", "id": request["id"]})
-            elif "error" in answer:
-                launcher.send({"type": "broken", "text": answer["error"]})
+            if isinstance(request, Request) and request.id is not None:
+                launcher.send(answer.model_copy(update={"id": request.id}))
+            elif isinstance(answer, Refusal):
+                launcher.send(AgentBroken(text=answer.text))
 
     for work in (read, obey):
         threading.Thread(target=work, daemon=True).start()
     try:
         while not ending.wait(PULSE_SECONDS) and launcher.silent_seconds < silence_seconds:
-            launcher.send({"type": "pulse"})
+            launcher.send(Heartbeat())
             requests.children.watch()
     finally:
         requests.close()

@@ -13,7 +13,24 @@ import numpy as np
 import psutil
 
 from dgtp_launch.cluster.agent.zygote import Zygote
-from dgtp_launch.spec.control.wire import Message, Wire
+from dgtp_launch.spec.control.events import (
+    Exited,
+    Forked,
+    Frozen,
+    Printed,
+)
+from dgtp_launch.spec.control.legs import (
+    Assignment,
+    StartLeg,
+)
+from dgtp_launch.spec.control.message import (
+    Message,
+    Order,
+)
+from dgtp_launch.spec.control.requests import (
+    AgentBroken,
+)
+from dgtp_launch.spec.control.wire import Wire
 from dgtp_launch.spec.errors import RunError
 from dgtp_launch.spec.leg import Leg, row_dtype
 from dgtp_launch.tasks.cache import create_cache
@@ -60,11 +77,11 @@ class _Child:
     def _relay_messages(self) -> None:
         with suppress(EOFError):
             while True:
-                self._launcher.send({**self.wire.receive(), "task": self.name})
+                self._launcher.send(self.wire.receive().model_copy(update={"task": self.name}))
 
     def _relay_log(self) -> None:
         while text := os.read(self._log_fd, 65536):
-            self._launcher.send({"type": "log", "task": self.name, "blob": text})
+            self._launcher.send(Printed(task=self.name, blob=text))
         os.close(self._log_fd)
 
 
@@ -74,24 +91,23 @@ class Children:
         self._children: dict[str, _Child] = {}
         self._silence_seconds = 0.0
         self._known_oom_kills = 0
-        self._killed = threading.Event()
         self._closing = False
         self._cache: tuple[bytes, int] | None = None
         self.zygote = Zygote(self._hear)
 
-    def start(self, leg: Leg, host: int, admitted_bits: bytes, staged: Path) -> None:
+    def start(self, request: StartLeg, staged: Path) -> None:
+        leg, host = Leg.model_validate_json(request.leg), request.host
         self._silence_seconds = leg.job.silence_seconds
         self._known_oom_kills = _out_of_memory_kills()
-        self._keep_cache(leg, admitted_bits)
+        self._keep_cache(leg, bytes(request.blob))
         doorbells = defaultdict(list)
         for pair in leg.pairs:
             if leg.is_local(pair) and leg.placement[pair.tasks[0]] == host:
                 for task, end in zip(pair.tasks, socket.socketpair(type=socket.SOCK_SEQPACKET), strict=True):
                     doorbells[task].append(end.detach())
-        description = leg.model_dump_json().encode()
         self._children = {name: _Child(name, self._launcher) for name in leg.tasks_on(host)}
         for name, child in self._children.items():
-            child.wire.send({"task": name, "staged": str(staged), "blob": description})
+            child.wire.send(Assignment(task=name, leg=request.leg, staged=str(staged)))
             fds = child.their_fds + doorbells[name]
             self.zygote.fork(name, fds + ([self._cache[1]] if self._cache else []))
             for fd in fds:
@@ -107,20 +123,18 @@ class Children:
             row_bytes = leg.partition.feature_width * row_dtype(leg.job, leg.partition).itemsize
             self._cache = (admitted_bits, create_cache(admitted.view(bool), row_bytes))
 
-    def tell(self, task: str, order: Message) -> None:
-        if child := self._children.get(task):
+    def tell(self, order: Order) -> None:
+        if child := self._children.get(order.to):
             child.wire.send(order)
 
     def watch(self) -> None:
         for child in self._children.values():
             if child.still_seconds() > self._silence_seconds:
-                self._launcher.send({"type": "frozen", "task": child.name})
+                self._launcher.send(Frozen(task=child.name))
 
     def stop(self) -> None:
         children, self._children = self._children, {}
-        self._killed.clear()
-        self.zygote.kill_tasks()
-        if not self._killed.wait(60):
+        if not self.zygote.kill_tasks(60):
             raise RunError("the tasks did not end when killed. Check the host's disks and GPUs.")
         for child in children.values():
             child.close()
@@ -130,16 +144,11 @@ class Children:
         self.zygote.close()
 
     def _hear(self, news: Message) -> None:
-        if "forked" in news:
-            if child := self._children.get(news["forked"]):
-                child.pid = news["pid"]
-            self._launcher.send({"type": "forked", "task": news["forked"], "pid": news["pid"]})
-        elif "exited" in news:
-            starved = _out_of_memory_kills() > self._known_oom_kills
-            self._launcher.send(
-                {"type": "exited", "task": news["exited"], "status": news["status"], "out_of_memory": starved}
-            )
-        elif "killed" in news:
-            self._killed.set()
-        elif not self._closing:
-            self._launcher.send({"type": "broken", "text": "the process that starts tasks has died."})
+        if isinstance(news, Forked) and (child := self._children.get(news.task)):
+            child.pid = news.pid
+            self._launcher.send(news)
+        elif isinstance(news, Exited) and news.task in self._children:
+            news.out_of_memory = _out_of_memory_kills() > self._known_oom_kills
+            self._launcher.send(news)
+        elif isinstance(news, AgentBroken) and not self._closing:
+            self._launcher.send(news)

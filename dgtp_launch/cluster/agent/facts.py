@@ -12,31 +12,13 @@ from importlib import metadata
 from pathlib import Path
 
 import psutil
-from pydantic import BaseModel
+
+from dgtp_launch.spec.control.requests import (
+    Facts,
+    Interface,
+)
 
 PACKAGES = ("dgtp-launch", "torch", "dgl")
-
-
-class Interface(BaseModel):
-    addresses: list[str]
-    mtu: int
-    megabits_per_second: int
-
-
-class Facts(BaseModel):
-    python: str
-    python_version: str
-    versions: dict[str, str]
-    cpus: float
-    memory_bytes: int
-    machine: str
-    machine_cpus: int
-    machine_memory_bytes: int
-    ssh_address: str | None
-    """The address at which sshd was reached."""
-    interfaces: dict[str, Interface]
-    disk_free_bytes: int
-    open_files_limit: int
 
 
 def installed_versions() -> dict[str, str]:

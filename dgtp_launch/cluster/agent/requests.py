@@ -1,7 +1,8 @@
-"""What the launcher can ask of an agent. Each `do_` method answers one type of message."""
+"""How an agent answers each of the launcher's requests."""
 
 import os
 import time
+from functools import singledispatchmethod
 
 import psutil
 
@@ -10,13 +11,11 @@ from dgtp_launch.cluster.agent.children import Children
 from dgtp_launch.cluster.agent.staged import StagedFiles
 from dgtp_launch.shaping.flows import Connection
 from dgtp_launch.shaping.host import HostShaper, remove_leftovers, tc_rights
-from dgtp_launch.spec.control.wire import Message, Wire
+from dgtp_launch.spec.control import legs
+from dgtp_launch.spec.control import requests as asked
+from dgtp_launch.spec.control.message import Message, Order, Reply
+from dgtp_launch.spec.control.wire import Wire
 from dgtp_launch.spec.files.stored import default_data_dir
-from dgtp_launch.spec.leg import Leg
-
-
-def _by_id(rates: dict[str, float]) -> dict[int, float]:
-    return {int(pair): rate for pair, rate in rates.items()}
 
 
 class Requests:
@@ -35,70 +34,97 @@ class Requests:
             if self._shaper:
                 self._shaper.close()
 
-    def do_describe(self, _: Message) -> Message:
-        return {"facts": facts.gather(self._staged.folder).model_dump()}
+    @singledispatchmethod
+    def answer(self, request: Message) -> Reply | None:
+        """Whatever has no handler here needs torch, and is an errand for a child."""
+        return self.children.zygote.run_errand(request)
 
-    def do_count_gpus(self, _: Message) -> Message:
-        return {"gpus": self.children.zygote.await_gpus()}
+    @answer.register
+    def _describe(self, _: asked.Describe) -> asked.Facts:
+        return facts.gather(self._staged.folder)
 
-    def do_clock(self, _: Message) -> Message:
-        return {"time": time.time()}
+    @answer.register
+    def _count_gpus(self, _: asked.CountGpus) -> asked.Gpus:
+        return asked.Gpus(count=self.children.zygote.await_gpus())
 
-    def do_route(self, request: Message) -> Message:
-        return {"address": facts.address_towards(request["address"])}
+    @answer.register
+    def _preload(self, request: asked.Preload) -> None:
+        self.children.zygote.preload(request.modules)
 
-    def do_open_source(self, request: Message) -> Message:
-        self._source = transfers.Source(request["address"], request["token"])
-        return {"port": self._source.port}
+    @answer.register
+    def _read_clock(self, _: asked.ReadClock) -> asked.ClockTime:
+        return asked.ClockTime(time=time.time())
 
-    def do_pull(self, request: Message) -> Message:
-        return {"bytes_per_second": transfers.pull(request["sources"], request["token"])}
+    @answer.register
+    def _find_route(self, request: asked.FindRoute) -> asked.Route:
+        return asked.Route(address=facts.address_towards(request.address))
 
-    def do_close_source(self, _: Message) -> None:
+    @answer.register
+    def _open_source(self, request: asked.OpenSource) -> asked.SourceOpened:
+        self._source = transfers.Source(request.address, request.token)
+        return asked.SourceOpened(port=self._source.port)
+
+    @answer.register
+    def _pull(self, request: asked.Pull) -> asked.Pulled:
+        return asked.Pulled(bytes_per_second=transfers.pull(request.sources, request.token))
+
+    @answer.register
+    def _close_source(self, _: asked.CloseSource) -> None:
         if self._source:
             self._source.close()
 
-    def do_check_space(self, request: Message) -> None:
-        self._staged.check_space(request["sizes"])
+    @answer.register
+    def _check_space(self, request: asked.CheckSpace) -> None:
+        self._staged.check_space(request.sizes)
 
-    def do_offer(self, request: Message) -> Message:
-        return {"offset": self._staged.offer(request["sha256"], request["size_bytes"])}
+    @answer.register
+    def _offer(self, request: asked.OfferFile) -> asked.FileWanted:
+        return asked.FileWanted(offset=self._staged.offer(request.sha256, request.size_bytes))
 
-    def do_append(self, request: Message) -> None:
-        self._staged.append(request["blob"])
+    @answer.register
+    def _append(self, request: asked.AppendToFile) -> None:
+        self._staged.append(request.blob)
 
-    def do_seal(self, _: Message) -> Message:
-        return {"intact": self._staged.seal()}
+    @answer.register
+    def _seal(self, _: asked.SealFile) -> asked.FileSealed:
+        return asked.FileSealed(intact=self._staged.seal())
 
-    def do_tc_rights(self, request: Message) -> Message:
-        allowed, reason = tc_rights(request["interface"], request["address"])
-        return {"allowed": allowed, "reason": reason}
+    @answer.register
+    def _tc_rights(self, request: asked.AskTcRights) -> asked.TcRights:
+        allowed, reason = tc_rights(request.interface, request.address)
+        return asked.TcRights(allowed=allowed, reason=reason)
 
-    def do_clean(self, request: Message) -> Message:
-        return {"removed": remove_leftovers() + self._staged.clean(request["everything"])}
+    @answer.register
+    def _clean(self, request: asked.Clean) -> asked.Cleaned:
+        return asked.Cleaned(removed=remove_leftovers() + self._staged.clean(request.everything))
 
-    def do_open_shaping(self, request: Message) -> Message:
-        self._interface = request["settings"]["interface"]
-        self._shaper = HostShaper.open(**request["settings"])
-        return {"mode": self._shaper.mode, "reason": self._shaper.reason}
+    @answer.register
+    def _open_shaping(self, request: asked.OpenShaping) -> asked.Shaping:
+        self._interface = request.interface
+        self._shaper = HostShaper.open(**request.model_dump(exclude={"id"}))
+        return asked.Shaping(mode=self._shaper.mode, reason=self._shaper.reason)
 
-    def do_start(self, request: Message) -> None:
-        leg = Leg.model_validate_json(request["leg"])
-        self.children.start(leg, request["host"], bytes(request["blob"]), self._staged.folder)
+    @answer.register
+    def _start_leg(self, request: legs.StartLeg) -> None:
+        self.children.start(request, self._staged.folder)
 
-    def do_tell(self, request: Message) -> None:
-        self.children.tell(request["to"], {**request["order"], "blob": request["blob"]})
+    @answer.register
+    def _pass_on(self, order: Order) -> None:
+        self.children.tell(order)
 
-    def do_shape(self, request: Message) -> None:
+    @answer.register
+    def _shape(self, request: legs.ShapeConnections) -> None:
         assert self._shaper
-        self._shaper.set_connections([Connection(**each) for each in request["connections"]])
+        self._shaper.set_connections([Connection(**each) for each in request.connections])
         self._sent_before = self._sent_bytes()
 
-    def do_rates(self, request: Message) -> None:
+    @answer.register
+    def _hold_rates(self, request: legs.HoldRates) -> None:
         assert self._shaper
-        self._shaper.set_rates(_by_id(request["out"]), _by_id(request["into"]))
+        self._shaper.set_rates(request.out, request.into)
 
-    def do_stop(self, _: Message) -> Message:
+    @answer.register
+    def _stop_leg(self, _: legs.StopLeg) -> legs.HostAccount:
         assert self._shaper
         classes = self._shaper.counters()
         sent_bytes = self._sent_bytes() - self._sent_before
@@ -106,7 +132,9 @@ class Requests:
         overhead_bytes = sum(
             psutil.Process(pid).memory_full_info().pss for pid in (os.getpid(), self.children.zygote.pid)
         )
-        return {"classes": classes, "interface_sent_bytes": sent_bytes, "overhead_bytes": overhead_bytes}
+        return legs.HostAccount(
+            classes=classes, interface_sent_bytes=sent_bytes, overhead_bytes=overhead_bytes
+        )
 
     def _sent_bytes(self) -> int:
         return psutil.net_io_counters(pernic=True)[self._interface.partition(":")[0]].bytes_sent

@@ -10,7 +10,18 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
 
-from dgtp_launch.spec.control.wire import Message
+from dgtp_launch.spec.control.events import (
+    Exited,
+    Forked,
+)
+from dgtp_launch.spec.control.message import (
+    Message,
+    Reply,
+)
+from dgtp_launch.spec.control.requests import (
+    AgentBroken,
+)
+from dgtp_launch.spec.control.wire import Wire
 from dgtp_launch.spec.errors import InputError, RunError
 
 FDS_PER_PACKET = 200
@@ -26,6 +37,10 @@ _ENVIRONMENT = {
 }
 
 
+class ErrandDiedError(RunError):
+    """The child that ran an errand crashed, or was killed."""
+
+
 class Zygote:
     def __init__(self, on_news: Callable[[Message], None]) -> None:
         """`on_news` hears of each fork and exit, and of the zygote's own end."""
@@ -39,6 +54,7 @@ class Zygote:
             )
         self.pid = self._process.pid
         self._gpus: Future[int] = Future()
+        self._killed = threading.Event()
         threading.Thread(target=self._read, args=(on_news,), daemon=True).start()
 
     def await_gpus(self) -> int:
@@ -50,8 +66,32 @@ class Zygote:
             socket.send_fds(self._socket, [b"{}"], fds[start : start + FDS_PER_PACKET])
         self._socket.send(json.dumps({"fork": task}).encode())
 
-    def kill_tasks(self) -> None:
+    def preload(self, modules: list[str]) -> None:
+        self._socket.send(json.dumps({"preload": modules}).encode())
+
+    def run_errand(self, request: Message) -> Reply:
+        """Have a fork answer the request. What it prints goes where the agent's errors go."""
+        self.await_gpus()
+        ours, theirs = socket.socketpair()
+        with ours:
+            with theirs:
+                self.fork(type(request).__name__, [sys.stderr.fileno(), theirs.fileno()])
+            wire = Wire(ours.fileno(), ours.fileno())
+            wire.send(request)
+            try:
+                reply = wire.receive()
+            except EOFError:
+                raise ErrandDiedError(f"Python died while it answered {type(request).__name__}.") from None
+            finally:
+                wire.finish(1)
+        assert isinstance(reply, Reply)
+        return reply
+
+    def kill_tasks(self, seconds: float) -> bool:
+        """Whether they have all ended within that time."""
+        self._killed.clear()
         self._socket.send(b'{"kill": true}')
+        return self._killed.wait(seconds)
 
     def close(self) -> None:
         """Returns when the zygote and all its tasks have gone."""
@@ -71,10 +111,14 @@ class Zygote:
                 elif "import_error" in news:
                     problem = f"torch or DGL does not import ({news['import_error']})."
                     self._gpus.set_exception(InputError(f"{problem} Reinstall with scripts/install-hosts."))
+                elif "killed" in news:
+                    self._killed.set()
+                elif "forked" in news:
+                    on_news(Forked(task=news["forked"], pid=news["pid"]))
                 else:
-                    on_news(news)
+                    on_news(Exited(task=news["exited"], status=news["status"]))
         if not self._gpus.done():
             self._gpus.set_exception(
                 RunError("Python died while it imported torch. Check the host's memory.")
             )
-        on_news({"gone": True})
+        on_news(AgentBroken(text="the process that starts tasks has died."))

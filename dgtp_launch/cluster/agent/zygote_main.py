@@ -32,6 +32,13 @@ def _become_task(fds: list[int], parent: int) -> None:
         os._exit(1)
 
 
+def _preload(modules: list[str]) -> None:
+    for module in modules:
+        with suppress(Exception):  # the task that needs it explains the failure
+            importlib.import_module(module)
+    gc.freeze()
+
+
 class _Parent:
     def __init__(self, agent: socket.socket) -> None:
         self._agent = agent
@@ -55,6 +62,8 @@ class _Parent:
             if "fork" in order:
                 self._fork(order["fork"], fds)
                 fds = []
+            elif "preload" in order:
+                _preload(order["preload"])
             elif "kill" in order:
                 self.kill_all()
                 self.report(killed=True)

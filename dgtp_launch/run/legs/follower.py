@@ -7,7 +7,14 @@ from dgtp_launch.cluster.supervision import Tell
 from dgtp_launch.run.legs.ledger import Ledger
 from dgtp_launch.run.legs.recording import Recording
 from dgtp_launch.run.signals import Signals
-from dgtp_launch.spec.control.wire import Message
+from dgtp_launch.spec.control.events import (
+    Evaluated,
+    Updated,
+)
+from dgtp_launch.spec.control.message import (
+    Event,
+)
+from dgtp_launch.spec.control.orders import TakeSnapshot
 from dgtp_launch.spec.progress import Bar, Progress
 
 
@@ -22,17 +29,17 @@ class LegFollower:
         self._signals = signals
         self._progress = progress
         self._test_batches = 0
-        self._recent: deque[Message] = deque(maxlen=20)
+        self._recent: deque[Updated] = deque(maxlen=20)
         self._asked_after: float | None = None
         self._stop_after: int | None = None
 
-    def hear(self, event: Message, tell: Tell) -> None:
+    def hear(self, event: Event, tell: Tell) -> None:
         self._recording.hear(event)
         self._ledger.hear(event, tell)
-        if event["type"] == "iteration":
+        if isinstance(event, Updated):
             self._recent.append(event)
             self._bar.update(len(self._recording.update_times), self._detail())
-        elif event["type"] == "predicted" and self._leg.is_test:
+        elif isinstance(event, Evaluated) and self._leg.is_test:
             self._test_batches += 1
             self._bar.update(self._test_batches / self._leg.shape.workers)
 
@@ -53,7 +60,7 @@ class LegFollower:
         )
         if is_due and self._asked_after != ledger.saved_at:
             self._asked_after = ledger.saved_at
-            tell("worker-0", {"type": "checkpoint"})
+            tell(TakeSnapshot(to="worker-0"))
         return False
 
     def position(self) -> str:
@@ -64,12 +71,12 @@ class LegFollower:
 
     def _detail(self) -> str:
         first, last = self._recent[0], self._recent[-1]
-        epoch = last["iteration"] // self._leg.schedule.iterations_per_epoch
-        words = [f"epoch {epoch + 1}/{self._leg.job.epochs}", f"loss {last['loss']:.3f}"]
+        epoch = last.iteration // self._leg.schedule.iterations_per_epoch
+        words = [f"epoch {epoch + 1}/{self._leg.job.epochs}", f"loss {last.loss:.3f}"]
         if accuracy := next(reversed(self._ledger.history.valid_accuracies), None):
             words.append(f"valid {accuracy:.3f}")
-        if (seconds := last["time"] - first["time"]) > 0:
+        if (seconds := last.time - first.time) > 0:
             words.append(
-                f"{(sum(event['nodes'] for event in self._recent) - first['nodes']) / seconds:,.0f} nodes/s"
+                f"{(sum(event.nodes for event in self._recent) - first.nodes) / seconds:,.0f} nodes/s"
             )
         return ", ".join(words)

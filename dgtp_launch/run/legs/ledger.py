@@ -13,10 +13,17 @@ from dgtp_launch.report.checkpoints import Checkpoint, History, load_checkpoint,
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.metrics import append_metric, rewind_metrics
 from dgtp_launch.run.setup import Clock, Setup
-from dgtp_launch.spec.control.wire import Message
+from dgtp_launch.spec.control.events import (
+    Evaluated,
+    Snapshot,
+    Updated,
+)
+from dgtp_launch.spec.control.message import (
+    Event,
+)
+from dgtp_launch.spec.control.orders import SnapshotReceived
 from dgtp_launch.spec.dataset import Split
 from dgtp_launch.spec.errors import InputError, RunError
-from dgtp_launch.spec.schedule import Step
 from dgtp_launch.spec.shape import Task
 
 
@@ -51,9 +58,9 @@ class Ledger:
 
     def rewind(self) -> None:
         """Forget everything since the checkpoint."""
-        self._iterations: deque[Message] = deque()
-        self._snapshots: defaultdict[int, dict[int, Message]] = defaultdict(dict)
-        self._predicted: defaultdict[tuple[Split, int], dict[tuple[int, int], Message]] = defaultdict(dict)
+        self._iterations: deque[Updated] = deque()
+        self._snapshots: defaultdict[int, dict[int, Snapshot]] = defaultdict(dict)
+        self._predicted: defaultdict[tuple[Split, int], dict[tuple[int, int], Evaluated]] = defaultdict(dict)
         self.saved_at = time.monotonic()
         rewind_metrics(self._folder.metrics, self.history.epochs_done, self.history.step)
 
@@ -76,37 +83,37 @@ class Ledger:
             return 0
         return max(0, job.epochs * self._setup.schedule.iterations_per_epoch - self.saved_iterations)
 
-    def hear(self, event: Message, tell: Tell) -> None:
-        number = Task.named(event["task"]).number
-        if event["type"] == "iteration":
+    def hear(self, event: Event, tell: Tell) -> None:
+        number = Task.named(event.task).number
+        if isinstance(event, Updated):
             self._note_iteration(event)
-        elif event["type"] == "snapshot":
-            self._snapshots[event["iterations"]][number] = event
-        elif event["type"] == "predicted":
-            step = Step(*event["step"])
+        elif isinstance(event, Snapshot):
+            self._snapshots[event.iterations][number] = event
+        elif isinstance(event, Evaluated):
+            step = event.step
             self._predicted[step.split, step.epoch][number, step.number] = event
         while self._snapshots and self.iterations_left and self._is_complete(min(self._snapshots)):
             self._commit(min(self._snapshots))
             for server in self._setup.shape.tasks("ps"):
-                tell(server.name, {"type": "received"})
+                tell(SnapshotReceived(to=server.name))
 
     def evaluation(self, split: Split, epoch: int) -> tuple[np.ndarray, float | None]:
         """The predictions in the order of the split's ids, and their score."""
         labels = np.load(self._setup.partition_folder / f"{split}_labels.npy", mmap_mode="r")
         pieces = self._predicted.pop((split, epoch), {})
-        joined = b"".join(pieces[key]["blob"] for key in sorted(pieces))
+        joined = b"".join(pieces[key].blob for key in sorted(pieces))
         predictions = np.frombuffer(joined, labels.dtype).reshape(labels.shape)
         return predictions, score(self._setup.partition, labels, predictions) if len(labels) else None
 
-    def _note_iteration(self, event: Message) -> None:
-        if not math.isfinite(event["loss"]):
-            raise self._diverged(f"The loss became {event['loss']} in iteration {event['iteration'] + 1}.")
+    def _note_iteration(self, event: Updated) -> None:
+        if not math.isfinite(event.loss):
+            raise self._diverged(f"The loss became {event.loss} in iteration {event.iteration + 1}.")
         self._iterations.append(event)
-        epoch, step = divmod(event["iteration"], self._setup.schedule.iterations_per_epoch)
+        epoch, step = divmod(event.iteration, self._setup.schedule.iterations_per_epoch)
         facts = {
-            "loss": event["loss"],
-            "nodes": event["nodes"],
-            "seconds": self._clock.seconds(event["time"]),
+            "loss": event.loss,
+            "nodes": event.nodes,
+            "seconds": self._clock.seconds(event.time),
         }
         append_metric(self._folder.metrics, "iteration", epoch=epoch, step=step, **facts)
 
@@ -125,18 +132,16 @@ class Ledger:
 
     def _commit(self, iterations: int) -> None:
         shards = self._snapshots.pop(iterations)
-        state = np.hstack(
-            [np.frombuffer(shards[i]["blob"], np.float32).reshape(3, -1) for i in sorted(shards)]
-        )
+        state = np.hstack([np.frombuffer(shards[i].blob, np.float32).reshape(3, -1) for i in sorted(shards)])
         if np.isnan(state).any():
             raise self._diverged(f"The model's parameters became NaN by iteration {iterations}.")
         history, best_values = self.history.model_copy(deep=True), self.checkpoint.best_values
-        while self._iterations and self._iterations[0]["iteration"] < iterations:
+        while self._iterations and self._iterations[0].iteration < iterations:
             done = self._iterations.popleft()
-            history.open_loss_sum += done["loss"] * done["nodes"]
-            history.open_nodes += done["nodes"]
+            history.open_loss_sum += done.loss * done.nodes
+            history.open_nodes += done.nodes
         history.step = iterations % self._setup.schedule.iterations_per_epoch
-        history.updates, history.seconds = shards[0]["updates"], self._clock.seconds()
+        history.updates, history.seconds = shards[0].updates, self._clock.seconds()
         if history.step == 0 and self._close_epoch(history):
             best_values = state[0]
         checkpoint = Checkpoint(history, state, best_values)
@@ -146,7 +151,7 @@ class Ledger:
     def _close_epoch(self, history: History) -> bool:
         """Whether this is the best epoch so far. Without validation nodes, the latest is."""
         epoch, loss = history.epochs_done, history.open_loss_sum / history.open_nodes
-        ends = [event["time"] for event in self._predicted["valid", epoch].values()]
+        ends = [event.time for event in self._predicted["valid", epoch].values()]
         seconds = self._clock.seconds(max(ends, default=None))
         _, accuracy = self.evaluation("valid", epoch)
         is_best = accuracy is None or all(accuracy > (other or 0) for other in history.valid_accuracies)

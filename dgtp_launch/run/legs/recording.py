@@ -9,7 +9,18 @@ import numpy as np
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.metrics import append_metric
 from dgtp_launch.run.setup import Clock
-from dgtp_launch.spec.control.wire import PULSE_SECONDS, Message
+from dgtp_launch.spec.control.events import (
+    Evaluated,
+    Forked,
+    Printed,
+    Pulse,
+    SavedModel,
+    Updated,
+)
+from dgtp_launch.spec.control.message import (
+    Event,
+)
+from dgtp_launch.spec.control.wire import PULSE_SECONDS
 from dgtp_launch.spec.leg import Leg, Span
 from dgtp_launch.spec.shape import PREFETCH_BATCHES
 
@@ -31,30 +42,30 @@ class Recording:
         self._host_names = host_names
         self._folder = folder
         self._clock = clock
-        self._pulses: dict[str, Message] = {}
-        self._sampled: dict[str, Message] = {}
+        self._pulses: dict[str, Pulse] = {}
+        self._sampled: dict[str, Pulse] = {}
         self._sampled_at = time.monotonic()
 
-    def hear(self, event: Message) -> None:
-        kind, task = event["type"], event["task"]
-        if kind == "log":
-            self._folder.append_log(task, event["blob"])
-        elif kind == "forked":
-            host = self._host_names[self.leg.placement[task]]
-            append_metric(self._folder.metrics, "task", task=task, host=host, pid=event["pid"])
-        elif kind == "iteration":
-            self.update_times.append(event["time"])
-        elif kind == "predicted":
-            epoch = event["step"][1]
-            self._validated_at[epoch] = max(event["time"], self._validated_at.get(epoch, 0))
-        elif kind == "model":
-            self.saved_model = event["blob"]
-        elif kind == "pulse":
-            self.spans += [Span(*span) for span in event["spans"]]
-            for flow_kind, source, destination, iteration, size_bytes in event["volumes"]:
-                self.volumes[flow_kind, source, destination][iteration] += size_bytes
-            self._pulses[task] = event
-            self._sample_usage()
+    def hear(self, event: Event) -> None:
+        match event:
+            case Printed():
+                self._folder.append_log(event.task, event.blob)
+            case Forked():
+                host = self._host_names[self.leg.placement[event.task]]
+                append_metric(self._folder.metrics, "task", task=event.task, host=host, pid=event.pid)
+            case Updated():
+                self.update_times.append(event.time)
+            case Evaluated():
+                epoch = event.step.epoch
+                self._validated_at[epoch] = max(event.time, self._validated_at.get(epoch, 0))
+            case SavedModel():
+                self.saved_model = event.blob
+            case Pulse():
+                self.spans += event.spans
+                for flow_kind, source, destination, iteration, size_bytes in event.volumes:
+                    self.volumes[flow_kind, source, destination][iteration] += size_bytes
+                self._pulses[event.task] = event
+                self._sample_usage()
 
     @property
     def traced_iterations(self) -> int:
@@ -86,7 +97,7 @@ class Recording:
         for index, host in enumerate(self._host_names if self._sampled else []):
             spells = [(self._sampled[task], self._pulses[task]) for task in self.leg.tasks_on(index)]
             cpus, sent, received = (
-                sum((now[key] - then[key]) / (now["time"] - then["time"]) for then, now in spells)
+                sum((getattr(now, key) - getattr(then, key)) / (now.time - then.time) for then, now in spells)
                 for key in _COUNTERS
             )
             append_metric(
@@ -97,6 +108,6 @@ class Recording:
                 cpus=round(cpus, 3),
                 sent_bytes_per_second=round(sent),
                 received_bytes_per_second=round(received),
-                resident_bytes={now["task"]: now["resident_bytes"] for _, now in spells},
+                resident_bytes={now.task: now.resident_bytes for _, now in spells},
             )
         self._sampled, self._sampled_at = dict(self._pulses), time.monotonic()

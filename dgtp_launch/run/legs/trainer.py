@@ -9,7 +9,7 @@ import numpy as np
 from dgtp_launch.cluster.cluster import Cluster
 from dgtp_launch.cluster.faults import TaskLostError
 from dgtp_launch.cluster.probe import ProbedHost
-from dgtp_launch.cluster.rates import FOLLOWS_FLOWS, Shaping
+from dgtp_launch.cluster.rates import FOLLOWS_FLOWS
 from dgtp_launch.cluster.supervision import Accounts, Supervisor
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.metrics import append_metric
@@ -21,7 +21,13 @@ from dgtp_launch.run.placement.demands import demands_of
 from dgtp_launch.run.placement.placer import Arrangement
 from dgtp_launch.run.setup import Clock, Setup
 from dgtp_launch.run.signals import Signals
-from dgtp_launch.spec.control.wire import Message
+from dgtp_launch.spec.control.message import (
+    Order,
+)
+from dgtp_launch.spec.control.orders import RestoreState
+from dgtp_launch.spec.control.requests import (
+    Shaping,
+)
 from dgtp_launch.spec.errors import InputError, RunError
 from dgtp_launch.spec.leg import Leg
 from dgtp_launch.spec.schedule import even_range
@@ -150,20 +156,20 @@ class Trainer:
                 raise InputError(f"The plan puts more workers on {host.name} than it has GPUs. Plan again.")
         return gpus
 
-    def _states(self, leg: Leg) -> dict[str, Message]:
+    def _states(self, leg: Leg) -> list[Order]:
         """Each parameter server's shard of the checkpoint. The test uses the best epoch's values."""
         checkpoint = self.ledger.checkpoint
         if (state := checkpoint.state) is None:
-            return {}
+            return []
         if leg.is_test and checkpoint.best_values is not None:
             state = np.stack([checkpoint.best_values, *state[1:]])
-        return {
-            server.name: {
-                "type": "state",
-                "updates": checkpoint.history.updates,
-                "blob": state[
+        return [
+            RestoreState(
+                to=server.name,
+                updates=checkpoint.history.updates,
+                blob=state[
                     :, even_range(state.shape[1], leg.shape.parameter_servers, server.number)
                 ].tobytes(),
-            }
+            )
             for server in leg.shape.tasks("ps")
-        }
+        ]

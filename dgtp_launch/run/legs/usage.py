@@ -4,6 +4,9 @@ from collections import defaultdict
 
 from dgtp_launch.report.summary import FlowUse, HostUse
 from dgtp_launch.run.legs.trainer import Stretch
+from dgtp_launch.spec.control.events import (
+    Arrivals,
+)
 from dgtp_launch.spec.plan import Prediction
 from dgtp_launch.spec.resources import HostResources
 
@@ -17,8 +20,8 @@ def flow_uses(stretch: Stretch, prediction: Prediction | None) -> list[FlowUse]:
     for pair in leg.pairs:
         for source in () if leg.is_local(pair) else pair.tasks:
             destination, kind = pair.peer_of(source), pair.kind_from(source)
-            arrived = defaultdict(int, stretch.accounts.tasks[destination]["arrivals"].get(str(pair.id), {}))
-            counted = stretch.accounts.hosts[leg.placement[source]]["classes"].get(str(pair.id))
+            arrived = stretch.accounts.tasks[destination].arrivals.get(pair.id, Arrivals())
+            counted = stretch.accounts.hosts[leg.placement[source]].classes.get(pair.id)
             # The plan has one flow for both kinds of request; it is shown with the sampling connection's.
             plan = (
                 None
@@ -31,11 +34,11 @@ def flow_uses(stretch: Stretch, prediction: Prediction | None) -> list[FlowUse]:
                     kind=kind,
                     source=source,
                     destination=destination,
-                    total_bytes=arrived["total_bytes"],
+                    total_bytes=arrived.total_bytes,
                     class_bytes=counted[0] if counted else None,
-                    bytes_per_iteration=arrived["training_bytes"] / iterations,
-                    bytes_per_second=arrived["timed_bytes"] / arrived["timed_seconds"]
-                    if arrived["timed_seconds"]
+                    bytes_per_iteration=arrived.training_bytes / iterations,
+                    bytes_per_second=arrived.timed_bytes / arrived.timed_seconds
+                    if arrived.timed_seconds
                     else None,
                     planned_bytes_per_iteration=plan.bytes_per_iteration if plan else None,
                     planned_bytes_per_second=plan.bytes_per_second if plan else None,
@@ -59,12 +62,12 @@ def host_uses(stretch: Stretch, hosts: list[HostResources], flows: list[FlowUse]
                 out_bytes_per_second=host.out_bytes_per_second,
                 sent_bytes_per_iteration=sent / host.payload_share,
                 received_bytes_per_iteration=received / host.payload_share,
-                interface_sent_bytes=account["interface_sent_bytes"],
+                interface_sent_bytes=account.interface_sent_bytes,
                 cpu_seconds_per_iteration=sum(
                     cpu_seconds[task].mean() for task in tasks if task not in leg.gpus
                 ),
-                memory_bytes=account["overhead_bytes"]
-                + sum(accounts.tasks[t]["proportional_bytes"] for t in tasks),
+                memory_bytes=account.overhead_bytes
+                + sum(accounts.tasks[t].proportional_bytes for t in tasks),
                 cache_bytes=stretch.arrangement.cache_bytes[index] if has_sampler else 0,
             )
         )

@@ -49,7 +49,7 @@ def build_profile(setup: Setup, stretch: Stretch) -> Profile | None:
         return None
     seconds = recording.cpu_seconds()
     pace = pace or float(sum(series.mean() for series in seconds.values()))
-    memory = {task: account["own_bytes"] for task, account in stretch.accounts.tasks.items()}
+    memory = {task: account.own_bytes for task, account in stretch.accounts.tasks.items()}
     cpus = {role: fmean(seconds[task.name].mean() for task in shape.tasks(role)) / pace for role in ROLES}
     memory_bytes = {role: max(memory[task.name] for task in shape.tasks(role)) for role in ROLES}
     return Profile(

@@ -6,9 +6,8 @@ import queue
 import struct
 import threading
 import time
-from typing import Any
 
-Message = dict[str, Any]
+from dgtp_launch.spec.control.message import Message
 
 GREETING = b"\ndgtp-launch agent\n"
 """Ends whatever a login script printed."""
@@ -34,17 +33,14 @@ class Wire:
         return time.monotonic() - self._last_heard
 
     def send(self, message: Message) -> None:
-        """The value under "blob", if any, travels as raw bytes."""
-        blob = message.get("blob", b"")
-        text = json.dumps({key: value for key, value in message.items() if key != "blob"}).encode()
-        self._outbox.put((_LENGTHS.pack(len(text), len(blob)) + text, blob))
+        text = json.dumps({"type": type(message).__name__, **message.model_dump()}).encode()
+        self._outbox.put((_LENGTHS.pack(len(text), len(message.blob)) + text, message.blob))
 
     def receive(self) -> Message:
         """Raises EOFError when the peer has gone."""
         text_bytes, blob_bytes = _LENGTHS.unpack(self._read(_LENGTHS.size))
-        message: Message = json.loads(self._read(text_bytes))
-        message["blob"] = self._read(blob_bytes)
-        return message
+        fields = json.loads(self._read(text_bytes)) | {"blob": self._read(blob_bytes)}
+        return Message.by_name[fields.pop("type")].model_validate(fields)
 
     def skip_to_greeting(self) -> None:
         seen = b""

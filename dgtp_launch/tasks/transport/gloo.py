@@ -13,9 +13,10 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
+from dgtp_launch.spec.control.connections import Ends
 from dgtp_launch.spec.leg import Pair
 from dgtp_launch.tasks.transport.channel import Channel, PeerLostError, read_header
-from dgtp_launch.tasks.transport.sockets import Ends, borrowed, open_sockets
+from dgtp_launch.tasks.transport.sockets import borrowed, open_sockets
 
 # Gloo accepts a message shorter than the buffer that waits for it, so a small one needs a single
 # transfer, and the head of a large one announces the rest.

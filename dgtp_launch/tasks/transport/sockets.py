@@ -4,13 +4,8 @@ import socket
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
 
-
-class Ends(NamedTuple):
-    local_port: int
-    remote_address: str
-    remote_port: int
+from dgtp_launch.spec.control.connections import Ends
 
 
 def open_sockets() -> set[int]:

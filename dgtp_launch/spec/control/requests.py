@@ -1,0 +1,150 @@
+"""What the launcher can ask of an agent, and the replies."""
+
+from pydantic import BaseModel
+
+from dgtp_launch.spec.control.message import Message, Reply, Request
+from dgtp_launch.spec.job import RequestedShaping
+from dgtp_launch.spec.plan import ShapingMode
+
+
+class AgentBroken(Message):
+    """The agent cannot go on."""
+
+    text: str
+
+
+class Interface(BaseModel):
+    addresses: list[str]
+    mtu: int
+    megabits_per_second: int
+
+
+class Facts(Reply):
+    python: str
+    python_version: str
+    versions: dict[str, str]
+    cpus: float
+    memory_bytes: int
+    machine: str
+    machine_cpus: int
+    machine_memory_bytes: int
+    ssh_address: str | None
+    """The address at which sshd was reached."""
+    interfaces: dict[str, Interface]
+    disk_free_bytes: int
+    open_files_limit: int
+
+
+class Describe(Request[Facts]):
+    pass
+
+
+class Gpus(Reply):
+    count: int
+
+
+class CountGpus(Request[Gpus]):
+    pass
+
+
+class Preload(Request[Reply]):
+    """Import these once on the host, rather than in every task. One that is missing is passed over."""
+
+    modules: list[str]
+
+
+class ClockTime(Reply):
+    time: float
+
+
+class ReadClock(Request[ClockTime]):
+    pass
+
+
+class Route(Reply):
+    address: str | None
+
+
+class FindRoute(Request[Route]):
+    address: str
+
+
+class SourceOpened(Reply):
+    port: int
+
+
+class OpenSource(Request[SourceOpened]):
+    address: str
+    token: str
+
+
+class Pulled(Reply):
+    bytes_per_second: float
+
+
+class Pull(Request[Pulled]):
+    sources: list[tuple[str, int]]
+    token: str
+
+
+class CloseSource(Request[Reply]):
+    pass
+
+
+class CheckSpace(Request[Reply]):
+    sizes: dict[str, int]
+    """Bytes, by SHA-256."""
+
+
+class FileWanted(Reply):
+    offset: int | None
+    """None if the host has the file."""
+
+
+class OfferFile(Request[FileWanted]):
+    sha256: str
+    size_bytes: int
+
+
+class AppendToFile(Request[Reply]):
+    pass
+
+
+class FileSealed(Reply):
+    intact: bool
+
+
+class SealFile(Request[FileSealed]):
+    pass
+
+
+class TcRights(Reply):
+    allowed: bool
+    reason: str
+
+
+class AskTcRights(Request[TcRights]):
+    interface: str
+    address: str
+
+
+class Cleaned(Reply):
+    removed: list[str]
+
+
+class Clean(Request[Cleaned]):
+    everything: bool
+
+
+class Shaping(Reply):
+    mode: ShapingMode
+    reason: str
+
+
+class OpenShaping(Request[Shaping]):
+    requested: RequestedShaping
+    interface: str
+    address: str
+    in_bytes_per_second: float
+    out_bytes_per_second: float
+    loopback: bool
