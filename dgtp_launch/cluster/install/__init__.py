@@ -1,0 +1,1 @@
+"""Putting the launcher's own code, and what it needs, on the hosts."""
