@@ -1,4 +1,4 @@
-# Any image with apt whose python3 is 3.10 or 3.11.
+# Any image with apt whose python3 is 3.10 to 3.14.
 ARG BASE_IMAGE=debian:bookworm-slim
 
 FROM ${BASE_IMAGE} AS system

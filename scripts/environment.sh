@@ -49,7 +49,7 @@ make_environment() {
 
 # With "[dev]", the test tools are installed too.
 use_environment() {
-    local extras=${1:-} venv=$repository/.venv stamp
+    local extras=${1:-[pyg]} venv=$repository/.venv stamp
     stamp=$(cat "$repository/pyproject.toml" "$repository/constraints.txt" <(echo "$repository") | cksum)
     if ! suits "$venv" || ! grep -qxF -e "$stamp$extras" -e "${stamp}[dev]" "$venv/installed" 2>/dev/null; then
         if ! suits "$venv" || ! "$venv/bin/python" -c 'import pip' 2>/dev/null; then

@@ -1,4 +1,4 @@
-"""The real installer, venv and pip, with a toy package, toy indexes in folders, and an ssh that stays here."""
+"""The real installer, venv and pip, with a toy package, indexes in folders, and an ssh that stays here."""
 
 import os
 import shlex
@@ -122,8 +122,9 @@ def test_an_odd_path_to_python_stays_text_in_any_login_shell(lab, shell):
     name = "it's $(touch run) !x \\\\ python"
     assert f"~/{name} is not a Python 3.10 to 3.14" in lab.install(f"a-{shell}", python=f"~/{name}")[0]
     (lab.folder / "a" / name).symlink_to(Path(sys.executable).resolve())
-    (lab.folder / "a/.local").touch()  # so that it starts, and ends early
-    assert "Not a directory. Check its rights" in lab.install(f"a-{shell}", python=f"~/{name}")[0]
+    (in_the_way := (lab.folder / "a" / INSTALL_FOLDER).parent).parent.mkdir(parents=True, exist_ok=True)
+    in_the_way.touch()  # so that it starts, and ends early
+    assert "File exists. Check its rights" in lab.install(f"a-{shell}", python=f"~/{name}")[0]
 
 
 def test_hosts_that_share_a_home_but_not_a_python_get_an_environment_each(tmp_path, monkeypatch):

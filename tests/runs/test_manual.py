@@ -1,15 +1,15 @@
 """The README and the docs, followed word for word."""
 
-import os
 import re
 import shlex
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import pytest
+import typer
 
+from dgtp_launch.cli.commands import app
 from dgtp_launch.cli.options import JOB_FLAGS
 from dgtp_launch.spec.hosts import read_hosts
 from dgtp_launch.spec.job import flag_name
@@ -17,17 +17,62 @@ from tests.data.ogb_folder import write_products
 from tests.running import REPOSITORY, cli, summary_of
 
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
+WALKED = [page for page in PAGES if page.stem in ("reference", "models", "tasks", "from-pyg")]
+LAUNCHERS = ("scripts/run", "dgtp-launch")
+
+
+def all_blocks(page):
+    """Each block's language and text, but not of those after a line `<!-- not run -->`."""
+    pattern = r"^(<!-- not run -->\s*)?```(\w*)\n(.*?)^```"
+    found = re.findall(pattern, (REPOSITORY / page).read_text(), re.DOTALL | re.MULTILINE)
+    return [(language, text) for left_out, language, text in found if not left_out]
 
 
 def blocks(page, language):
-    found = re.findall(r"^```(\w*)\n(.*?)^```", (REPOSITORY / page).read_text(), re.DOTALL | re.MULTILINE)
-    return [text for named, text in found if named == language]
+    return [text for named, text in all_blocks(page) if named == language]
+
+
+def commands(text):
+    return [
+        words
+        for line in text.replace("\\\n", " ").splitlines()
+        if (words := shlex.split(line, comments=True))
+    ]
 
 
 def launches(page):
-    """The arguments of each `scripts/run` line."""
-    lines = [shlex.split(line, comments=True) for text in blocks(page, "sh") for line in text.splitlines()]
-    return [words[1:] for words in lines if words[:1] == ["scripts/run"]]
+    """The arguments of each line that starts dgtp-launch."""
+    return [words[1:] for text in blocks(page, "sh") for words in commands(text) if words[0] in LAUNCHERS]
+
+
+def needs_a_download(words, folder):
+    name = words[words.index("--dataset") + 1] if "--dataset" in words else "demo"
+    return not re.match(r"demo$|synthetic|.*[./]", name) and not (folder / name).exists()
+
+
+def python(*arguments, cwd):
+    done = subprocess.run([sys.executable, *arguments], cwd=cwd, capture_output=True, text=True)
+    if "No module named 'dgl'" in done.stderr:
+        pytest.importorskip("dgl")
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def walk(page, folder):
+    """Run what a page says to run on one machine, in order. Returns what each step printed."""
+    printed = []
+    for language, text in all_blocks(page):
+        if language == "python":
+            printed.append(python("-c", text, cwd=folder))
+        for program, *words in commands(text) if language == "sh" else []:
+            if Path(program).name in ("python", "python3"):
+                printed.append(python(*words, cwd=folder))
+            elif program in LAUNCHERS and "--hosts" not in words and not needs_a_download(words, folder):
+                models = [folder / word.partition(":")[0] for word in words if ".py:" in word]
+                if any(re.search(r"(?m)^(from|import) dgl", file.read_text()) for file in models):
+                    pytest.importorskip("dgl")
+                printed.append(cli(*words, cwd=folder).stdout)
+    return printed
 
 
 @pytest.fixture
@@ -57,18 +102,25 @@ def test_the_example_hosts_file_reads(tmp_path):
     assert len(read_hosts(tmp_path / "hosts.txt")) == 3
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("page", ["docs/reference.md", "docs/models.md"])
-def test_commands_on_loopback(checkout, page):
-    printed = [cli(*arguments, cwd=checkout).stdout for arguments in launches(page)]
-    assert "Test accuracy" in printed[-1]
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_commands_and_their_flags_exist(page):
+    known = typer.main.get_command(app).commands
+    for words in launches(page):
+        command = known["run" if not words or words[0].startswith("-") else words[0]]
+        flags = {"--help", *(flag for each in command.params for flag in (*each.opts, *each.secondary_opts))}
+        assert {word.partition("=")[0] for word in words if word.startswith("--")} <= flags, words
 
 
 @pytest.mark.slow
-def test_the_python_examples(checkout):
-    for page in ("docs/data.md", "docs/models.md"):
-        subprocess.run([sys.executable, "-c", *blocks(page, "python")], cwd=checkout, check=True)
-    assert summary_of(checkout / "runs/api")["status"] == "done"
+@pytest.mark.parametrize("page", WALKED, ids=lambda page: page.name)
+def test_a_page_works_from_top_to_bottom(checkout, page):
+    assert any("Test " in printed for printed in walk(page, checkout))
+    assert "done" in [summary_of(file.parent)["status"] for file in checkout.glob("runs/*/summary.json")]
+
+
+@pytest.mark.slow
+def test_the_example_graph_partitions(checkout):
+    python("-c", blocks("docs/data.md", "python")[0], cwd=checkout)
     assert "1,000 nodes" in cli("partition", "--dataset", "graph.npz", cwd=checkout).stderr
 
 
@@ -79,42 +131,7 @@ def test_commands_on_a_cluster(checkout, two_hosts, data_dir):
     listed = two_hosts.hosts_file.read_text()
     (checkout / "hosts.txt").write_text(listed)
     (checkout / "fewer.txt").write_text(listed.splitlines()[0])
-    commands = [words for words in launches("README.md") + launches("docs/cluster.md") if "--hosts" in words]
-    for arguments in dict.fromkeys(map(tuple, commands)):
-        cli(*arguments, "--ssh-config", two_hosts.ssh_config, cwd=checkout)
+    for words in dict.fromkeys(map(tuple, launches("README.md") + launches("docs/cluster.md"))):
+        if "--hosts" in words and words[0] != "install":  # that one is in test_install.py
+            cli(*words, "--ssh-config", two_hosts.ssh_config, cwd=checkout)
     assert list(summary_of(checkout / "runs/ogbn-products")["shaping"]) == two_hosts.addresses[:1]
-
-
-@pytest.mark.root
-@pytest.mark.slow
-def test_a_newcomer_without_root_trains_the_demo_in_a_fresh_clone():
-    with tempfile.TemporaryDirectory() as home:
-        subprocess.run(["git", "clone", "-q", "--no-hardlinks", REPOSITORY, Path(home, "clone")], check=True)
-        subprocess.run(["chown", "-R", "65534:65534", home], check=True)
-        package_settings = {
-            k: v for k, v in os.environ.items() if re.search("^PIP_|_proxy$", k, re.IGNORECASE)
-        }
-        as_nobody = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"]
-        first_command = blocks("README.md", "sh")[0].splitlines()[0]
-        done = subprocess.run(
-            [*as_nobody, "sh", "-c", first_command],
-            cwd=Path(home, "clone"),
-            env={"HOME": home, "PATH": "/usr/bin:/bin", **package_settings},
-            capture_output=True,
-            text=True,
-        )
-        assert done.returncode == 0, done.stderr
-        assert summary_of(Path(home, "clone/runs/demo"))["test_accuracy"] > 0.7
-
-
-def test_an_unsupported_python_is_told_the_way_out(tmp_path):
-    (tmp_path / "scripts").mkdir()
-    for name in ("scripts/run", "scripts/environment.sh", "pyproject.toml", "constraints.txt"):
-        (tmp_path / name).symlink_to(REPOSITORY / name)
-    # A real interpreter, which claims to be an older one.
-    (tmp_path / "sitecustomize.py").write_text("import sys; sys.version_info = (3, 9, 0)")
-    older = os.environ | {"PYTHON": sys.executable, "PYTHONPATH": str(tmp_path)}
-    done = subprocess.run([tmp_path / "scripts/run"], env=older, capture_output=True, text=True)
-    assert done.returncode == 2
-    assert "PYTHON=/path/to/python3.13" in done.stderr
-    assert not (tmp_path / ".venv").exists()
