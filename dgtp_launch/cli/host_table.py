@@ -19,6 +19,7 @@ _HOST_FACTS: tuple[tuple[str, str, Callable[[Any], str]], ...] = (
     ("NIC", "iface", str),
     ("In", "in_bytes_per_second", format_bandwidth),
     ("Out", "out_bytes_per_second", format_bandwidth),
+    ("Round trip", "latency_seconds", lambda seconds: f"{seconds * 1000:.2f} ms"),
     ("tc", "tc", _yes_or_no),
     ("CPUs", "cpus", "{:g}".format),
     ("Memory", "memory_bytes", format_size),

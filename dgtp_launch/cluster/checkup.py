@@ -4,13 +4,13 @@ from typing import Any
 
 from dgtp_launch.cluster.cluster import Cluster
 from dgtp_launch.cluster.connection import AgentConnection
-from dgtp_launch.cluster.probe import ProbedHost, connect_hosts, count_gpus, probe_host, resources_of
-from dgtp_launch.spec.control.requests import (
-    AskTcRights,
-    Clean,
-)
+from dgtp_launch.cluster.gpus import choose_gpus
+from dgtp_launch.cluster.hosts import ProbedHost, leave_loopback
+from dgtp_launch.cluster.links import connect_hosts, connection_problems
+from dgtp_launch.cluster.probe import probe_host, resources_of
+from dgtp_launch.spec.control.requests import AskTcRights, Clean
 from dgtp_launch.spec.errors import LaunchError
-from dgtp_launch.spec.hosts import Host
+from dgtp_launch.spec.hosts import MORE_DISK, Host
 from dgtp_launch.spec.job import Job
 from dgtp_launch.spec.progress import Progress
 
@@ -22,7 +22,7 @@ def listed(host: Host) -> Row:
     """What the hosts file says."""
     return {
         **host.model_dump(include={"host", "name", "user", "port", "python", "addr", "iface"}),
-        **host.model_dump(include={"cpus", "gpus", "slots"}),
+        **host.model_dump(include={"cpus", "gpus", "gpu_ids", "slots", "data_dir"}),
         "memory_bytes": host.mem,
         "in_bytes_per_second": host.stated_in_bytes_per_second,
         "out_bytes_per_second": host.stated_out_bytes_per_second,
@@ -38,7 +38,8 @@ def _found(host: ProbedHost, row: Row) -> None:
         versions=host.facts.versions,
         addr=host.address,
         iface=host.interface,
-        gpus=host.gpus,
+        gpus=len(host.gpu_ids),
+        latency_seconds=host.latency_seconds or None,
         in_bytes_per_second=host.in_bytes_per_second,
         out_bytes_per_second=host.out_bytes_per_second,
         disk_free_bytes=host.facts.disk_free_bytes,
@@ -48,7 +49,20 @@ def _found(host: ProbedHost, row: Row) -> None:
     if not rights.allowed:
         row["notes"].append(f"{row['name']} would use pacing. {rights.reason}")
     if host.facts.disk_free_bytes < _LOW_DISK_BYTES:
-        row["notes"].append(f"{row['name']} is low on disk. Free some, or set DGTP_DATA_DIR there.")
+        row["notes"].append(f"{row['name']} is low on disk for {host.facts.staged_folder}. {MORE_DISK}")
+    if host.gpu_note:
+        row["notes"].append(f"GPUs on {row['name']}: {host.gpu_note}")
+
+
+def _connect(hosts: list[ProbedHost], progress: Progress) -> dict[str, str]:
+    """Problems, by host name."""
+    try:
+        leave_loopback(hosts)
+        if not (problems := connection_problems(hosts)):
+            connect_hosts(hosts, hosts, progress)
+    except LaunchError as error:
+        return {hosts[0].name: str(error)}
+    return problems
 
 
 def check_hosts(hosts: list[Host], job: Job, progress: Progress) -> list[Row]:
@@ -60,19 +74,21 @@ def check_hosts(hosts: list[Host], job: Job, progress: Progress) -> list[Row]:
             for agent in cluster.agents:
                 try:
                     probed = probe_host(agent)
-                    count_gpus(probed)
+                    taken = frozenset(uuid for each in answering for uuid in each.gpu_choice.cards.values())
+                    (probed.gpu_choice,) = choose_gpus([agent], "auto", taken)
                     answering.append(probed)
                 except LaunchError as error:
                     rows[agent.host.name]["problems"].append(str(error))
                 rows[agent.host.name]["ssh"] = agent.logged_in
         if answering:
-            try:
-                connect_hosts(answering, progress)
-            except LaunchError as error:
-                rows[answering[0].agent.host.name]["problems"].append(str(error))
+            for name, problem in _connect(answering, progress).items():
+                rows[name]["problems"].append(problem)
         for host, resources in zip(answering, resources_of(answering), strict=True):
             rows[resources.name].update(cpus=resources.cpus, memory_bytes=resources.memory_bytes)
-            _found(host, rows[resources.name])
+            try:
+                _found(host, rows[host.name])
+            except LaunchError as error:
+                rows[host.name]["problems"].append(str(error))
     return list(rows.values())
 
 

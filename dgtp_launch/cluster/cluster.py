@@ -1,26 +1,24 @@
-"""The connections to all hosts, with heartbeats both ways."""
+"""The connections to all hosts, with heartbeats both ways. Hosts can be dropped, and admitted again."""
 
-import os
 import queue
+import shutil
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_EXCEPTION, Future, wait
 from typing import TypeVar
 
 from dgtp_launch.cluster.connection import AgentConnection, HostLost
-from dgtp_launch.cluster.ssh import agent_command
 from dgtp_launch.spec.control.connections import FlowChanged
-from dgtp_launch.spec.control.message import (
-    Event,
-    ReplyType,
-    Request,
-)
+from dgtp_launch.spec.control.message import Event, ReplyType, Request
+from dgtp_launch.spec.control.requests import CountGpus, Gpus
 from dgtp_launch.spec.control.wire import PULSE_SECONDS
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.hosts import Host
 from dgtp_launch.spec.job import Job
 
+RETRY_SECONDS = 15.0
 _CLEAN_UP_SECONDS = 15
 
 Result = TypeVar("Result")
@@ -36,25 +34,78 @@ def results(futures: Iterable[Future[Result]]) -> list[Result]:
     return [future.result() for future in pending]
 
 
+class Events:
+    """A queue from which one host's entries can be taken back."""
+
+    def __init__(self) -> None:
+        self._entries: deque[tuple[str, Event | HostLost]] = deque()
+        self._changed = threading.Condition()
+
+    def put(self, event: Event | HostLost, host_name: str = "") -> None:
+        with self._changed:
+            self._entries.append((host_name, event))
+            self._changed.notify()
+
+    def get(self, timeout: float | None = None) -> Event | HostLost:
+        with self._changed:
+            if not self._changed.wait_for(lambda: self._entries, timeout):
+                raise queue.Empty
+            return self._entries.popleft()[1]
+
+    def empty(self) -> bool:
+        return not self._entries
+
+    def discard(self, host_name: str) -> None:
+        with self._changed:
+            self._entries = deque(entry for entry in self._entries if entry[0] != host_name)
+
+
+class _Absence:
+    """A dropped host, and the latest try at reaching it."""
+
+    def __init__(self, host: Host) -> None:
+        self.host = host
+        self.agent: AgentConnection | None = None
+        self.loaded: Future[Gpus] = Future()
+        self.retry_at = time.monotonic() + RETRY_SECONDS
+
+    @property
+    def is_over(self) -> bool:
+        return bool(self.agent and not self.agent.failure and self.loaded.done() and not self.has_failed)
+
+    @property
+    def has_failed(self) -> bool:
+        return bool(self.agent and (self.agent.failure or (self.loaded.done() and self.loaded.exception())))
+
+
 class Cluster:
     def __init__(self, hosts: list[Host], job: Job) -> None:
         if job.ssh_config and not job.ssh_config.exists():
             raise InputError(f"There is no SSH config {job.ssh_config}. Check the path.")
-        self.hosts = hosts
+        if not all(host.loopback for host in hosts) and not shutil.which("ssh"):
+            raise InputError("There is no ssh on the PATH. Install the OpenSSH client.")
         self.agents: list[AgentConnection] = []
-        self.events: queue.SimpleQueue[Event | HostLost] = queue.SimpleQueue()
+        """Those in use, in the hosts file's order. `drop` and `admit` make a new list."""
+        self.events = Events()
         self.on_flow: Callable[[FlowChanged], None] = lambda _: None
         """Flow news skips the event queue, so that rates do not wait while a checkpoint is written."""
+        self._listed = hosts
         self._job = job
+        self._heard: set[AgentConnection] = set()
+        self._absent: dict[str, _Absence] = {}
+        self._lock = threading.RLock()
         self._closed = threading.Event()
 
+    @property
+    def hosts(self) -> list[Host]:
+        return [agent.host for agent in self.agents]
+
     def __enter__(self) -> "Cluster":
-        job = self._job
         try:
-            for host in self.hosts:
-                chosen = {"DGTP_DATA_DIR": str(job.data_dir)} if host.loopback and job.data_dir else {}
-                command = agent_command(host, job.ssh_config, job.silence_seconds)
-                self.agents.append(AgentConnection(host, command, os.environ | chosen, self._route))
+            with self._lock:
+                for host in self._listed:
+                    self.agents.append(AgentConnection(host, self._job, self._route))
+                self._heard = set(self.agents)
         except BaseException:
             self.__exit__()
             raise
@@ -62,7 +113,11 @@ class Cluster:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._closed.set()
+        with self._lock:
+            self._closed.set()
+            waiting = [absence.agent for absence in self._absent.values() if absence.agent]
+        for agent in waiting:
+            agent.abandon()
         for agent in self.agents:
             agent.hang_up()
         deadline = time.monotonic() + _CLEAN_UP_SECONDS
@@ -72,13 +127,57 @@ class Cluster:
     def ask_all(self, request: Request[ReplyType]) -> list[ReplyType]:
         return results(agent.call(request) for agent in self.agents)
 
-    def _route(self, event: Event | HostLost) -> None:
-        if isinstance(event, FlowChanged):
-            self.on_flow(event)
-        else:
-            self.events.put(event)
+    def drop(self, host: Host) -> None:
+        """Go on without a host, or turn away one that has returned. It is tried again after a while."""
+        with self._lock:
+            leaving = [agent for agent in self.agents if agent.host.name == host.name]
+            self.agents = [agent for agent in self.agents if agent not in leaving]
+            self._heard = set(self.agents)
+            self.events.discard(host.name)
+            if (earlier := self._absent.get(host.name)) and earlier.agent:
+                leaving.append(earlier.agent)
+            if not host.loopback:
+                self._absent[host.name] = _Absence(host)
+        for agent in leaving:
+            agent.abandon()
+
+    def returned(self) -> list[AgentConnection]:
+        """New agents of dropped hosts, with torch loaded. Until `admit`, nobody hears them."""
+        with self._lock:
+            return [absence.agent for absence in self._absent.values() if absence.agent and absence.is_over]
+
+    def admit(self, agent: AgentConnection) -> None:
+        names = [host.name for host in self._listed]
+        with self._lock:
+            if (absence := self._absent.pop(agent.host.name)).agent not in (None, agent):
+                assert absence.agent
+                absence.agent.abandon()
+            self.agents = sorted([*self.agents, agent], key=lambda each: names.index(each.host.name))
+            self._heard = set(self.agents)
+            if agent.failure:  # since `returned` listed it
+                self._route(agent, HostLost(agent.host, agent.failure))
+
+    def _route(self, agent: AgentConnection, event: Event | HostLost) -> None:
+        with self._lock:
+            if agent not in self._heard:
+                return
+            if isinstance(event, FlowChanged):
+                self.on_flow(event)
+            else:
+                self.events.put(event, agent.host.name)
 
     def _beat(self) -> None:
         while not self._closed.wait(PULSE_SECONDS):
-            for agent in self.agents:
-                agent.beat(self._job.silence_seconds)
+            for agent in self.agents + self._retry_absent():
+                agent.beat()
+
+    def _retry_absent(self) -> list[AgentConnection]:
+        """Returns the tries that are under way or have succeeded."""
+        with self._lock:
+            for absence in list(self._absent.values()):
+                if absence.has_failed:
+                    self.drop(absence.host)
+                elif not absence.agent and time.monotonic() >= absence.retry_at and not self._closed.is_set():
+                    absence.agent = AgentConnection(absence.host, self._job, self._route)
+                    absence.loaded = absence.agent.call(CountGpus())
+            return [absence.agent for absence in self._absent.values() if absence.agent]

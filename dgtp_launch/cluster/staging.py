@@ -1,29 +1,65 @@
-"""Sending each host its part of the graph over the control channel, once."""
+"""Sending each host the files that it needs over the control channel, once."""
 
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 from dgtp_launch.cluster.cluster import Cluster, results
 from dgtp_launch.cluster.connection import AgentConnection
-from dgtp_launch.spec.control.message import (
-    Reply,
-)
+from dgtp_launch.cluster.hosts import ProbedHost
+from dgtp_launch.spec.control.message import Reply
 from dgtp_launch.spec.control.requests import (
     AppendToFile,
     CheckSpace,
+    FindFiles,
     OfferFile,
     SealFile,
+    ShelveFile,
 )
-from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.errors import InputError, Interrupted, RunError
 from dgtp_launch.spec.files.units import format_size
+from dgtp_launch.spec.hosts import MORE_DISK
 from dgtp_launch.spec.partition import ArrayFile, Partition
 from dgtp_launch.spec.progress import Progress
 
 _CHUNK_BYTES = 1 << 19
 _CHUNKS_IN_FLIGHT = 8
+
+Wanted = list[tuple[AgentConnection, dict[Path, ArrayFile]]]
+"""For each host, the launcher's files that it is to hold."""
+
+
+def _sizes(files: Iterable[ArrayFile]) -> dict[str, int]:
+    return {file.sha256: file.size_bytes for file in files}
+
+
+def held_files(agents: list[AgentConnection], files: Iterable[ArrayFile]) -> list[set[ArrayFile]]:
+    """Which of `files` each host seems to hold. Nothing is read, so `stage_files` may yet send one again."""
+    asked = set(files)
+    replies = results(agent.call(FindFiles(sizes=_sizes(asked))) for agent in agents)
+    return [{file for file in asked if file.sha256 in reply.sha256s} for reply in replies]
+
+
+def check_disks(hosts: list[ProbedHost], total_bytes: int, each_bytes: int = 0) -> None:
+    """Before a download: refuse if the hosts cannot hold `total_bytes` between them and `each_bytes` each.
+
+    Files that are staged already count as room, since they may be this very graph.
+    """
+    room = {host: host.facts.disk_free_bytes + host.facts.staged_bytes for host in hosts}
+    if short := [host for host in hosts if room[host] < each_bytes]:
+        need = f"{format_size(each_bytes)} on each host"
+    elif sum(room.values()) < total_bytes:
+        need, short = f"{format_size(total_bytes)} on the hosts together", hosts
+    else:
+        return
+    disks = "".join(
+        f"\n  {host.name}: the disk has {format_size(host.facts.disk_free_bytes)} free "
+        f"for {host.facts.staged_folder}"
+        for host in short
+    )
+    raise RunError(f"The partition will need at least {need}.{disks}\n{MORE_DISK}")
 
 
 def _send_file(
@@ -46,37 +82,53 @@ def _send_file(
     return agent.call(SealFile()).result().intact
 
 
-def stage(cluster: Cluster, partition: Partition, folder: Path, progress: Progress) -> None:
-    wanted = [
-        {name: partition.files[name] for name in partition.arrays_for(i)} for i in range(partition.parts)
-    ]
-    results(
-        agent.call(CheckSpace(sizes={file.sha256: file.size_bytes for file in files.values()}))
-        for agent, files in zip(cluster.agents, wanted, strict=True)
-    )
-    total_bytes = sum(file.size_bytes for files in wanted for file in files.values())
-    lock, done_bytes, sent_bytes = threading.Lock(), 0, 0
+def _stage_host(
+    agent: AgentConnection, files: dict[Path, ArrayFile], count: Callable[[int, bool], None]
+) -> None:
+    try:
+        for path, file in files.items():
+            # The first try may have continued a copy that was already wrong.
+            if not any(_send_file(agent, path, file, count) for _ in range(2)):
+                folder = next((each for each in path.parents if (each / "partition.json").exists()), path)
+                raise InputError(
+                    f"The partition is damaged: {path} does not match its checksum. "
+                    f"Delete {folder}, and the next run makes it again."
+                )
+    finally:
+        agent.call(ShelveFile())
+
+
+def stage_files(wanted: Wanted, progress: Progress) -> None:
+    """When one host fails, the other transfers stop before this raises. The next call goes on from there."""
+    results(agent.call(CheckSpace(sizes=_sizes(files.values()))) for agent, files in wanted)
+    total_bytes = sum(file.size_bytes for _, files in wanted for file in files.values())
+    lock, stopping, done_bytes, sent_bytes = threading.Lock(), threading.Event(), 0, 0
     with progress.bar("Staging", total_bytes) as bar:
 
         def count(size_bytes: int, sent: bool) -> None:
             nonlocal done_bytes, sent_bytes
+            if stopping.is_set():
+                raise RunError("Staging was stopped.")
             with lock:
                 done_bytes += size_bytes
                 sent_bytes += size_bytes if sent else 0
                 bar.update(min(done_bytes, total_bytes), f"{format_size(sent_bytes)} sent")
 
-        def stage_host(agent: AgentConnection, files: dict[str, ArrayFile]) -> None:
-            for name, file in files.items():
-                path = folder / f"{name}.npy"
-                # The first try may have continued a copy that was already wrong.
-                if not any(_send_file(agent, path, file, count) for _ in range(2)):
-                    raise InputError(
-                        f"The partition is damaged: {path} does not match its checksum. "
-                        f"Delete {folder}, and the next run makes it again."
-                    )
-
-        pool = ThreadPoolExecutor(partition.parts)
+        pool, interrupted = ThreadPoolExecutor(max(1, len(wanted))), False
         try:
-            results(pool.submit(stage_host, *each) for each in zip(cluster.agents, wanted, strict=True))
+            results(pool.submit(_stage_host, agent, files, count) for agent, files in wanted)
+        except (Interrupted, KeyboardInterrupt):
+            interrupted = True  # closing the cluster ends the transfers sooner
+            raise
         finally:
-            pool.shutdown(wait=False)  # after a failure, closing the cluster ends the other transfers
+            stopping.set()
+            pool.shutdown(wait=not interrupted)
+
+
+def stage(cluster: Cluster, partition: Partition, folder: Path, progress: Progress) -> None:
+    """Part i goes to host i."""
+    wanted = [
+        (agent, {folder / f"{name}.npy": partition.files[name] for name in partition.arrays_for(part)})
+        for part, agent in enumerate(cluster.agents)
+    ]
+    stage_files(wanted, progress)

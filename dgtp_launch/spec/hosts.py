@@ -7,7 +7,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.text import read_text
@@ -18,6 +18,10 @@ from dgtp_launch.spec.limits import MAX_HOSTS
 _HOST_NAME = re.compile(r"\w[\w.+-]*", re.ASCII)
 _USER_NAME = re.compile(r"\w[\w.@+-]*", re.ASCII)
 _OPEN_MPI_ONLY = "max_slots"
+MORE_DISK = (
+    "Free some space, or name a folder on a larger disk: with data_dir=PATH in the hosts file, "
+    "or with --data-dir if there is no hosts file."
+)
 
 
 def _is_ip_address(text: str) -> bool:
@@ -34,16 +38,44 @@ def _plain_address(text: str) -> str:
     return str(ipaddress.ip_address(text))
 
 
+def _card_numbers(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    if not re.fullmatch(r"[0-9]{1,4}(,[0-9]{1,4})*", text := value.replace(" ", "")):
+        raise ValueError("is not a list of GPU numbers. Write one such as gpu_ids=0,2, or gpus=0 for none.")
+    numbers = tuple(map(int, text.split(",")))
+    if len(set(numbers)) < len(numbers):
+        raise ValueError("names a GPU twice. Name each once.")
+    return numbers
+
+
+def _plain_folder(text: str) -> str:
+    if "$" in text or re.match(r"~[^/]", text):
+        raise ValueError("is not expanded by a shell. Write the path in full, or start it with ~/.")
+    return text
+
+
+def _printable(text: str) -> str:
+    if re.search(r"[\x00-\x1f]", text):
+        raise ValueError("holds a control character. Remove it.")
+    return text
+
+
+_HostPath = Annotated[str, Field(min_length=1), AfterValidator(_printable)]
+
+
 class HostSettings(UserModel):
     """What a line may state. The rest is probed."""
 
     port: int | None = Field(None, ge=1, le=65535)
-    python: str | None = Field(None, min_length=1)
+    python: _HostPath | None = None
+    data_dir: Annotated[_HostPath, AfterValidator(_plain_folder)] | None = None
     addr: Annotated[str, AfterValidator(_plain_address)] | None = None
     iface: str | None = Field(None, min_length=1)
     cpus: float | None = Field(None, gt=0)
     mem: Size | None = None
     gpus: int | None = Field(None, ge=0)
+    gpu_ids: Annotated[tuple[int, ...], BeforeValidator(_card_numbers)] | None = None
     slots: int | None = Field(None, ge=0)
     bw: Bandwidth | None = None
     bw_in: Bandwidth | None = None
@@ -114,7 +146,10 @@ def _split(line: str, where: str) -> list[str]:
     joined: list[str] = []
     for word in words:  # `bw = 10 gbit` is `bw=10gbit`
         is_unit = len(joined) > 1 and re.fullmatch(r"(?i)(mem|bw\S*)=[\d.]+", joined[-1]) and "=" not in word
-        if joined and (word.startswith("=") or (joined[-1].endswith("=") and "=" not in word) or is_unit):
+        in_list = len(joined) > 1 and joined[-1].endswith(",") and word[:1].isdigit()
+        if joined and (
+            word.startswith("=") or (joined[-1].endswith("=") and "=" not in word) or is_unit or in_list
+        ):
             joined[-1] += word
         else:
             joined.append(word)
@@ -144,6 +179,8 @@ def _parse_line(words: list[str], where: str) -> Host:
         values[plain_key(key)] = value
     values.pop(_OPEN_MPI_ONLY, None)
     settings = validate(HostSettings, values, lambda key: f"{where}: {key}=" if key else where)
+    if settings.gpu_ids and (settings.gpus or 0) > len(settings.gpu_ids):
+        raise InputError(f"{where}: gpus={settings.gpus} is more than gpu_ids= names. Keep one of the two.")
     return Host.model_construct(**dict(settings), host=host, user=user or None, name=host)
 
 

@@ -11,26 +11,25 @@ import traceback
 from contextlib import suppress
 
 from dgtp_launch.cluster.agent.requests import Requests
-from dgtp_launch.spec.control.message import (
-    Heartbeat,
-    Message,
-    Refusal,
-    Reply,
-    Request,
-)
-from dgtp_launch.spec.control.requests import (
-    AgentBroken,
-)
+from dgtp_launch.cluster.agent.zygote import ZygoteLostError
+from dgtp_launch.cluster.ssh import SOURCE_MARK
+from dgtp_launch.spec.control.message import Heartbeat, Message, Refusal, Reply, Request
+from dgtp_launch.spec.control.requests import AgentBroken
 from dgtp_launch.spec.control.wire import GREETING, PULSE_SECONDS, Wire
 from dgtp_launch.spec.errors import LaunchError
+from dgtp_launch.spec.interpreter import source_digest
 
 
-def _answer(requests: Requests, request: Message) -> Reply:
+def _answer(requests: Requests, request: Message) -> Reply | AgentBroken:
     try:
         return requests.answer(request) or Reply()
-    except LaunchError as error:
-        return Refusal.of(error)
+    except ZygoteLostError as error:
+        return AgentBroken(text=str(error))
     except Exception as error:
+        if requests.children.zygote.has_died:
+            return AgentBroken(text=str(ZygoteLostError()))
+        if isinstance(error, LaunchError):
+            return Refusal.of(error)
         traceback.print_exc()
         return Refusal(text=f"the agent failed: {type(error).__name__}: {error}")
 
@@ -40,12 +39,12 @@ def _private_stdio() -> Wire:
     read_fd, write_fd = os.dup(0), os.dup(1)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
-    os.write(write_fd, GREETING)
+    os.write(write_fd, f"\n{SOURCE_MARK}{source_digest()}".encode() + GREETING)
     return Wire(read_fd, write_fd)
 
 
 def main() -> None:
-    silence_seconds = json.loads(sys.argv[1])
+    silence_seconds, host_name = json.loads(sys.argv[1]), "".join(sys.argv[2:])
     os.umask(0o077)
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError):
@@ -54,21 +53,28 @@ def main() -> None:
     for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
         signal.signal(number, lambda *_: ending.set())
     launcher = _private_stdio()
-    requests = Requests(launcher)
+    requests = Requests(launcher, host_name)
     waiting: queue.SimpleQueue[Message] = queue.SimpleQueue()
 
     def read() -> None:
-        with suppress(EOFError):
+        try:
             while True:
                 if not isinstance(message := launcher.receive(), Heartbeat):
                     waiting.put(message)
-        ending.set()
+        except (ValueError, LookupError):  # an older launcher, which shows this line
+            print("This host has another version of dgtp-launch than the launcher.", file=sys.stderr)
+        except EOFError:
+            pass
+        finally:
+            ending.set()
 
     def obey() -> None:
         while True:
             request = waiting.get()
             answer = _answer(requests, request)
-            if isinstance(request, Request) and request.id is not None:
+            if isinstance(answer, AgentBroken):
+                launcher.send(answer)
+            elif isinstance(request, Request) and request.id is not None:
                 launcher.send(answer.model_copy(update={"id": request.id}))
             elif isinstance(answer, Refusal):
                 launcher.send(AgentBroken(text=answer.text))

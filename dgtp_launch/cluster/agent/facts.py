@@ -6,17 +6,14 @@ import resource
 import shutil
 import socket
 import sys
-from collections.abc import Iterator
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
 import psutil
 
-from dgtp_launch.spec.control.requests import (
-    Facts,
-    Interface,
-)
+from dgtp_launch.spec.control.requests import Facts, Interface
+from dgtp_launch.spec.files.cgroups import cgroup_limits
 
 PACKAGES = ("dgtp-launch", "torch", "dgl")
 
@@ -30,35 +27,15 @@ def installed_versions() -> dict[str, str]:
 
 
 def free_disk_bytes(folder: Path) -> int:
-    return shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
+    return shutil.disk_usage(
+        next(path for path in (folder, *folder.parents) if os.access(path, os.F_OK))
+    ).free
 
 
-def _numbers(folder: Path, *names: str) -> list[int]:
-    """Empty where a file is missing or says `max`."""
-    try:
-        return [int(word) for name in names for word in (folder / name).read_text().split()]
-    except (OSError, ValueError):
-        return []
-
-
-def _cgroup_folders(memberships: str, mount: Path) -> Iterator[Path]:
-    """Our cgroups and their ancestors, in either version. A container sees only the last few."""
-    for line in memberships.splitlines():
-        _, controllers, path = line.split(":", 2)
-        relative = Path(path.lstrip("/"))
-        yield from (mount / controllers / level for level in (relative, *relative.parents))
-
-
-def cgroup_limits(memberships: str, mount: Path) -> tuple[float, float]:
-    """Cores and bytes of memory; infinite where there is no limit."""
-    cpus = memory_bytes = float("inf")
-    for folder in _cgroup_folders(memberships, mount):
-        quota = _numbers(folder, "cpu.max") or _numbers(folder, "cpu.cfs_quota_us", "cpu.cfs_period_us")
-        if quota and quota[0] > 0:
-            cpus = min(cpus, quota[0] / quota[1])
-        for limit in _numbers(folder, "memory.max") + _numbers(folder, "memory.limit_in_bytes"):
-            memory_bytes = min(memory_bytes, limit)
-    return cpus, memory_bytes
+def _folder_bytes(folder: Path) -> int:
+    with suppress(OSError):
+        return sum(path.stat().st_size for path in folder.iterdir())
+    return 0
 
 
 def address_towards(address: str) -> str | None:
@@ -88,19 +65,21 @@ def _interfaces() -> dict[str, Interface]:
 
 
 def gather(staged: Path) -> Facts:
-    cpus, memory_bytes = cgroup_limits(Path("/proc/self/cgroup").read_text(), Path("/sys/fs/cgroup"))
+    limits = cgroup_limits()
     connection = os.environ.get("SSH_CONNECTION", "").split()
     return Facts(
         python=sys.executable,
         python_version=platform.python_version(),
         versions=installed_versions(),
-        cpus=min(cpus, len(os.sched_getaffinity(0))),
-        memory_bytes=int(min(memory_bytes, psutil.virtual_memory().available)),
+        cpus=min(limits.cpus, len(os.sched_getaffinity(0))),
+        memory_bytes=int(min(limits.memory_bytes, psutil.virtual_memory().available)),
         machine=Path("/proc/sys/kernel/random/boot_id").read_text().strip(),
         machine_cpus=os.cpu_count() or 1,
         machine_memory_bytes=psutil.virtual_memory().available,
         ssh_address=connection[2].removeprefix("::ffff:") if len(connection) == 4 else None,
         interfaces=_interfaces(),
+        staged_folder=str(staged),
+        staged_bytes=_folder_bytes(staged),
         disk_free_bytes=free_disk_bytes(staged),
         open_files_limit=resource.getrlimit(resource.RLIMIT_NOFILE)[0],
     )

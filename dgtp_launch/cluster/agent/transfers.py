@@ -1,4 +1,4 @@
-"""The short transfers that measure bandwidth."""
+"""The short transfers that measure latency and bandwidth."""
 
 import hmac
 import socket
@@ -8,21 +8,24 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
-from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.control.requests import Pull, Reach
+from dgtp_launch.spec.errors import RunError
 
-# The count leaves out slow start and token buckets' first burst, and ends before other flows do.
-_WARM_UP_SECONDS, _COUNTED_SECONDS, _TAIL_SECONDS = 0.1, 0.18, 0.02
+_TAIL_SHARE = 0.15  # each flow goes on after its count, so that none is counted with the link to itself
+_ECHO, _POUR = b"e", b"p"
+_ECHOES = 4
+_MOST_THREADS = 64
 _TIMEOUT_SECONDS = 10
 _CHUNK_BYTES = 1 << 20
-_TCP_INFO = struct.Struct("=20xI128xI")  # tcpi_rcv_mss and tcpi_data_segs_in, from linux/tcp.h
+_TCP_INFO = struct.Struct("=20xI124xII")  # tcpi_rcv_mss, tcpi_min_rtt and tcpi_data_segs_in of linux/tcp.h
 
 
 class Source:
-    """Sends zeros to whoever knows the token, until they hang up."""
+    """Echoes bytes, or sends zeros, to whoever knows the token, until they hang up."""
 
     def __init__(self, address: str, token: str) -> None:
         family = socket.AF_INET6 if ":" in address else socket.AF_INET
-        self._listener = socket.create_server((address, 0), family=family)
+        self._listener = socket.create_server((address, 0), family=family, backlog=socket.SOMAXCONN)
         self._token = token.encode()
         self.port = self._listener.getsockname()[1]
         threading.Thread(target=self._accept, daemon=True).start()
@@ -34,12 +37,16 @@ class Source:
     def _accept(self) -> None:
         with suppress(OSError):
             while True:
-                threading.Thread(target=self._pour, args=(self._listener.accept()[0],), daemon=True).start()
+                threading.Thread(target=self._serve, args=(self._listener.accept()[0],), daemon=True).start()
 
-    def _pour(self, peer: socket.socket) -> None:
+    def _serve(self, peer: socket.socket) -> None:
         with peer, suppress(OSError):
             peer.settimeout(_TIMEOUT_SECONDS)
-            if hmac.compare_digest(peer.recv(len(self._token)), self._token):
+            if not hmac.compare_digest(peer.recv(len(self._token)), self._token):
+                return
+            while (wish := peer.recv(1)) == _ECHO:
+                peer.sendall(_ECHO)
+            if wish == _POUR:
                 zeros = bytes(_CHUNK_BYTES)
                 while True:
                     peer.sendall(zeros)
@@ -54,38 +61,64 @@ def _drain(source: socket.socket, buffer: bytearray, until: float) -> int:
     return read_bytes
 
 
-def _arrived_segments(source: socket.socket) -> tuple[int, int]:
-    """Their size and their number. Zeros where the kernel does not count them."""
+def _tcp_info(source: socket.socket) -> tuple[int, ...]:
+    """The size of arriving segments, the least round trip in µs, and the segments so far. 0 if unknown."""
     info = source.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
-    segment_bytes, segments = _TCP_INFO.unpack(info.ljust(_TCP_INFO.size, b"\0"))
-    return segment_bytes, segments
+    return _TCP_INFO.unpack(info.ljust(_TCP_INFO.size, b"\0"))
 
 
-def _arrival_rate(source: socket.socket) -> float:
-    buffer, warm_at = bytearray(_CHUNK_BYTES), time.monotonic() + _WARM_UP_SECONDS
+def _arrival_rate(source: socket.socket, warm_at: float, counted_seconds: float) -> float:
+    buffer = bytearray(_CHUNK_BYTES)
     source.recv_into(buffer)  # a source that never answers times out here
     _drain(source, buffer, warm_at)
-    started, (_, segments_before) = time.monotonic(), _arrived_segments(source)
-    read_bytes = _drain(source, buffer, started + _COUNTED_SECONDS)
-    ended, (segment_bytes, segments) = time.monotonic(), _arrived_segments(source)
-    _drain(source, buffer, ended + _TAIL_SECONDS)
+    started, (_, _, segments_before) = time.monotonic(), _tcp_info(source)
+    read_bytes = _drain(source, buffer, started + counted_seconds)
+    ended, (segment_bytes, _, segments) = time.monotonic(), _tcp_info(source)
+    _drain(source, buffer, ended + _TAIL_SHARE * counted_seconds)
     # Slow start overruns a slow link's queue, and what arrives behind a lost segment cannot be read yet.
     return max(read_bytes, (segments - segments_before) * segment_bytes) / (ended - started)
 
 
-def _pull_one(address: str, port: int, token: str) -> float:
-    try:
-        with socket.create_connection((address, port), _TIMEOUT_SECONDS) as source:
-            source.sendall(token.encode())
-            return _arrival_rate(source)
-    except OSError as error:
-        raise InputError(
-            f"cannot reach {address} ({error.strerror or 'no answer'}). Let the hosts connect to each "
-            "other on any TCP port, or choose another network with addr= in the hosts file."
-        ) from None
+def pull(request: Pull) -> float:
+    """Payload bytes per second from all the sources at once."""
+
+    def pull_one(address: tuple[str, int]) -> float:
+        try:
+            with socket.create_connection(address, _TIMEOUT_SECONDS) as source:
+                source.sendall(request.token.encode() + _POUR)
+                warm_at = time.monotonic() + request.warm_up_seconds
+                return _arrival_rate(source, warm_at, request.counted_seconds)
+        except OSError as error:
+            raise RunError(
+                f"a transfer from {address[0]} failed ({error.strerror or 'no answer'}). "
+                "Check the network between them, and that its MTU is the same throughout."
+            ) from None
+
+    with ThreadPoolExecutor(len(request.sources)) as pool:
+        return sum(pool.map(pull_one, request.sources))
 
 
-def pull(sources: list[tuple[str, int]], token: str) -> float:
-    """Payload bytes per second from all `sources` at once."""
-    with ThreadPoolExecutor(len(sources)) as pool:
-        return sum(pool.map(lambda source: _pull_one(source[0], source[1], token), sources))
+def _round_trip_seconds(source: socket.socket) -> float:
+    trips = []
+    for _ in range(_ECHOES):
+        sent = time.monotonic()
+        source.sendall(_ECHO)
+        if source.recv(1) != _ECHO:
+            raise ConnectionError(0, "something else answers there")
+        trips.append(time.monotonic() - sent)
+    # The kernel's figure leaves out the time that a busy host takes to run the echo.
+    return min(*trips, _tcp_info(source)[1] / 1e6 or trips[0])
+
+
+def reach(request: Reach) -> list[float | str]:
+    def reach_one(address: tuple[str, int]) -> float | str:
+        try:
+            with socket.create_connection(address, _TIMEOUT_SECONDS) as source:
+                source.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+                source.sendall(request.token.encode())
+                return _round_trip_seconds(source)
+        except OSError as error:
+            return error.strerror or "no answer"
+
+    with ThreadPoolExecutor(_MOST_THREADS) as pool:
+        return list(pool.map(reach_one, request.sources))

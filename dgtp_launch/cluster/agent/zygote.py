@@ -9,20 +9,14 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
+from pathlib import Path
 
-from dgtp_launch.spec.control.events import (
-    Exited,
-    Forked,
-)
-from dgtp_launch.spec.control.message import (
-    Message,
-    Reply,
-)
-from dgtp_launch.spec.control.requests import (
-    AgentBroken,
-)
+from dgtp_launch.spec.control.events import Exited, Forked
+from dgtp_launch.spec.control.message import Message, Reply
+from dgtp_launch.spec.control.requests import AgentBroken, Gpus
 from dgtp_launch.spec.control.wire import Wire
 from dgtp_launch.spec.errors import InputError, RunError
+from dgtp_launch.spec.interpreter import module_command
 
 FDS_PER_PACKET = 200
 PACKET_BYTES = 65536
@@ -41,33 +35,49 @@ class ErrandDiedError(RunError):
     """The child that ran an errand crashed, or was killed."""
 
 
+class ZygoteLostError(RunError):
+    """This host can start or end tasks no more."""
+
+    def __init__(self, problem: str = "the process that starts tasks has died.") -> None:
+        super().__init__(problem)
+
+
 class Zygote:
     def __init__(self, on_news: Callable[[Message], None]) -> None:
         """`on_news` hears of each fork and exit, and of the zygote's own end."""
         self._socket, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+        # Cards get nvidia-smi's numbers, unless the user has chosen some by CUDA's.
+        order = {} if "CUDA_VISIBLE_DEVICES" in os.environ else {"CUDA_DEVICE_ORDER": "PCI_BUS_ID"}
         with theirs:
             self._process = subprocess.Popen(
-                [sys.executable, "-m", f"{__name__}_main", str(theirs.fileno())],
+                module_command(f"{__name__}_main", str(theirs.fileno())),
                 pass_fds=[theirs.fileno()],
-                env=os.environ | _ENVIRONMENT,
+                env=order | dict(os.environ) | _ENVIRONMENT,
                 start_new_session=True,
             )
         self.pid = self._process.pid
-        self._gpus: Future[int] = Future()
+        self._gpus: Future[Gpus] = Future()
+        self._forking = threading.Lock()
         self._killed = threading.Event()
         threading.Thread(target=self._read, args=(on_news,), daemon=True).start()
 
-    def await_gpus(self) -> int:
+    @property
+    def has_died(self) -> bool:
+        """After it had imported torch."""
+        return self._gpus.done() and not self._gpus.exception() and self._process.poll() is not None
+
+    def await_gpus(self) -> Gpus:
         return self._gpus.result()
 
     def fork(self, task: str, fds: list[int]) -> None:
         """`fds` are the task's log, its control socket and whatever else it inherits."""
-        for start in range(0, len(fds), FDS_PER_PACKET):
-            socket.send_fds(self._socket, [b"{}"], fds[start : start + FDS_PER_PACKET])
-        self._socket.send(json.dumps({"fork": task}).encode())
+        with self._forking:
+            for start in range(0, len(fds), FDS_PER_PACKET):
+                self._order({}, fds[start : start + FDS_PER_PACKET])
+            self._order({"fork": task})
 
     def preload(self, modules: list[str]) -> None:
-        self._socket.send(json.dumps({"preload": modules}).encode())
+        self._order({"preload": modules})
 
     def run_errand(self, request: Message) -> Reply:
         """Have a fork answer the request. What it prints goes where the agent's errors go."""
@@ -88,10 +98,12 @@ class Zygote:
         return reply
 
     def kill_tasks(self, seconds: float) -> bool:
-        """Whether they have all ended within that time."""
+        """True once they have all ended. A host on which they do not end in time is lost."""
         self._killed.clear()
-        self._socket.send(b'{"kill": true}')
-        return self._killed.wait(seconds)
+        self._order({"kill": True})
+        if not self._killed.wait(seconds):
+            raise ZygoteLostError("the tasks did not end when killed. Check the host's disks and GPUs.")
+        return True
 
     def close(self) -> None:
         """Returns when the zygote and all its tasks have gone."""
@@ -102,15 +114,21 @@ class Zygote:
         self._process.kill()
         self._process.wait()
 
+    def _order(self, order: dict[str, object], fds: list[int] | None = None) -> None:
+        try:
+            socket.send_fds(self._socket, [json.dumps(order).encode()], fds or [])
+        except ConnectionError:
+            self.await_gpus()  # raises the reason if torch did not import
+            raise ZygoteLostError from None
+
     def _read(self, on_news: Callable[[Message], None]) -> None:
         with suppress(ConnectionError):
             while packet := self._socket.recv(PACKET_BYTES):
                 news = json.loads(packet)
                 if "gpus" in news:
-                    self._gpus.set_result(news["gpus"])
+                    self._gpus.set_result(_describe_gpus(news["gpus"], news["cuda_build"]))
                 elif "import_error" in news:
-                    problem = f"torch or DGL does not import ({news['import_error']})."
-                    self._gpus.set_exception(InputError(f"{problem} Reinstall with scripts/install-hosts."))
+                    self._gpus.set_exception(InputError(f"torch does not import ({news['import_error']})."))
                 elif "killed" in news:
                     self._killed.set()
                 elif "forked" in news:
@@ -121,4 +139,10 @@ class Zygote:
             self._gpus.set_exception(
                 RunError("Python died while it imported torch. Check the host's memory.")
             )
-        on_news(AgentBroken(text="the process that starts tasks has died."))
+        elif not self._gpus.exception():
+            on_news(AgentBroken(text=str(ZygoteLostError())))
+
+
+def _describe_gpus(count: int, cuda_build: bool) -> Gpus:
+    visible, has_driver = os.environ.get("CUDA_VISIBLE_DEVICES"), Path("/dev/nvidiactl").exists()
+    return Gpus(count=count, visible=visible, cuda_build=cuda_build, has_driver=has_driver)

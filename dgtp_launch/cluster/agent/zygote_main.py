@@ -104,7 +104,8 @@ def main() -> None:
         return
     gc.freeze()  # so that collections in a task do not copy the shared pages
     gc.enable()
-    parent.report(gpus=sys.modules["torch"].cuda.device_count())
+    torch = sys.modules["torch"]
+    parent.report(gpus=torch.cuda.device_count(), cuda_build=torch.backends.cuda.is_built())
     with suppress(ConnectionError):
         parent.serve()
     parent.kill_all()

@@ -31,6 +31,8 @@ class Facts(Reply):
     ssh_address: str | None
     """The address at which sshd was reached."""
     interfaces: dict[str, Interface]
+    staged_folder: str
+    staged_bytes: int
     disk_free_bytes: int
     open_files_limit: int
 
@@ -41,10 +43,36 @@ class Describe(Request[Facts]):
 
 class Gpus(Reply):
     count: int
+    """How many torch sees, whether or not it can use them."""
+    visible: str | None = None
+    """The host's CUDA_VISIBLE_DEVICES."""
+    cuda_build: bool = True
+    has_driver: bool = False
 
 
 class CountGpus(Request[Gpus]):
-    pass
+    """Answered once the host has imported torch, which takes seconds."""
+
+
+class GpuTrial(Reply):
+    problem: str = ""
+    uuid: str = ""
+
+
+class TryGpu(Request[GpuTrial]):
+    """An errand: run a kernel on `cuda:index`."""
+
+    index: int
+
+
+class GpuTrials(Reply):
+    trials: list[GpuTrial]
+
+
+class TryGpus(Request[GpuTrials]):
+    """All at once, each in a child of its own. Only while the host has no tasks."""
+
+    indexes: list[int]
 
 
 class Preload(Request[Reply]):
@@ -85,6 +113,18 @@ class Pulled(Reply):
 class Pull(Request[Pulled]):
     sources: list[tuple[str, int]]
     token: str
+    warm_up_seconds: float
+    counted_seconds: float
+
+
+class Reached(Reply):
+    round_trips: list[float | str]
+    """For each source, seconds, or why there was no answer."""
+
+
+class Reach(Request[Reached]):
+    sources: list[tuple[str, int]]
+    token: str
 
 
 class CloseSource(Request[Reply]):
@@ -94,6 +134,16 @@ class CloseSource(Request[Reply]):
 class CheckSpace(Request[Reply]):
     sizes: dict[str, int]
     """Bytes, by SHA-256."""
+
+
+class FilesHeld(Reply):
+    sha256s: list[str]
+
+
+class FindFiles(Request[FilesHeld]):
+    """Goes by name and size, and reads no file."""
+
+    sizes: dict[str, int]
 
 
 class FileWanted(Reply):
@@ -116,6 +166,10 @@ class FileSealed(Reply):
 
 class SealFile(Request[FileSealed]):
     pass
+
+
+class ShelveFile(Request[Reply]):
+    """Keep what has arrived of the file, for a later offer to go on from."""
 
 
 class TcRights(Reply):
@@ -142,6 +196,8 @@ class Shaping(Reply):
 
 
 class OpenShaping(Request[Shaping]):
+    """Between legs it may be sent again, with new bandwidths."""
+
     requested: RequestedShaping
     interface: str
     address: str
