@@ -51,6 +51,8 @@ class Lab:
         (folder / "bin/ssh").write_text(
             '#!/bin/sh\nwhile [ "$1" != -- ]; do shift; done\n'
             '[ "$2" != down ] || { echo "Permission denied (publickey)." >&2; exit 255; }\n'
+            '[ "$2" = "${2#*busy}" ] || ! mkdir "$0.dropped" 2>/dev/null ||\n'
+            '    { echo "kex_exchange_identification: read: Connection reset by peer" >&2; exit 255; }\n'
             f'home={shlex.quote(str(folder))}/${{2%%-*}}; mkdir -p "$home"; printf Welcome\n'
             f'exec env -i "HOME=$home" "PATH=$PATH" PIP_CONFIG_FILE=/dev/null PIP_INDEX_URL={index} '
             '"${2##*-}" -c "$3"\n'
@@ -97,12 +99,13 @@ def test_a_shared_home_is_installed_once_by_two_launchers_and_follows_the_code_a
     assert left == ["environments.json", "install.lock", "venv"]
 
 
-def test_a_cpu_index_that_is_down_and_a_host_that_is_down_stop_nothing_else(lab):
+def test_a_closed_cpu_index_a_refused_login_and_a_dropped_one_stop_nothing_else(lab):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
-        down, up = lab.install("down", "a-sh", cpu_index=f"http://127.0.0.1:{closed.getsockname()[1]}")
+        down, up = lab.install("down", "a-busy-sh", cpu_index=f"http://127.0.0.1:{closed.getsockname()[1]}")
     assert "down: not installed.\n  Permission denied (publickey).\n  Make `ssh down` work" in down
     assert f"torch {TORCH}. The index of torch's CPU builds did not supply one" in up
+    assert (lab.folder / "bin/ssh.dropped").exists()
 
 
 @pytest.mark.slow

@@ -9,16 +9,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+from dgtp_launch.cluster.handshakes import MOST_AT_ONCE
 from dgtp_launch.cluster.install.bundle import write_bundle
 from dgtp_launch.cluster.install.package import Package, installed_version
 from dgtp_launch.cluster.install.visit import Visitor, usual_pythons
-from dgtp_launch.cluster.ssh import INSTALL_FOLDER
+from dgtp_launch.cluster.ssh import HOST_LINKS, INSTALL_FOLDER
 from dgtp_launch.spec.errors import InputError, RunError
 from dgtp_launch.spec.hosts import Host
 from dgtp_launch.spec.progress import Progress
 
-HOST_LINKS = str(Path(INSTALL_FOLDER).with_name("hosts"))
-_HOSTS_AT_ONCE = 8
 Item = TypeVar("Item")
 
 
@@ -53,6 +52,9 @@ class _Installation:
             True, " ".join(filter(None, [f"{host.name}:", *sentences, unused]))
         )
 
+    def _has_gpu(self, host: Host) -> bool:
+        return bool(host.gpu_ids or self.surveys[host.name]["gpu"]) if host.gpus is None else host.gpus > 0
+
     def survey(self, host: Host) -> None:
         if found := self._ask(host, "survey", name=host.name):
             self.surveys[host.name] = found
@@ -73,7 +75,7 @@ class _Installation:
                 "install",
                 names=[host.name for host in group],
                 links=HOST_LINKS,
-                gpu=any(self.surveys[host.name]["gpu"] if host.gpus is None else host.gpus for host in group),
+                gpu=any(map(self._has_gpu, group)),
                 torch=installed_version("torch"),
                 cpu_index=self._cpu_index,
             )
@@ -108,7 +110,7 @@ def install_on_hosts(
     if python is not None and (not python or "\n" in python):
         raise InputError(f"--python {python!r} is not a path. Write one such as --python /usr/bin/python3.")
     visitor = Visitor(ssh_config, [python] if python else usual_pythons(bool(installed_version("dgl"))))
-    with tempfile.TemporaryDirectory() as work, ThreadPoolExecutor(_HOSTS_AT_ONCE) as pool:
+    with tempfile.TemporaryDirectory() as work, ThreadPoolExecutor(MOST_AT_ONCE) as pool:
 
         def for_each(label: str, step: Callable[[Item], None], items: Sequence[Item]) -> None:
             with progress.bar(label, len(items)) as bar:

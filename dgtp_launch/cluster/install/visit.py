@@ -5,21 +5,21 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+import time
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
+from dgtp_launch.cluster.handshakes import retry_pauses, was_dropped
 from dgtp_launch.cluster.install import remote
-from dgtp_launch.cluster.ssh import NO_PYTHON_STATUS, ssh_command
+from dgtp_launch.cluster.ssh import NO_PYTHON_STATUS, SSH_FAILED_STATUS, ssh_command
 from dgtp_launch.spec.errors import InputError, RunError
 from dgtp_launch.spec.hosts import Host
 
 _MINOR_VERSIONS = range(10, 15)
-_SSH_FAILED_STATUS = 255
 _USABLE = f"import ensurepip, sys; sys.exit(sys.version_info[1] not in {_MINOR_VERSIONS})"
-# One line with no single quote, ! or backslash, so that any login shell passes it on. All else is on its
-# input: the Pythons to try, an empty line, the program, the request and the files.
+# Its input holds the Pythons to try, an empty line, the program, the request and the files.
 _START = (
     'found=; while IFS= read -r python && [ -n "$python" ]; do '
     'case $python in "~/"*) python=$HOME/${python#??};; esac; '
@@ -46,7 +46,11 @@ class Visitor:
     def ask(
         self, host: Host, request: dict[str, Any], files: dict[str, Path] | None = None
     ) -> dict[str, Any]:
-        status, lines = self._session(host, request, files)
+        for pause_seconds in retry_pauses():
+            time.sleep(pause_seconds)
+            status, lines = self._session(host, request, files)
+            if status != SSH_FAILED_STATUS or not was_dropped("\n".join(lines)):
+                break
         if answers := [line for line in lines if line.startswith(remote.ANSWER_PREFIX)]:
             answer: dict[str, Any] = json.loads(answers[-1].removeprefix(remote.ANSWER_PREFIX))
             if "error" in answer:
@@ -59,7 +63,7 @@ class Visitor:
                 "On Debian and Ubuntu, install python3-venv; or name another with --python."
             )
         advice = f"The installer ended with status {status}."
-        if status == _SSH_FAILED_STATUS:
+        if status == SSH_FAILED_STATUS:
             advice = f"Make `ssh {host.host}` work without a prompt."
         raise RunError("\n".join([*lines[-10:], advice]))
 
