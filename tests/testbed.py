@@ -34,6 +34,15 @@ class Testbed:
     def sshd_pid(self, index):
         return int((self.directory / f"host{index}" / "sshd.pid").read_text())
 
+    def home(self, index):
+        shared = self.directory / "home"
+        return shared if shared.exists() else self.directory / f"host{index}"
+
+    def sudo_attempts(self):
+        """What sudo has logged on any host, allowed or not. Hosts with login=root keep no log."""
+        log = self.directory / "sudo.log"
+        return log.read_text().splitlines() if log.exists() else []
+
     def root_command(self, index, *argv):
         """A command line that runs as root with the host's network and mounts, without SSH."""
         return ["nsenter", "--target", str(self.sshd_pid(index)), "--net", "--mount", *map(str, argv)]
@@ -46,12 +55,34 @@ class Testbed:
         """Run a command as root on a host, even one whose link is down. Returns stdout; it must succeed."""
         return _output(*self.root_command(index, *argv))
 
-    def set_link(self, index, up):
+    def set_link(self, index, up, nics=(0, 1)):
         """Cut a host off at the switch, or connect it again. Its own device stays up: packets just vanish."""
-        for link in json.loads(_output("ip", "-j", "-n", self.switch, "link", "show", "type", "veth")):
-            if link["ifname"].startswith(f"port{index}-"):
-                bridge = ["master", f"switch{link['ifname'][-1]}"] if up else ["nomaster"]
-                _output("ip", "-n", self.switch, "link", "set", link["ifname"], *bridge)
+        names = [link["ifname"] for link in json.loads(_output("ip", "-j", "-n", self.switch, "link"))]
+        for nic in nics:
+            if (port := f"port{index}-{nic}") in names:
+                bridge = (
+                    f"{port}-br" if f"{port}-br" in names else f"switch{nic}"
+                )  # a delayed link has its own
+                _output(
+                    "ip", "-n", self.switch, "link", "set", port, *["master", bridge] if up else ["nomaster"]
+                )
+
+    def set_rate(self, index, rate):
+        """Change a host's link, as in "20mbit", while it runs. The hosts file stays as it was."""
+        _output(sys.executable, SCRIPT, "rate", index, rate, "--dir", self.directory)
+
+    @contextlib.contextmanager
+    def capture(self, file, nic=0):
+        """Write every frame that crosses the switch during the block to a pcap file."""
+        command = [sys.executable, SCRIPT, "capture", file, "--nic", str(nic), "--dir", self.directory]
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as tcpdump:
+            try:
+                assert "listening on" in (said := tcpdump.stderr.readline()), said
+                yield
+                time.sleep(0.2)  # for the frames that it has yet to read
+            finally:
+                tcpdump.terminate()
+                tcpdump.communicate()
 
     def processes(self, index):
         """Every process on a host but the listening sshd."""
@@ -90,11 +121,16 @@ class Testbed:
 
 
 @contextlib.contextmanager
-def testbed(directory, links, *, ipv6=False, second_nic=False, login="root", python=sys.executable):
-    """`links` is "100mbit,unlimited" or a list of such words; `login` is root, sudo or plain."""
+def testbed(directory, links, *, python=sys.executable, **settings):
+    """`links` is "100mbit,unlimited" or a list of such words.
+
+    The settings are the options of `scripts/testbed up`: login="plain", jump_host=True, cores=[0.5, 0.25].
+    """
     directory, name = Path(directory).resolve(), f"test{secrets.token_hex(3)}"
-    options = ["--links", links if isinstance(links, str) else ",".join(links), "--login", login]
-    options += ["--ipv6"] * ipv6 + ["--second-nic"] * second_nic
+    options = []
+    for key, value in {"links": links, **settings}.items():
+        text = ",".join(map(str, value)) if isinstance(value, list | tuple) else value
+        options += [f"--{key.replace('_', '-')}" + ("" if value is True else f"={text}")] if value else []
     try:
         _output(
             sys.executable, SCRIPT, "up", "--dir", directory, "--name", name, "--python", python, *options

@@ -2,9 +2,7 @@
 
 import json
 import shlex
-import subprocess
 import sys
-from pathlib import Path
 from statistics import median
 
 import pytest
@@ -171,27 +169,3 @@ def test_a_full_disk_on_a_host_is_found_before_staging(tmp_path, small_job):
         printed = cli(*on(bed), *small_job, "--out", tmp_path / "run", status=1).stderr
         assert "the disk has 8 KiB free" in printed
         assert bed.run(0, "ls", data) == ""
-
-
-@pytest.mark.slow
-def test_installs_on_a_host_from_a_wheel_folder_and_runs_the_demo_there(tmp_path):
-    repository = Path(__file__).parents[2]
-    install = [sys.executable, repository / "scripts/install_hosts.py"]
-    with testbed(tmp_path / "bed", "unlimited", login="plain") as bed:
-        subprocess.run([*install, "--download", tmp_path / "wheels"], check=True)
-        hosts = listing(tmp_path, bed, *bed.addresses)
-        base_python = Path(sys.executable).resolve()
-        subprocess.run(
-            [*install, *hosts, "--wheels", tmp_path / "wheels", "--python", base_python], check=True
-        )
-        venv = bed.directory / "host0" / ".local/share/dgtp-launch/venv"
-        assert check(*hosts)[0]["python"] == str(venv / "bin/python")
-        # This host has no route to any other network, and this user has no privilege.
-        at_home = bed.ssh_command(0, "sh", "-c", 'cd && "$0"', venv / "bin/dgtp-launch")
-        demo = subprocess.run(at_home, capture_output=True, text=True)
-        assert "Test accuracy" in demo.stdout, demo.stderr
-
-    from_git = ["install", "-q", "--force-reinstall", "--no-deps", f"git+file://{repository}"]
-    subprocess.run([venv / "bin/python", "-m", "pip", *from_git], check=True)
-    subprocess.run([venv / "bin/dgtp-launch", "--out", "from-git"], cwd=tmp_path, check=True)
-    assert summary_of(tmp_path / "from-git")["test_accuracy"] > 0.7

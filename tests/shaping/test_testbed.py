@@ -1,5 +1,6 @@
 """scripts/testbed itself. test_rates.py covers its link limits, with shaping off."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -8,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from dgtp_launch.spec.hosts import read_hosts
+from scripts.testbeds import quotas
 from tests.testbed import SCRIPT, testbed
 
 pytestmark = pytest.mark.root
@@ -70,7 +73,42 @@ def test_a_failed_start_leaves_no_namespace(tmp_path):
     assert not list(Path("/run/netns").glob(f"{name}-*"))
 
 
-@pytest.mark.parametrize(("option", "words"), [("--links=10", "has no unit"), ("--name=a/b", "Use letters")])
+def test_a_quota_holds_a_login_to_its_share_and_goes_with_the_testbed(tmp_path):
+    spin = "import time\nend = time.monotonic() + 1\nwhile time.monotonic() < end: pass"
+    timed = f"import time\nstart = time.process_time()\n{spin}\nprint(time.process_time() - start)"
+    with testbed(tmp_path, "unlimited,unlimited", cores=[0.5, 0.2]) as bed:
+        assert [host.cpus for host in read_hosts(bed.hosts_file)] == [0.5, 0.2]
+        assert float(subprocess.check_output(bed.ssh_command(1, sys.executable, "-Sc", timed))) < 0.25
+        cgroups = [Path(each) for each in json.loads((tmp_path / "state.json").read_text())["cgroups"]]
+        for index, cgroup in enumerate(cgroups):
+            assert str(bed.sshd_pid(index)) in (cgroup / "cgroup.procs").read_text().split()
+    assert [cgroup.exists() for cgroup in cgroups] == [False, False]
+
+
+def test_a_quota_in_a_stand_in_for_version_2(tmp_path):
+    (tmp_path / "cgroup.controllers").write_text("cpuset cpu memory\n")
+    (tmp_path / "cgroup.subtree_control").write_text("cpuset memory\n")
+    quotas.make_cgroup(quotas.parent_cgroup(tmp_path) / "host", 0.25)
+    assert (tmp_path / "cgroup.subtree_control").read_text() == "+cpu"
+    assert (tmp_path / "host/cpu.max").read_text() == "5000 20000"
+
+
+def test_a_capture_holds_what_one_host_sends_another(tmp_path):
+    with testbed(tmp_path, "unlimited,unlimited") as bed, bed.capture(tmp_path / "switch.pcap"):
+        bed.run(0, "bash", "-c", f"echo a known row >/dev/tcp/{bed.addresses[1]}/22")
+    assert b"a known row" in (tmp_path / "switch.pcap").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("option", "words"),
+    [
+        ("--links=10", "has no unit"),
+        ("--name=a/b", "Use letters"),
+        ("--cores=1,1", "Give one for each"),
+        ("--cores=0", "from 0.05"),
+        ("--delay=soon", "not a number"),
+    ],
+)
 def test_bad_options_are_named(tmp_path, option, words):
     done = script("up", "--dir", tmp_path, option)
     assert done.returncode == 2

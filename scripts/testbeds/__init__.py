@@ -1,0 +1,1 @@
+"""The parts of scripts/testbed. They need only the standard library."""
