@@ -1,18 +1,17 @@
 """What would make a job faster, each change simulated under the same placement."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from dgtp_launch.planner.capacity import to_array
 from dgtp_launch.planner.inputs.runtime_model import ProfiledJob
-from dgtp_launch.planner.plan import PREDICTION_ITERATIONS
+from dgtp_launch.planner.search.candidate import PREDICTION_ITERATIONS
 from dgtp_launch.planner.simulator.evaluator import Evaluator
 from dgtp_launch.planner.simulator.model import HOST_CORES, IN, MACHINE_CORES, OUT
 from dgtp_launch.spec.files.units import format_bandwidth
-from dgtp_launch.spec.plan import PlanOptions
+from dgtp_launch.spec.plan import Advice, PlanOptions
 from dgtp_launch.spec.profile import Profile
 from dgtp_launch.spec.resources import HostResources
 from dgtp_launch.spec.shape import Placement
@@ -25,11 +24,6 @@ _MOST_NAMES = 4
 _Variant = tuple[str, ProfiledJob, np.ndarray]
 
 
-class Advice(NamedTuple):
-    change: str
-    seconds_per_iteration: float
-
-
 def what_would_help(
     profile: Profile,
     hosts: list[HostResources],
@@ -37,9 +31,13 @@ def what_would_help(
     options: PlanOptions,
     remaining: np.ndarray | None = None,
     resting: Collection[str] = (),
+    batch_shares: Sequence[float] = (),
+    server_shares: Sequence[float] = (),
 ) -> list[Advice]:
     """The changes that gain at least 2%, best first. The list is empty if none does."""
-    job = ProfiledJob.of(profile, hosts, options, remaining, resting)
+    job = ProfiledJob.as_placed(
+        profile, hosts, placement, options, remaining, resting, batch_shares, server_shares
+    )
     host_of = to_array(job.shape, placement)
     present = Evaluator(job.model(PREDICTION_ITERATIONS, options.seed))
     worthwhile = present.seconds(host_of) * (1 - _LEAST_GAIN)
@@ -48,7 +46,7 @@ def what_would_help(
     for change, variant, variant_host_of in _variants(job, host_of, busy, present.loads.machines):
         evaluator = Evaluator(variant.model(PREDICTION_ITERATIONS, options.seed))
         if evaluator.bound(variant_host_of) < worthwhile and evaluator.seconds(variant_host_of) < worthwhile:
-            advice.append(Advice(change, evaluator.seconds(variant_host_of)))
+            advice.append(Advice(change=change, seconds_per_iteration=evaluator.seconds(variant_host_of)))
     return sorted(advice, key=lambda item: item.seconds_per_iteration)
 
 

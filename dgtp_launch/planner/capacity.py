@@ -1,5 +1,7 @@
 """What fits where: demands and capacities as arrays, with tasks in the order of `JobShape.tasks()`."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dgtp_launch.spec.resources import Demand, Demands, HostResources
@@ -39,9 +41,19 @@ def how_many_fit(free: np.ndarray, need: np.ndarray, most: int) -> np.ndarray:
 class Capacity:
     """The paper's C as `offered[host, resource]`, and its w as `needs[task, resource]`."""
 
-    def __init__(self, shape: JobShape, hosts: list[HostResources], demands: Demands) -> None:
+    def __init__(
+        self,
+        shape: JobShape,
+        hosts: list[HostResources],
+        demands: Demands,
+        store_hosts: Sequence[int] | None = None,
+    ) -> None:
+        """Stores stay on `store_hosts`. By default they go round the hosts: store i on host i."""
         self.shape = shape
-        self.host_names = [host.name for host in hosts]
+        self.hosts = hosts
+        self.store_hosts = np.array(
+            np.arange(shape.stores) % len(hosts) if store_hosts is None else store_hosts, np.int64
+        )
         self.offered = np.array(
             [
                 (host.cpus, host.memory_bytes, host.gpus, shape.workers if host.slots is None else host.slots)
@@ -53,9 +65,18 @@ class Capacity:
         for role in ROLES:
             demand = demands.get(role, Demand())
             self.need_of[role] = np.array(
-                [demand.cpus, demand.memory_bytes, demand.gpus, role == "worker"], float
+                [0 if demand.elastic else demand.cpus, demand.memory_bytes, demand.gpus, role == "worker"],
+                float,
             )
         self.needs = np.array([self.need_of[task.role] for task in shape.tasks()])
 
     def beside_stores(self) -> np.ndarray:
-        return self.offered - self.need_of["store"]
+        stores = np.bincount(self.store_hosts, minlength=len(self.hosts))
+        return self.offered - stores[:, None] * self.need_of["store"]
+
+    def used(self, host_of: np.ndarray) -> np.ndarray:
+        """[host, resource]"""
+        return np.eye(len(self.hosts))[host_of].T @ self.needs
+
+    def fits(self, host_of: np.ndarray) -> bool:
+        return bool((self.used(host_of) <= self.offered + ROUNDING).all())

@@ -1,7 +1,9 @@
 """Compiling the planner's inner loops."""
 
+import hashlib
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -13,6 +15,16 @@ _compiling = event.TimingListener()
 event.register("numba:compiler_lock", _compiling)
 
 
+# numba judges its cache by one file, though code and types come from others, and it fails on a cache that
+# names a type which is gone. So cached functions are named after all the source that goes into them.
+_SOURCES = ("simulator/*.py", "search/moves.py", "capacity.py")
+_SOURCE_DIGEST = hashlib.sha256(
+    b"".join(
+        path.read_bytes() for pattern in _SOURCES for path in sorted(Path(__file__).parent.glob(pattern))
+    )
+).hexdigest()[:12]
+
+
 def clock() -> float:
     """Seconds that stand still during compilation, so that a first search gets as long as any other."""
     return time.monotonic() - (_compiling.duration if _compiling.done else 0.0)
@@ -22,6 +34,7 @@ def compiled(function: Function) -> Function:
     """Compile at first use. The function cannot allocate: without reference counts, calls are far cheaper."""
     options = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
     options["nogil"] = True  # The launcher's heartbeats go on during a long simulation.
+    function.__qualname__ += f"_{_SOURCE_DIGEST}"
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # Neither the package's folder nor the user's cache is writable.

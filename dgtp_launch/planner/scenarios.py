@@ -1,14 +1,17 @@
 """DGTP beside the paper's baselines, on a scenario."""
 
+from dataclasses import replace
+
 from dgtp_launch.planner.capacity import to_placement
-from dgtp_launch.planner.explain import bottleneck
 from dgtp_launch.planner.inputs.paper_model import ScenarioJob
 from dgtp_launch.planner.jit import clock
+from dgtp_launch.planner.prediction import bottleneck
 from dgtp_launch.planner.search.annealer import SEARCHES
 from dgtp_launch.planner.search.start import colocated
 from dgtp_launch.planner.simulator.baselines import Baseline, run_baseline
 from dgtp_launch.planner.simulator.bounds import lower_bound
 from dgtp_launch.planner.simulator.evaluator import Evaluator
+from dgtp_launch.planner.simulator.model import Sharing
 from dgtp_launch.spec.files.stored import Stored
 from dgtp_launch.spec.progress import Progress
 from dgtp_launch.spec.resources import HostResources
@@ -25,6 +28,8 @@ class Comparison(Stored):
     iterations: int
     makespans: dict[str, float]
     """For dgtp, distdgl, omcoflow and mrtf."""
+    tc_makespan: float
+    """DGTP's placement under the default policy of real runs. `dgtp` is under the paper's OES."""
     colocated_makespan: float
     """DistDGL's placement under OES: it tells the gain of the placement from that of the schedule."""
     lower_bound: float
@@ -44,12 +49,14 @@ def simulate_scenario(scenario: Scenario, progress: Progress = _SILENT) -> Compa
     together = colocated(model.capacity)
     with progress.bar("Searching for a placement", total=1) as bar:
         started = clock()
-        evaluator = Evaluator(job.model(min(iterations, SEARCH_ITERATIONS), scenario.seed + 1))
-        found = SEARCHES[options.search](evaluator, options, started + options.search_seconds, bar)
+        short = Evaluator(job.model(min(iterations, SEARCH_ITERATIONS), scenario.seed + 1))
+        found = SEARCHES[options.search](short, options, started + options.search_seconds, bar)
         search_seconds = clock() - started
-    judge = Evaluator(model)
-    chosen = min(together, found.host_of, key=judge.seconds) if options.search == "fast" else found.host_of
-    makespans = {"dgtp": judge.seconds(chosen) * iterations}
+    evaluator = Evaluator(model)
+    chosen = (
+        min(together, found.host_of, key=evaluator.seconds) if options.search == "fast" else found.host_of
+    )
+    makespans = {"dgtp": evaluator.seconds(chosen) * iterations}
     for label, baseline, host_of in (
         ("DistDGL", Baseline.FIFO, together),
         ("OMCoflow", Baseline.OMCOFLOW, chosen),
@@ -60,11 +67,12 @@ def simulate_scenario(scenario: Scenario, progress: Progress = _SILENT) -> Compa
     return Comparison(
         iterations=iterations,
         makespans=makespans,
-        colocated_makespan=judge.seconds(together) * iterations,
+        tc_makespan=Evaluator(replace(model, sharing=Sharing.PRIORITY)).seconds(chosen) * iterations,
+        colocated_makespan=evaluator.seconds(together) * iterations,
         lower_bound=lower_bound(model) * iterations,
         search_steps=found.steps,
         search_seconds=search_seconds,
         hosts=job.hosts,
         placement=to_placement(scenario.shape, chosen),
-        bottleneck=bottleneck(judge, chosen, judge.seconds(chosen)),
+        bottleneck=bottleneck(evaluator, chosen, evaluator.seconds(chosen)),
     )

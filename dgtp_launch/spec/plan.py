@@ -25,6 +25,10 @@ class PlanOptions(BaseModel, frozen=True):
     shaping: ShapingMode = "tc"
     priority: bool = False
     """Whether requests, neighbours, gradients and parameters go before features and batches."""
+    balance: bool = False
+    """Whether workers may take uneven shares of the global batch."""
+    choose_servers: bool = False
+    """Whether the plan sets the number of parameter servers, and their shares of the parameters."""
 
 
 class PlannedFlow(BaseModel):
@@ -42,9 +46,23 @@ class Prediction(BaseModel):
     """Simulated figures for one placement, in the steady state."""
 
     seconds_per_iteration: float
+    """Without validation."""
     bottleneck: str
     """One sentence."""
     flows: list[PlannedFlow]
+    validation_seconds_per_iteration: float = 0.0
+    """An epoch's validation, spread over its iterations."""
+
+    @property
+    def seconds_with_validation(self) -> float:
+        """Per iteration. Placements are compared by this."""
+        return self.seconds_per_iteration + self.validation_seconds_per_iteration
+
+
+class Advice(BaseModel):
+    change: str
+    seconds_per_iteration: float
+    """Simulated."""
 
 
 class Plan(Stored):
@@ -57,10 +75,14 @@ class Plan(Stored):
     prediction: Prediction
     colocated_seconds_per_iteration: float
     lower_bound_seconds_per_iteration: float
-    """No placement and no schedule of the same working samplers can beat this."""
+    """No placement and no schedule of the same stores, working samplers and shares can beat this."""
     search_steps: int
     search_seconds: float
     cache_bytes: list[int] = []
     """Per host: the cache that the prediction counts on."""
     resting: list[str] = []
     """Samplers that take no turns, because their batches would cost more to send than to build elsewhere."""
+    batch_shares: list[float] = []
+    """Per worker: its share of the global batch. Empty if they are equal."""
+    server_shares: list[float] = []
+    """Per parameter server: its share of the parameters. Empty if they are equal."""

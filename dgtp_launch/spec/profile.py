@@ -1,6 +1,6 @@
 """What the first iterations of a job cost: the planner's input."""
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from dgtp_launch.spec.files.stored import Stored
 from dgtp_launch.spec.resources import Demands, HostResources
@@ -23,6 +23,19 @@ class FlowProfile(BaseModel):
     """Payload bytes per iteration, after compression. Features and their ids count as if uncached."""
     row_id_bytes: list[int] = []
     """For requests: the part of `volumes` that asks for feature rows, which a cache saves too."""
+    fetched_share: float = 1.0
+    """For features: the part of `volumes` that the cache lacked, after the warm-up."""
+
+
+class EpochCosts(BaseModel):
+    """What a job does once in each epoch."""
+
+    iterations: int = Field(ge=1)
+    validation_steps: int = 0
+    validation_batch_ratio: float = 1.0
+    """The seeds of a validation step over those of a training step."""
+    checkpoint_bytes: int = 0
+    """What all parameter servers together must send to the launcher."""
 
 
 class Profile(Stored):
@@ -41,3 +54,16 @@ class Profile(Stored):
     tasks: dict[str, TaskProfile]
     flows: list[FlowProfile]
     seconds_per_iteration: float
+    warm_up_iterations: int = 0
+    """The first entries of each list, which the planner leaves out."""
+    epoch: EpochCosts | None = None
+    message_cpu_seconds: float = 0.0
+    byte_cpu_seconds: float = 0.0
+    """What a message, and each of its bytes, costs each end when the two are on different hosts."""
+
+    @property
+    def steady(self) -> slice:
+        """The entries after the warm-up: at least half of them, and a turn of every sampler."""
+        length = len(self.tasks["worker-0"].seconds)
+        spare = min(length // 2, max(length - self.shape.samplers_per_worker, 0))
+        return slice(min(self.warm_up_iterations, spare), length)

@@ -21,6 +21,10 @@ class HostResources(BaseModel, frozen=True):
     machine: str | None = None
     """Hosts that name the same machine (containers, namespaces) share its `machine_cpus` cores."""
     machine_cpus: float | None = None
+    latency_seconds: float = 0.0
+    """This host's part of a message's delay. From one host to another, their two parts add up."""
+    runs_launcher: bool = False
+    """Whether checkpoints reach the launcher from here without using the link."""
 
 
 class Demand(BaseModel, frozen=True):
@@ -29,6 +33,8 @@ class Demand(BaseModel, frozen=True):
     cpus: float = 0.0
     memory_bytes: int = 0
     gpus: int = 0
+    elastic: bool = False
+    """Whether `cpus` is only measured use. The task then fits on a busy host too, and shares its cores."""
 
 
 Demands = dict[Role, Demand]

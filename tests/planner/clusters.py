@@ -78,10 +78,10 @@ def fits(capacity, placements):
 
 def every_placement(capacity):
     """All that fit, one per row."""
-    hosts = capacity.shape.stores
-    movable = len(capacity.needs) - hosts
+    hosts = len(capacity.hosts)
+    movable = len(capacity.needs) - capacity.shape.stores
     choices = np.indices([hosts] * movable).reshape(movable, -1).T
-    placements = np.column_stack([np.tile(np.arange(hosts), (len(choices), 1)), choices])
+    placements = np.column_stack([np.tile(capacity.store_hosts, (len(choices), 1)), choices])
     return placements[fits(capacity, placements)]
 
 

@@ -34,9 +34,9 @@ def _rates(model, host_of, running):
         spare["in", index] = host.in_bytes_per_second * host.payload_share
         spare["host", index] = host.cpus
         spare["machine", host.machine or index] = host.machine_cpus or host.cpus
-    workers = Counter(
-        machine for task, machine in zip(tasks, machine_of, strict=True) if task.role == "worker"
-    )
+    workers = Counter()
+    for task, host, machine in zip(tasks, host_of, machine_of, strict=True):
+        workers.update([("host", host), ("machine", machine)] * (task.role == "worker"))
     kinds = {activity: KINDS[graph.kinds[activity]] for activity in running}
     busy = Counter(graph.sources[activity] for activity in running if kinds[activity] == "work")
     users = {}
@@ -48,7 +48,7 @@ def _rates(model, host_of, running):
         pools = [("host", host_of[source]), ("machine", machine_of[source])] if model.pooled[source] else []
         threads = 1
         if pools and tasks[source].role == "worker":
-            threads = max(1, math.floor(spare[pools[1]] / workers[machine_of[source]]))
+            threads = max(1, min(math.floor(spare[pool] / workers[pool]) for pool in pools))
         spare["task", source] = threads
         users[activity] = (threads / busy[source], [("task", source), *pools])
     if model.sharing == Sharing.BULK_OES:

@@ -9,6 +9,9 @@ from dgtp_launch.spec.shape import JobShape
 
 MBIT = 125_000
 GIB = 1 << 30
+NOTHING = dict.fromkeys(
+    ("features", "neighbours", "gradients", "store", "sampler", "worker", "ps", "spread"), 0
+)
 TIGHT_SHAPE = JobShape(stores=4, workers=6, samplers_per_worker=2, parameter_servers=1)
 TIGHT_DEMANDS = {"sampler": Demand(cpus=2), "worker": Demand(cpus=1), "ps": Demand(cpus=1)}
 
@@ -39,11 +42,12 @@ def make_profile(
     ps=0.002,
     spread=0.1,
     speeds=None,
+    store_hosts=None,
 ):
     """Bytes and seconds are per batch. `locality` is the share from home; all stores split the rest."""
     rng = np.random.default_rng(0)
     demands = demands or {}
-    placement = initial_placement(shape, hosts, demands, "colocate", 0)
+    placement = initial_placement(shape, hosts, demands, "colocate", 0, store_hosts)
     seconds = {task.name: np.zeros(iterations) for task in shape.tasks()}
     flows = []
 

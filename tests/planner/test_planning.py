@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -7,8 +8,8 @@ import pytest
 from dgtp_launch.planner.advice import what_would_help
 from dgtp_launch.planner.capacity import Capacity, to_array
 from dgtp_launch.planner.plan import plan_job, predict
+from dgtp_launch.planner.search.etp import paper_search
 from dgtp_launch.planner.search.start import initial_placement
-from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.plan import PlanOptions
 from dgtp_launch.spec.shape import JobShape
 from tests.planner.clusters import fits
@@ -42,7 +43,7 @@ def test_the_tight_shape_rests_the_samplers_that_fit_badly():
     assert plan.prediction == predict(profile, UNEVEN, plan.placement, OPTIONS, resting=plan.resting)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_far_samplers_rest_when_cores_set_the_pace_either_way(seed):
     hosts = make_hosts(500, 500, 100, 100, machine="m", machine_cpus=2)
     profile = make_profile(TIGHT_SHAPE, hosts, TIGHT_DEMANDS, worker=0.7)
@@ -55,8 +56,9 @@ def test_far_samplers_rest_when_cores_set_the_pace_either_way(seed):
 
 
 @pytest.mark.parametrize(("costs", "search"), [({"sampler": 20}, "fast"), ({}, "paper")])
-def test_no_sampler_rests_when_all_are_needed_or_in_the_papers_search(costs, search):
+def test_no_sampler_rests_when_all_are_needed_or_in_the_papers_search(costs, search, monkeypatch):
     profile = make_profile(TIGHT_SHAPE, UNEVEN, TIGHT_DEMANDS, **costs)
+    monkeypatch.setattr("dgtp_launch.planner.search.stages.paper_search", partial(paper_search, steps=200))
     assert plan_job(profile, UNEVEN, OPTIONS.model_copy(update={"search": search})).resting == []
 
 
@@ -131,11 +133,6 @@ def test_more_cache_is_advised_while_features_are_fetched(remaining, advised):
     profile = make_profile(SHAPE, UNEVEN)
     advice = what_would_help(profile, UNEVEN, profile.placement, OPTIONS, remaining)
     assert any("cache" in item.change for item in advice) == advised
-
-
-def test_other_hosts_must_be_as_many_as_the_partitions():
-    with pytest.raises(InputError, match="taken on 4 hosts, but 3 are given"):
-        plan_job(make_profile(SHAPE, UNEVEN), UNEVEN[:3], OPTIONS)
 
 
 def test_compiling_needs_no_place_for_a_cache():

@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 
 from dgtp_launch.planner.capacity import to_array
 from dgtp_launch.planner.inputs.runtime_model import ProfiledJob
-from dgtp_launch.planner.inputs.speeds import task_speeds
 from dgtp_launch.planner.plan import predict
 from dgtp_launch.planner.search.start import initial_placement
 from dgtp_launch.planner.simulator.bounds import lower_bound
@@ -17,11 +16,8 @@ from dgtp_launch.spec.plan import PlanOptions
 from dgtp_launch.spec.resources import Demand
 from dgtp_launch.spec.shape import JobShape
 from tests.planner import fair_oracle
-from tests.planner.profiles import MBIT, make_hosts, make_profile
+from tests.planner.profiles import MBIT, NOTHING, make_hosts, make_profile
 
-NOTHING = dict.fromkeys(
-    ("features", "neighbours", "gradients", "store", "sampler", "worker", "ps", "spread"), 0
-)
 MODES = [PlanOptions(), PlanOptions(shaping="pacing"), PlanOptions(priority=True)]
 
 
@@ -109,6 +105,7 @@ def test_a_store_has_one_thread_for_all_samplers():
         (make_hosts(1, 1, cpus=4), {}, 1 / 2),
         (make_hosts(1, 1, cpus=5), {}, 1 / 2),
         (make_hosts(1, 1, cpus=1), {}, 2),
+        (make_hosts(1, 1, cpus=0.25), {}, 8),
         (make_hosts(1, 1, cpus=8, machine="shared", machine_cpus=1), {}, 4),
         (make_hosts(1, 1, cpus=1, gpus=2), {"worker": Demand(gpus=1)}, 1),
     ],
@@ -128,10 +125,16 @@ def test_priority_helps_gradients_but_only_under_tc():
 
 def test_host_speeds_come_from_the_profile():
     shape = JobShape(3, 3, 2, 1)
-    speeds = task_speeds(make_profile(shape, make_hosts(1, 1, 1), speeds=[1, 2, 0.5]))
+
+    def speeds_of(hosts):
+        return ProfiledJob.of(
+            make_profile(shape, hosts, speeds=[1, 2, 0.5]), hosts, PlanOptions(), None
+        ).speeds
+
+    speeds = speeds_of(make_hosts(1, 1, 1))
     assert speeds == pytest.approx(np.tile([1, 2, 0.5], (len(speeds), 1)), rel=1e-3)
     shared = make_hosts(1, 1, 1, machine="shared", machine_cpus=2)
-    assert task_speeds(make_profile(shape, shared, speeds=[1, 2, 0.5])) == pytest.approx(1)
+    assert speeds_of(shared) == pytest.approx(1)
 
 
 def test_a_worker_is_slower_on_a_slower_host():

@@ -23,8 +23,13 @@ def test_the_papers_scenarios_run(name, tasks):
     comparison = simulate_scenario(scenario.model_copy(update={"iterations": 4}))
     assert len(comparison.placement) == tasks
     assert set(comparison.makespans) == {"dgtp", "distdgl", "omcoflow", "mrtf"}
-    assert 0 < comparison.lower_bound <= min(comparison.makespans.values())
+    assert 0 < comparison.lower_bound <= min(*comparison.makespans.values(), comparison.tc_makespan)
     assert comparison.makespans["dgtp"] <= comparison.colocated_makespan
+
+
+def test_the_policy_of_real_runs_is_no_slower_than_any_other_on_the_papers_eight_hosts():
+    comparison = simulate_scenario(load(DRAWN))
+    assert comparison.lower_bound <= comparison.tc_makespan < 0.98 * min(comparison.makespans.values())
 
 
 def test_the_example_in_the_docs_runs(tmp_path):

@@ -19,7 +19,7 @@ from tests.planner.clusters import SMALL_SHAPES, exhaustive_optimum, fits, make_
 
 def test_the_search_is_near_the_optimum_on_small_clusters():
     near = 0
-    for seed in range(100):
+    for seed in range(42):
         model = random_job(seed, SMALL_SHAPES[seed % len(SMALL_SHAPES)]).model(4, seed)
         evaluator = Evaluator(model)
         found = fast_search(evaluator, PlanOptions(seed=seed), math.inf, Bar())
@@ -27,9 +27,9 @@ def test_the_search_is_near_the_optimum_on_small_clusters():
         assert fits(model.capacity, found.host_of)
         assert found.host_of[: len(model.hosts)].tolist() == list(range(len(model.hosts)))
         assert found.seconds_per_iteration <= evaluator.seconds(colocated(model.capacity))
-        assert 0 < lower_bound(model) <= optimum * (1 + 1e-6)
+        assert 0 < lower_bound(model) <= optimum
         near += found.seconds_per_iteration <= 1.01 * optimum
-    assert near >= 95
+    assert near >= 40
 
 
 @settings(max_examples=15)

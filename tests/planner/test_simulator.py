@@ -29,7 +29,7 @@ def cases(draw):
     return problem, job.model(iterations, seed), np.array([*range(shape[0]), *movable])
 
 
-def spans(problem, model, schedule):
+def spans(problem, model, timeline):
     """The start and end of each job step and flow, under the oracle's names."""
     graph, found = model.graph, {}
     for activity in range(len(graph.kinds) - 1):
@@ -38,14 +38,14 @@ def spans(problem, model, schedule):
             flow = ((source, n), (target, n + (source.role == "ps")))
             key = (source, n) if graph.kinds[activity] == WORK else flow
             if key in problem.volumes or key in problem.inputs:
-                found[key] = (schedule.started[n, activity], schedule.finished[n, activity])
+                found[key] = (timeline.started[n, activity], timeline.finished[n, activity])
     return found
 
 
 def simulated(problem, model, host_of):
     simulator = Simulator(model)
     makespan = simulator.seconds_per_iteration(host_of) * problem.iterations
-    return makespan, spans(problem, model, simulator.schedule)
+    return makespan, spans(problem, model, simulator.timeline)
 
 
 def links_of_flows(problem, host_of):

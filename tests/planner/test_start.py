@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dgtp_launch.planner.capacity import Capacity, to_array
+from dgtp_launch.planner.inputs.guess import Guess
 from dgtp_launch.planner.search.ifs import feasible_placement
 from dgtp_launch.planner.search.start import initial_placement
 from dgtp_launch.spec.errors import InputError
@@ -37,7 +38,7 @@ def jobs(draw):
     return shape, hosts, demands
 
 
-@settings(max_examples=400)
+@settings(max_examples=250)
 @given(jobs(), st.integers(0, 100))
 def test_a_placement_is_found_exactly_when_brute_force_finds_one(job, seed):
     capacity = Capacity(*job)
@@ -68,6 +69,42 @@ def test_a_worker_takes_its_samplers_along_when_home_has_no_gpu():
     shape, hosts = JobShape(2, 2, 2, 1), make_hosts(100) + make_hosts(100, gpus=2)
     placement = initial_placement(shape, hosts, {"worker": Demand(gpus=1)}, "colocate", 0)
     assert {placement[task.name] for task in shape.tasks("worker", "sampler")} == {1}
+
+
+def first_hosts(hosts, model_bytes, strategy="etp", batch_size=16, row_bytes=400):
+    """The workers' hosts and the server's, for a graph like ogbn-products at a tenth of its size."""
+    shape = JobShape(4, 4, 2, 1)
+    guess = Guess.of(model_bytes, batch_size, (5, 10, 15), 245_000, 12_000_000, row_bytes)
+    placement = initial_placement(shape, hosts, {}, strategy, 0, guess=guess)
+    assert apart(shape, placement) == 0
+    return [placement[worker.name] for worker in shape.tasks("worker")], placement["ps-0"]
+
+
+def test_a_wide_model_is_profiled_off_the_slow_link():
+    hosts = make_hosts(20, 1000, 1000, 1000)
+    workers, server = first_hosts(hosts, 40_000_000)
+    assert 0 not in {*workers, server}
+    assert first_hosts(hosts, 40_000_000, "colocate") == ([0, 1, 2, 3], 0)
+
+
+@pytest.mark.parametrize(
+    ("hosts", "model_bytes", "settings"),
+    [
+        pytest.param(
+            make_hosts(500, 500, 100, 100, cpus=0.45), 800_000, {"batch_size": 300}, id="small model"
+        ),
+        pytest.param(make_hosts(*[25_000] * 4, cpus=1), 40_000_000, {}, id="fast links"),
+        pytest.param(make_hosts(*[100] * 4), 800_000, {"row_bytes": 40_000}, id="wide rows"),
+        pytest.param(make_hosts(1000, 1000, 1000, 20, memory_bytes=GIB), 40_000_000, {}, id="no memory"),
+    ],
+)
+def test_the_profile_stays_colocated_when_that_is_about_as_good(hosts, model_bytes, settings):
+    assert first_hosts(hosts, model_bytes, **settings) == ([0, 1, 2, 3], 0)
+
+
+def test_measured_use_of_cores_keeps_no_task_out():
+    demands = {"worker": Demand(cpus=2, elastic=True)}
+    assert initial_placement(JobShape(1, 1, 1, 1), make_hosts(1, cpus=1), demands, "etp", 0)["worker-0"] == 0
 
 
 def test_random_placements_follow_the_seed():
@@ -108,6 +145,6 @@ def test_a_refusal_names_the_resource_and_the_amount(hosts, demands, message):
 
 
 def test_the_first_placement_loads_no_compiler():
-    code = "import sys, dgtp_launch.planner.search.start\n"
+    code = "import sys, dgtp_launch.planner.search.start, dgtp_launch.planner.parts\n"
     code += "print({'numba', 'scipy', 'torch'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

@@ -1,31 +1,34 @@
 """The model of a real run: samplers take turns, sample hop by hop, and run a bounded distance ahead."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dgtp_launch.planner.capacity import Capacity, task_indices
-from dgtp_launch.planner.inputs.speeds import on_gpu, task_speeds
-from dgtp_launch.planner.inputs.workload import Workload, profiled_workload
+from dgtp_launch.planner.inputs.speeds import on_gpu, profiled_twins, speeds_on, task_speeds
+from dgtp_launch.planner.inputs.workload import Workload, own_seconds, profiled_workload
 from dgtp_launch.planner.simulator.graph import FlowGraph, GraphBuilder
 from dgtp_launch.planner.simulator.model import Model, Sharing
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.plan import PlanOptions
-from dgtp_launch.spec.profile import Profile
+from dgtp_launch.spec.profile import EpochCosts, Profile
 from dgtp_launch.spec.resources import Demands, HostResources
-from dgtp_launch.spec.shape import PREFETCH_BATCHES, JobShape
+from dgtp_launch.spec.shape import PREFETCH_BATCHES, JobShape, Placement
 
 # Each hop multiplies the frontier: the last carries about this share of the sampling traffic.
 _LAST_HOP_SHARE = 0.85
 # Large jobs are simulated for fewer iterations, to keep a simulation near this many activities.
 _ACTIVITY_BUDGET = 200_000
+# Less latency than this is not worth the activities that simulate it.
+_LEAST_LATENCY_SECONDS = 50e-6
 
 
-def runtime_graph(shape: JobShape, hops: int, load: Workload, resting: Collection[str]) -> FlowGraph:
+def runtime_graph(job: "ProfiledJob", load: Workload) -> FlowGraph:
     """Arrays here are [worker, sampler, store], and then the draw."""
-    draws = load.worker_seconds.shape[-1]
-    builder = GraphBuilder(shape, draws)
+    shape, hops, resting, draws = job.shape, job.hops, job.resting, load.worker_seconds.shape[-1]
+    has_latency = any(host.latency_seconds >= _LEAST_LATENCY_SECONDS for host in job.hosts)
+    builder = GraphBuilder(shape, draws, has_latency)
     stores, workers = task_indices(shape, "store"), task_indices(shape, "worker")
     samplers = task_indices(shape, "sampler").reshape(shape.workers, -1, 1)
     working = np.reshape([task.name not in resting for task in shape.tasks("sampler")], samplers.shape)
@@ -41,8 +44,9 @@ def runtime_graph(shape: JobShape, hops: int, load: Workload, resting: Collectio
         requests = builder.transfer("requests", samplers, stores, share * dealt(load.request_bytes))
         lookup = builder.work(np.broadcast_to(stores, requests.shape), share * dealt(load.store_seconds))
         replies = builder.transfer("neighbours", stores, samplers, share * dealt(load.neighbour_bytes))
+        round_trip = builder.delay(samplers, stores, 2 * (dealt(load.request_bytes) > 0))
         previous, sampled = sampled, builder.work(samplers)
-        builder.chain(previous, requests, lookup, replies, sampled)
+        builder.chain(previous, requests, *round_trip, lookup, replies, sampled)
     builder.chain(sampled, sampling, lag=1)
 
     cache_slots = np.arange(shape.workers * shape.stores).reshape(shape.workers, 1, -1)
@@ -52,12 +56,38 @@ def runtime_graph(shape: JobShape, hops: int, load: Workload, resting: Collectio
     assembly = builder.work(samplers, dealt(load.sampler_seconds))
     batches = builder.transfer("batch", samplers, workers[:, None, None], dealt(load.batch_bytes))
     training = builder.work(workers, load.worker_seconds)
-    builder.chain(sampled, fetching, row_ids, features, assembly, batches, training[:, None, None])
+    round_trip = builder.delay(samplers, stores, 2 * (dealt(load.feature_bytes) > 0), cache_slots)
+    builder.chain(sampled, fetching, row_ids, *round_trip, features, assembly)
+    # The batch crosses once, and the worker's leave to build another crosses back.
+    round_trip = builder.delay(samplers, workers[:, None, None], 2 * on_turn)
+    builder.chain(assembly, batches, *round_trip, training[:, None, None])
     builder.chain(assembly, fetching, lag=1)
     ahead = PREFETCH_BATCHES * turns
     builder.chain(training[:, None, None], sampling, lag=ahead)
     warm_up = min(2 * int(ahead.max()), draws)
-    return builder.finish(training, load.server_seconds, load.gradient_bytes, load.parameter_bytes, warm_up)
+    sync = load.server_seconds, load.gradient_bytes, load.parameter_bytes
+    if not (job.epoch and job.epoch.checkpoint_bytes):
+        return builder.finish(training, *sync, warm_up)
+    shards = np.array(job.server_shares or [1 / shape.parameter_servers] * shape.parameter_servers)
+    checkpoint_bytes = shards * job.epoch.checkpoint_bytes / job.epoch.iterations
+    return builder.finish(training, *sync, warm_up, checkpoint_bytes, min(job.epoch.iterations + 1, warm_up))
+
+
+def _sharing(options: PlanOptions) -> Sharing:
+    if options.shaping in ("tc-strict", "pacing"):
+        return Sharing.BULK_OES
+    return Sharing.PRIORITY if options.priority and options.shaping == "tc" else Sharing.FAIR
+
+
+def _profiled_store_hosts(profile: Profile, hosts: list[HostResources]) -> list[int]:
+    twins = profiled_twins(profile, hosts)
+    homes = [profile.placement[store.name] for store in profile.shape.tasks("store")]
+    if gone := sorted({profile.hosts[home].name for home in homes if home not in twins}):
+        raise InputError(
+            f"The profile has parts on {', '.join(gone)}, which the hosts given do not include. "
+            "Place the parts anew, or profile again on these hosts."
+        )
+    return [twins.index(home) for home in homes]
 
 
 @dataclass(frozen=True)
@@ -67,13 +97,20 @@ class ProfiledJob:
     shape: JobShape
     hops: int
     hosts: list[HostResources]
+    store_hosts: Sequence[int]
     demands: Demands
     sharing: Sharing
     workload: Workload
+    """As profiled. `batch_shares` and `server_shares` divide it anew; empty ones are equal."""
     speeds: np.ndarray
     pooled: np.ndarray
     remaining: np.ndarray
-    resting: Collection[str]
+    epoch: EpochCosts | None
+    message_cpu_seconds: float
+    byte_cpu_seconds: float
+    resting: Collection[str] = ()
+    batch_shares: Sequence[float] = ()
+    server_shares: Sequence[float] = ()
 
     @classmethod
     def of(
@@ -82,32 +119,47 @@ class ProfiledJob:
         hosts: list[HostResources],
         options: PlanOptions,
         remaining: np.ndarray | None,
-        resting: Collection[str] = (),
+        store_hosts: Sequence[int] | None = None,
     ) -> "ProfiledJob":
-        shape = profile.shape
-        if len(hosts) != shape.stores:
-            raise InputError(
-                f"The profile was taken on {shape.stores} hosts, but {len(hosts)} are given. "
-                "Each host holds one partition, so profile again on these hosts."
-            )
-        if options.shaping in ("tc-strict", "pacing"):
-            sharing = Sharing.BULK_OES
-        else:
-            sharing = Sharing.PRIORITY if options.priority and options.shaping == "tc" else Sharing.FAIR
-        speeds = task_speeds(profile)
+        shape, seconds = profile.shape, own_seconds(profile)
+        speeds = task_speeds(profile, seconds.sum(axis=1))
         shares = np.ones((len(hosts), shape.workers, shape.stores)) * (1 if remaining is None else remaining)
         return cls(
             shape,
             profile.hops,
             hosts,
+            _profiled_store_hosts(profile, hosts) if store_hosts is None else store_hosts,
             profile.demands,
-            sharing,
-            profiled_workload(profile, speeds),
-            speeds,
+            _sharing(options),
+            profiled_workload(profile, seconds, speeds),
+            speeds_on(profile, speeds, hosts),
             ~on_gpu(profile),
             shares.reshape(len(hosts), -1),
-            resting,
+            profile.epoch,
+            profile.message_cpu_seconds,
+            profile.byte_cpu_seconds,
         )
+
+    @classmethod
+    def as_placed(
+        cls,
+        profile: Profile,
+        hosts: list[HostResources],
+        placement: Placement,
+        options: PlanOptions,
+        remaining: np.ndarray | None,
+        resting: Collection[str],
+        batch_shares: Sequence[float],
+        server_shares: Sequence[float],
+    ) -> "ProfiledJob":
+        """With its stores where `placement` has them, and as many parameter servers as that names."""
+        store_hosts = [placement[store.name] for store in profile.shape.tasks("store")]
+        servers = len(placement) - len(profile.shape.tasks("store", "sampler", "worker"))
+        job = cls.of(profile, hosts, options, remaining, store_hosts).with_servers(servers, server_shares)
+        return replace(job, resting=resting, batch_shares=batch_shares)
+
+    def capacity(self) -> Capacity:
+        return Capacity(self.shape, self.hosts, self.demands, self.store_hosts)
 
     def model(self, iterations: int, seed: int) -> Model:
         """Draw about this many iterations, in whole rounds of turns; fewer if the job is large."""
@@ -115,10 +167,39 @@ class ProfiledJob:
         iterations = max(min(iterations, _ACTIVITY_BUDGET // per_iteration), 1)
         # Batches that are fetched together arrive together, so a shorter stretch would not be typical.
         iterations += -iterations % (PREFETCH_BATCHES * self.shape.samplers_per_worker)
-        load = self.workload.draw(iterations, np.random.default_rng(seed))
-        graph = runtime_graph(self.shape, self.hops, load, self.resting)
-        capacity = Capacity(self.shape, self.hosts, self.demands)
-        return Model(graph, self.hosts, capacity, self.sharing, self.speeds, self.pooled, self.remaining)
+        load, servers = self.workload, self.shape.parameter_servers
+        load = load.with_server_shares(np.array(self.server_shares or [1 / servers] * servers))
+        if self.batch_shares:
+            load = load.with_batch_shares(np.array(self.batch_shares))
+        validation_batches = 0.0
+        if epoch := self.epoch:
+            validation_batches = (
+                epoch.validation_steps * epoch.validation_batch_ratio**self.workload.work_growth
+            )
+            validation_batches /= epoch.iterations
+        return Model(
+            runtime_graph(self, load.draw(iterations, np.random.default_rng(seed))),
+            self.hosts,
+            self.capacity(),
+            self.sharing,
+            self.speeds,
+            self.pooled,
+            self.remaining,
+            self.message_cpu_seconds,
+            self.byte_cpu_seconds,
+            validation_batches,
+        )
+
+    def with_servers(self, count: int, shares: Sequence[float] = ()) -> "ProfiledJob":
+        first = int(task_indices(self.shape, "ps")[0])
+        origins = np.minimum(np.arange(first + count), first)
+        return replace(
+            self,
+            shape=replace(self.shape, parameter_servers=count),
+            speeds=self.speeds[origins],
+            pooled=self.pooled[origins],
+            server_shares=shares,
+        )
 
     def with_another_sampler(self) -> tuple["ProfiledJob", np.ndarray]:
         """The job with one more sampler per worker, and for each of its tasks the one here that it copies."""

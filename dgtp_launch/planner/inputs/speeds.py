@@ -3,7 +3,7 @@
 import numpy as np
 
 from dgtp_launch.spec.profile import Profile
-from dgtp_launch.spec.resources import Demand
+from dgtp_launch.spec.resources import Demand, HostResources
 from dgtp_launch.spec.shape import ROLES, Role, Task
 
 # The flows whose bytes measure a task's work.
@@ -21,33 +21,55 @@ def on_gpu(profile: Profile) -> np.ndarray:
     return np.array([has_gpu and task.role == "worker" for task in profile.shape.tasks()])
 
 
-def task_speeds(profile: Profile) -> np.ndarray:
-    """[task, host], relative to the typical host. GPUs and CPUs are rated apart."""
+def task_speeds(profile: Profile, seconds: np.ndarray) -> np.ndarray:
+    """[task, profiled host], relative to the typical host. GPUs and CPUs are rated apart.
+
+    `seconds` is each task's own work in all the steady iterations.
+    """
     tasks = profile.shape.tasks()
-    work_bytes = dict.fromkeys((task.name for task in tasks), 0)
-    roles = {task.name: task.role for task in tasks}
+    numbers = {task.name: number for number, task in enumerate(tasks)}
+    work_bytes = np.zeros(len(tasks))
     for flow in profile.flows:
-        for name in (flow.source, flow.destination):
-            if flow.kind in _WORK[roles[name]]:
-                work_bytes[name] += sum(flow.volumes)
+        for number in (numbers[flow.source], numbers[flow.destination]):
+            if flow.kind in _WORK[tasks[number].role]:
+                work_bytes[number] += sum(flow.volumes[profile.steady])
     gpu = on_gpu(profile)
     speeds = np.ones((len(tasks), len(profile.hosts)))
     for group in (gpu, ~gpu):
-        speeds[group] = _host_speeds(profile, [tasks[index] for index in np.flatnonzero(group)], work_bytes)
+        seen = np.flatnonzero(group & (work_bytes > 0) & (seconds > 0))
+        if len(seen):
+            speeds[group] = _host_speeds(profile, [tasks[i] for i in seen], work_bytes[seen], seconds[seen])
     return speeds
 
 
-def _host_speeds(profile: Profile, tasks: list[Task], work_bytes: dict[str, int]) -> np.ndarray:
+def profiled_twins(profile: Profile, hosts: list[HostResources]) -> list[int | None]:
+    """Which of the profile's hosts each one is. As many, with no name in common, are the same renamed."""
+    old, new = [host.name for host in profile.hosts], [host.name for host in hosts]
+    if old == new or (len(old) == len(new) and not {*old} & {*new}):
+        return list(range(len(new)))
+    return [old.index(name) if name in old else None for name in new]
+
+
+def speeds_on(profile: Profile, speeds: np.ndarray, hosts: list[HostResources]) -> np.ndarray:
+    """[task, host]. A host that was not profiled is like one on its machine, or else typical."""
+    on_machine = {host.machine: index for index, host in enumerate(profile.hosts) if host.machine}
+    typical = len(profile.hosts)
+    columns = [
+        on_machine.get(host.machine or "", typical) if twin is None else twin
+        for host, twin in zip(hosts, profiled_twins(profile, hosts), strict=True)
+    ]
+    return np.ascontiguousarray(np.column_stack([speeds, np.ones(len(speeds))])[:, columns])
+
+
+def _host_speeds(
+    profile: Profile, seen: list[Task], work_bytes: np.ndarray, seconds: np.ndarray
+) -> np.ndarray:
     """Fits log(bytes per second) as a term per role plus a term per machine. Long tasks count for more."""
     numbers: dict[str | int, int] = {}
     machines = [
         numbers.setdefault(host.machine or key, len(numbers)) for key, host in enumerate(profile.hosts)
     ]
-    seen = [task for task in tasks if work_bytes[task.name] > 0 and sum(profile.tasks[task.name].seconds) > 0]
-    if not seen:
-        return np.ones(len(machines))
-    seconds = np.array([sum(profile.tasks[task.name].seconds) for task in seen])
-    log_rates = np.log([work_bytes[task.name] for task in seen] / seconds)
+    log_rates = np.log(work_bytes / seconds)
     terms = np.eye(len(numbers))[[machines[profile.placement[task.name]] for task in seen]]
     for role in ROLES:  # Subtracting a role's mean removes its term.
         rows = np.array([task.role == role for task in seen])

@@ -1,12 +1,19 @@
 """A profile as arrays of times and volumes, by worker and free of the hosts on which it was taken."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from dgtp_launch.planner.capacity import task_indices, to_array
+from dgtp_launch.planner.inputs.speeds import on_gpu
 from dgtp_launch.spec.profile import Profile
 from dgtp_launch.spec.shape import Task
+
+# Whatever its messages are said to cost, a task keeps this share of its profiled time as its own work.
+_LEAST_OWN_SHARE = 0.1
+# The last hop's draws, as a share of the bytes of all hops' replies.
+_LAST_HOP_DRAWS = 0.8
+_LEAST_ROW_GROWTH = 0.4
 
 
 @dataclass(frozen=True)
@@ -42,31 +49,93 @@ class Workload:
 
         return Workload(*(pick(getattr(self, field.name)) for field in fields(self)))
 
+    @property
+    def row_growth(self) -> float:
+        """A batch's rows grow with this power of its size: about the share of draws that are distinct."""
+        drawn = _LAST_HOP_DRAWS * self.neighbour_bytes.sum()
+        return float(np.clip(self.row_id_bytes.sum() / drawn, _LEAST_ROW_GROWTH, 1)) if drawn else 1.0
 
-def profiled_workload(profile: Profile, speeds: np.ndarray) -> Workload:
+    @property
+    def work_growth(self) -> float:
+        """The same for sampling and training, which follow the earlier hops, where fewer nodes repeat."""
+        return self.row_growth**0.5
+
+    def with_batch_shares(self, shares: np.ndarray) -> "Workload":
+        """From equal shares to these. Each is a consecutive range of the global batch, sorted by part."""
+        workers = len(shares)
+        ends, profiled = np.cumsum(shares * workers)[:, None], np.arange(workers)
+        sizes = shares[:, None] * workers
+        # [worker, profiled worker]: how much of the first one's range was the second one's.
+        mix = (np.minimum(ends, profiled + 1) - np.maximum(ends - sizes, profiled)).clip(0) / sizes
+        resized = {}
+        for name in ("store_seconds", "request_bytes", "neighbour_bytes", "worker_seconds"):
+            resized[name] = np.tensordot(mix * sizes**self.work_growth, getattr(self, name), 1)
+        for name in ("row_id_bytes", "feature_bytes", "sampler_seconds", "batch_bytes"):
+            resized[name] = np.tensordot(mix * sizes**self.row_growth, getattr(self, name), 1)
+        return replace(self, **resized)
+
+    def with_server_shares(self, shares: np.ndarray) -> "Workload":
+        """The same parameters, divided among any number of servers."""
+        divided = {
+            name: getattr(self, name).sum(axis=-2, keepdims=True) * shares[:, None]
+            for name in ("server_seconds", "gradient_bytes", "parameter_bytes")
+        }
+        return replace(self, **divided)
+
+
+def own_seconds(profile: Profile) -> np.ndarray:
+    """[task, steady iteration]: the profiled times, less what messages between hosts cost then."""
+    names = [task.name for task in profile.shape.tasks()]
+    seconds = np.array([profile.tasks[name].seconds[profile.steady] for name in names], dtype=float)
+    fetched = {(f.destination, f.source): f.fetched_share for f in profile.flows if f.kind == "features"}
+    paid = dict.fromkeys(names, 0.0)
+    for flow in profile.flows:
+        if profile.placement[flow.source] == profile.placement[flow.destination]:
+            continue
+        volumes = np.array(flow.volumes[profile.steady], float)
+        row_ids = np.array(flow.row_id_bytes[profile.steady] or 0.0)
+        # Each entry: the bytes that were sent, and the messages that they took.
+        if flow.kind == "requests":
+            share = fetched.get((flow.source, flow.destination), 1.0)
+            sent = [(volumes - row_ids, profile.hops), (row_ids * share, 1)]
+        else:
+            sent = [(volumes * flow.fetched_share, profile.hops if flow.kind == "neighbours" else 1)]
+        for sizes, messages in sent:
+            cost = sizes * profile.byte_cpu_seconds + (sizes > 0) * messages * profile.message_cpu_seconds
+            paid[flow.source] += float(cost.mean())
+            paid[flow.destination] += float(cost.mean())
+    means = seconds.mean(axis=1)
+    shares = np.divide(
+        [*paid.values()], means, out=np.zeros_like(means), where=(means > 0) & ~on_gpu(profile)
+    )
+    return seconds * np.maximum(1 - shares, _LEAST_OWN_SHARE)[:, None]
+
+
+def profiled_workload(profile: Profile, seconds: np.ndarray, speeds: np.ndarray) -> Workload:
+    """`seconds` is as `own_seconds` gives it, and `speeds` is [task, profiled host]."""
     shape = profile.shape
     host_of = to_array(shape, profile.placement)
-    seconds = np.array([profile.tasks[task.name].seconds for task in shape.tasks()], dtype=float)
-    seconds *= speeds[np.arange(len(host_of)), host_of][:, None]
+    seconds = seconds * speeds[np.arange(len(host_of)), host_of][:, None]
     iterations = seconds.shape[1]
     requests, neighbours, row_ids, features = np.zeros((4, shape.workers, shape.stores, iterations))
     gradients, parameters = np.zeros((2, shape.workers, shape.parameter_servers, iterations))
     batches = np.zeros((shape.workers, iterations))
     for flow in profile.flows:
         source, destination = Task.named(flow.source), Task.named(flow.destination)
+        volumes, row_id_bytes = flow.volumes[profile.steady], flow.row_id_bytes[profile.steady] or 0
         if flow.kind == "requests":
             pair = shape.worker_of(source).number, destination.number
-            row_ids[pair] += flow.row_id_bytes or 0
-            requests[pair] += np.subtract(flow.volumes, flow.row_id_bytes or 0)
+            row_ids[pair] += row_id_bytes
+            requests[pair] += np.subtract(volumes, row_id_bytes)
         elif flow.kind in ("neighbours", "features"):
             replies = neighbours if flow.kind == "neighbours" else features
-            replies[shape.worker_of(destination).number, source.number] += flow.volumes
+            replies[shape.worker_of(destination).number, source.number] += volumes
         elif flow.kind == "batch":
-            batches[destination.number] += flow.volumes
+            batches[destination.number] += volumes
         elif flow.kind == "gradients":
-            gradients[source.number, destination.number] += flow.volumes
+            gradients[source.number, destination.number] += volumes
         else:
-            parameters[destination.number, source.number] += flow.volumes
+            parameters[destination.number, source.number] += volumes
     sampled = neighbours.sum(axis=0)
     store_shares = np.divide(
         neighbours, sampled, out=np.full_like(neighbours, 1 / shape.workers), where=sampled > 0

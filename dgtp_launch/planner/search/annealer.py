@@ -31,9 +31,12 @@ _FIRST_HEAT, _LAST_HEAT = 0.05, 0.001
 _SIMULATIONS_PER_CHOICE = 12
 
 
-def fast_search(evaluator: Evaluator, options: PlanOptions, deadline: float, bar: Bar) -> Found:
-    """The best placement found, which is never worse than co-location."""
-    return _Search(evaluator, options, deadline, bar).run()
+def fast_search(
+    evaluator: Evaluator, options: PlanOptions, deadline: float, bar: Bar, start: np.ndarray | None = None
+) -> Found:
+    """The best placement found, which is never worse than `start`: co-location, unless given."""
+    start = colocated(evaluator.model.capacity) if start is None else start
+    return _Search(evaluator, options, deadline, bar, start).run()
 
 
 SEARCHES: dict[SearchMethod, Callable[[Evaluator, PlanOptions, float, Bar], Found]] = {
@@ -43,7 +46,9 @@ SEARCHES: dict[SearchMethod, Callable[[Evaluator, PlanOptions, float, Bar], Foun
 
 
 class _Search:
-    def __init__(self, evaluator: Evaluator, options: PlanOptions, deadline: float, bar: Bar) -> None:
+    def __init__(
+        self, evaluator: Evaluator, options: PlanOptions, deadline: float, bar: Bar, start: np.ndarray
+    ) -> None:
         self._evaluator, self._options, self._deadline, self._bar = evaluator, options, deadline, bar
         self._rng = np.random.default_rng(options.seed)
         graph = evaluator.model.graph
@@ -51,13 +56,13 @@ class _Search:
         if evaluator.model.sharing != Sharing.OES:
             activities *= 2  # Fair rates take about twice the work.
         self._budget = int(np.clip(_ACTIVITY_BUDGET // max(activities, 1), *_SIMULATION_RANGE))
-        self._choices = (len(evaluator.model.pooled) - graph.shape.stores) * graph.shape.stores
+        self._choices = (len(evaluator.model.pooled) - graph.shape.stores) * len(evaluator.model.hosts)
         self._steps = 0
-        self._colocated = self._best = colocated(evaluator.model.capacity)
-        self._lowest = evaluator.seconds(self._best)
+        self._start = self._best = start
+        self._lowest = evaluator.cost(self._best)
 
     def run(self) -> Found:
-        if self._evaluator.model.graph.shape.stores > 1:
+        if len(self._evaluator.model.hosts) > 1:
             self._walk_on_loads()
             walks = int(np.clip(self._budget // (_SIMULATIONS_PER_CHOICE * self._choices), 1, 4))
             for walk in range(walks):
@@ -68,7 +73,7 @@ class _Search:
         return clock() + seconds_before_simulating + self._evaluator.last_simulation_seconds > self._deadline
 
     def _try(self, host_of: np.ndarray) -> float:
-        seconds = self._evaluator.seconds(host_of)
+        seconds = self._evaluator.cost(host_of)
         if seconds < self._lowest:
             self._best, self._lowest = host_of, seconds
         self._bar.update(min(self._evaluator.simulations / self._budget, 1.0))
@@ -76,7 +81,7 @@ class _Search:
 
     def _walk_on_loads(self) -> None:
         evaluator = self._evaluator
-        hosts = evaluator.model.graph.shape.stores
+        hosts = len(evaluator.model.hosts)
         steps = min(_LOAD_STEPS_PER_CHOICE * self._choices, _MOST_LOAD_STEPS)
         # One move changes the loads of a large cluster by less, so it needs less heat.
         heat = _LOAD_HEAT * min(1.0, 4 / hosts)
@@ -86,7 +91,7 @@ class _Search:
             if self._out_of_time(walk_seconds):
                 return
             started = clock()
-            start = packed(evaluator.model.capacity, self._rng) if walk % 2 else self._colocated.copy()
+            start = packed(evaluator.model.capacity, self._rng) if walk % 2 else self._start.copy()
             found = start.copy()
             draws = self._rng.random((steps, DRAWS_PER_STEP))
             anneal_on_loads(evaluator.loads, start, found, draws, heat, sharpness, tolerance)

@@ -29,7 +29,7 @@ def paper_search(
     capacity, loads = evaluator.model.capacity, evaluator.loads
     rng = np.random.default_rng(options.seed)
     best = current = packed(capacity, rng)
-    cost = lowest = evaluator.seconds(current)
+    cost = lowest = evaluator.cost(current)
     temperature = cost / 100 / options.inverse_temperature
     relaxed = (1 + options.violation_tolerance) * capacity.offered + ROUNDING
     stores = capacity.shape.stores
@@ -52,7 +52,7 @@ def paper_search(
         excess = violation(loads, math.inf)
         if bound * (1 + excess) > limit:
             continue
-        seconds = evaluator.seconds(candidate)
+        seconds = evaluator.cost(candidate)
         if seconds * (1 + excess) <= limit:
             current, cost = candidate, seconds * (1 + excess)
             if excess == 0 and seconds < lowest:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dgtp_launch.planner.capacity import Capacity, how_many_fit, task_indices
+from dgtp_launch.planner.capacity import Capacity, how_many_fit
 
 
 def pack(capacity: Capacity, free: np.ndarray) -> np.ndarray | None:
@@ -52,9 +52,8 @@ def _add_host(capacity: Capacity, most: np.ndarray, free: np.ndarray) -> tuple[n
 
 def feasible_placement(capacity: Capacity, rng: np.random.Generator) -> np.ndarray | None:
     """The host of each task, with the hosts filled in a random order."""
-    shape = capacity.shape
-    order = rng.permutation(shape.stores)
+    order = rng.permutation(len(capacity.hosts))
     counts = pack(capacity, capacity.beside_stores()[order])
     if counts is None:
         return None
-    return np.concatenate([task_indices(shape, "store"), *(np.repeat(order, column) for column in counts.T)])
+    return np.concatenate([capacity.store_hosts, *(np.repeat(order, column) for column in counts.T)])

@@ -22,13 +22,13 @@ def _swap(loads: Loads, first: int, second: int) -> None:
 
 @compiled
 def _change(loads: Loads, kind: float, first: float, second: float) -> None:
-    hosts, teams = len(loads.used), loads.teams
-    movable = len(loads.host_of) - hosts
-    task, host, team = hosts + int(first * movable), int(second * hosts), int(first * len(teams))
+    hosts, stores, teams = len(loads.used), loads.stores, loads.teams
+    movable = len(loads.host_of) - stores
+    task, host, team = stores + int(first * movable), int(second * hosts), int(first * len(teams))
     if kind < 0.3:
         move(loads, task, host)
     elif kind < 0.6:
-        _swap(loads, task, hosts + int(second * movable))
+        _swap(loads, task, stores + int(second * movable))
     elif kind < 0.7:  # Few tasks are servers, but their hosts matter to every worker.
         move(loads, len(loads.host_of) - 1 - int(first * loads.sync_bytes.shape[1]), host)
     elif kind < 0.85:
@@ -39,7 +39,7 @@ def _change(loads: Loads, kind: float, first: float, second: float) -> None:
             _swap(loads, teams[team, member], teams[int(second * len(teams)), member])
     else:  # Two hosts trade all their tasks.
         other = loads.host_of[task]
-        for task in range(hosts, len(loads.host_of)):
+        for task in range(stores, len(loads.host_of)):
             if loads.host_of[task] == host or loads.host_of[task] == other:
                 move(loads, task, host + other - loads.host_of[task])
 

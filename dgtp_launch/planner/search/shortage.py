@@ -37,10 +37,12 @@ def refusal(capacity: Capacity) -> InputError:
         )
     free = capacity.beside_stores()
     for host, resource in np.argwhere(free < -ROUNDING):
+        count = np.count_nonzero(capacity.store_hosts == host)
+        stores = "store" if count == 1 else f"{count} stores"
         return InputError(
-            f"The job does not fit. {capacity.host_names[host]} is short of {RESOURCES[resource]} by "
-            f"{_amount(resource, -free[host, resource])} for its store alone. "
-            "Give it more, or add hosts so that each store is smaller."
+            f"The job does not fit. {capacity.hosts[host].name} is short of {RESOURCES[resource]} by "
+            f"{_amount(resource, -free[host, resource])} for its {stores} alone. "
+            "Give it more, or add hosts so that each holds less of the graph."
         )
     extras = _extra_per_host(capacity)
     shortages = " and of ".join(f"{RESOURCES[key]} by {_amount(key, extra)}" for key, extra in extras.items())

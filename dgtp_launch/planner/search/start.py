@@ -1,8 +1,11 @@
 """Placements that need no profile. This runs before the first iteration, so it must not import numba."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dgtp_launch.planner.capacity import Capacity, how_many_fit, task_indices, teams, to_placement
+from dgtp_launch.planner.inputs.guess import Guess
 from dgtp_launch.planner.search.ifs import feasible_placement
 from dgtp_launch.planner.search.shortage import refusal
 from dgtp_launch.spec.plan import PlacementStrategy
@@ -11,14 +14,47 @@ from dgtp_launch.spec.shape import JobShape, Placement
 
 _RANDOM_ATTEMPTS = 20
 _UNPLACED = -1
+# A guess is rough, so the profile leaves co-location only for this much less time.
+_LEAST_GUESSED_GAIN = 0.3
 
 
 def initial_placement(
-    shape: JobShape, hosts: list[HostResources], demands: Demands, strategy: PlacementStrategy, seed: int
+    shape: JobShape,
+    hosts: list[HostResources],
+    demands: Demands,
+    strategy: PlacementStrategy,
+    seed: int,
+    store_hosts: Sequence[int] | None = None,
+    guess: Guess | None = None,
 ) -> Placement:
     """A placement that fits, or an InputError that says what is short."""
-    capacity = Capacity(shape, hosts, demands)
-    return to_placement(shape, scattered(capacity, seed) if strategy == "random" else colocated(capacity))
+    capacity = Capacity(shape, hosts, demands, store_hosts)
+    host_of = scattered(capacity, seed) if strategy == "random" else colocated(capacity)
+    if strategy == "etp" and guess:
+        host_of = _off_slow_links(capacity, guess, host_of)
+    return to_placement(shape, host_of)
+
+
+def _off_slow_links(capacity: Capacity, guess: Guess, together: np.ndarray) -> np.ndarray:
+    """Try the servers on the fastest links, alone and with the workers gathered on ever fewer hosts."""
+    shape, hosts = capacity.shape, capacity.hosts
+    links = np.array([min(host.in_bytes_per_second, host.out_bytes_per_second) for host in hosts])
+    cores = np.array([host.cpus for host in hosts])
+    ranked = np.lexsort((-cores, -links))
+    sizes = {1 << power for power in range(len(hosts).bit_length())}
+    sizes |= {int((links >= links.max() / slower).sum()) for slower in (2, 8)}
+    groups = [ranked[:size] for size in sorted(sizes, reverse=True)] + [np.array([cores.argmax()])]
+    usual_homes = together[task_indices(shape, "worker")].tolist()
+    tried = [colocated(capacity, usual_homes, ranked.tolist())]
+    for group in groups:
+        # Each further worker goes where it has the most cores.
+        turns = np.arange(1, shape.workers + 1)[:, None] / cores[group]
+        places = group[np.argsort(turns, axis=None, kind="stable")[: shape.workers] % len(group)]
+        tried.append(colocated(capacity, deal(places.tolist(), usual_homes), group.tolist()))
+    safe = [host_of for host_of in tried if not guess.crowds_memory(capacity, host_of, together)]
+    best = min([together, *safe], key=lambda host_of: guess.seconds(capacity, host_of))
+    gains = guess.seconds(capacity, best) < guess.seconds(capacity, together) * (1 - _LEAST_GUESSED_GAIN)
+    return best if gains else together
 
 
 def packed(capacity: Capacity, rng: np.random.Generator) -> np.ndarray:
@@ -36,7 +72,7 @@ class _Draft:
         self._needs = capacity.needs
         self._free = capacity.beside_stores()
         self.host_of = np.full(len(capacity.needs), _UNPLACED)
-        self.host_of[: capacity.shape.stores] = np.arange(capacity.shape.stores)
+        self.host_of[: capacity.shape.stores] = capacity.store_hosts
 
     def room(self, tasks: np.ndarray) -> np.ndarray:
         """How many times each host could take these tasks together."""
@@ -57,11 +93,17 @@ class _Draft:
         return bool((self.host_of != _UNPLACED).all() and (self.room(np.arange(0)) >= 0).all())
 
 
-def colocated(capacity: Capacity) -> np.ndarray:
-    """DistDGL's placement: each worker with its samplers, at its home partition where there is room."""
+def colocated(
+    capacity: Capacity, homes: list[int] | None = None, server_hosts: list[int] | None = None
+) -> np.ndarray:
+    """DistDGL's placement: each worker with its samplers, at its home part where there is room.
+
+    `homes` wishes the workers elsewhere. The servers go round `server_hosts`, or round all hosts.
+    """
     shape = capacity.shape
     draft = _Draft(capacity)
-    homes = [shape.home_of(worker) for worker in shape.tasks("worker")]
+    server_hosts = server_hosts or list(range(len(capacity.hosts)))
+    homes = homes or [int(capacity.store_hosts[shape.home_of(worker)]) for worker in shape.tasks("worker")]
     members = teams(shape)
     for team, home in zip(members, homes, strict=True):
         draft.put(team, home)
@@ -73,7 +115,7 @@ def colocated(capacity: Capacity) -> np.ndarray:
         for sampler in team[1:, None]:
             draft.put_near(sampler, home)
     for number, server in enumerate(task_indices(shape, "ps")[:, None]):
-        draft.put_near(server, number % shape.stores)
+        draft.put_near(server, server_hosts[number % len(server_hosts)])
     if draft.complete():
         return draft.host_of
     return _regrouped(shape, packed(capacity, np.random.default_rng(0)), homes)
@@ -105,7 +147,7 @@ def scattered(capacity: Capacity, seed: int) -> np.ndarray:
     for _ in range(_RANDOM_ATTEMPTS):
         draft = _Draft(capacity)
         for task in rng.permutation(np.arange(shape.stores, len(capacity.needs)))[:, None]:
-            draft.put(task, int(((draft.room(task) > 0) * rng.random(shape.stores)).argmax()))
+            draft.put(task, int(((draft.room(task) > 0) * rng.random(len(capacity.hosts))).argmax()))
         if draft.complete():
             return draft.host_of
     for role in ("sampler", "worker"):

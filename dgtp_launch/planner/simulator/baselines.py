@@ -10,7 +10,7 @@ import numpy as np
 from dgtp_launch.planner.jit import compiled, inner
 from dgtp_launch.planner.simulator.graph import WORK
 from dgtp_launch.planner.simulator.model import IN, OUT, Model
-from dgtp_launch.planner.simulator.timeline import Schedule, begin, finish, new_schedule, start_next
+from dgtp_launch.planner.simulator.timeline import Timeline, begin, finish, new_timeline, start_next
 from dgtp_launch.spec.progress import Bar
 
 
@@ -100,7 +100,7 @@ def _serve_coflows(
 
 @compiled
 def _run_iteration(
-    schedule: Schedule,
+    timeline: Timeline,
     baseline: int,
     host_of: np.ndarray,
     supplies: np.ndarray,
@@ -110,13 +110,13 @@ def _run_iteration(
 ) -> tuple[int, float]:
     """Go on until one more iteration has ended. `count` activities are running, before and after."""
     running, per_link, coflows = scratch
-    marker = schedule.activities[len(schedule.activities) - 1]
+    marker = timeline.activities[len(timeline.activities) - 1]
     ended = marker.iteration
     while True:
         first_new = count
-        index, amount = start_next(schedule, now)
+        index, amount = start_next(timeline, now)
         while index >= 0:
-            activity = schedule.activities[index]
+            activity = timeline.activities[index]
             # Flows that start together queue by their number, not by the order of the bookkeeping.
             slot = count
             while slot > first_new and running[slot - 1].activity > index:
@@ -132,7 +132,7 @@ def _run_iteration(
             iteration = activity.iteration + (activity.destination < activity.source)
             entry.coflow = iteration * len(host_of) + activity.destination
             count += 1
-            index, amount = start_next(schedule, now)
+            index, amount = start_next(timeline, now)
         if marker.iteration > ended:
             return count, now
         for host in range(per_link.shape[1]):
@@ -152,7 +152,7 @@ def _run_iteration(
         for slot in range(count):
             entry = running[slot]
             if entry.left <= entry.rate * step * (1 + _ROUNDING):
-                finish(schedule, entry.activity, now)
+                finish(timeline, entry.activity, now)
             else:
                 entry.left -= entry.rate * step
                 if kept < slot:
@@ -161,18 +161,18 @@ def _run_iteration(
         count = kept
 
 
-def run_baseline(model: Model, host_of: np.ndarray, baseline: Baseline, bar: Bar) -> Schedule:
-    """The schedule of all iterations. Its last finish is the makespan."""
-    schedule, supplies = new_schedule(model.graph), model.supplies()
+def run_baseline(model: Model, host_of: np.ndarray, baseline: Baseline, bar: Bar) -> Timeline:
+    """The timeline of all iterations. Its last finish is the makespan."""
+    timeline, supplies = new_timeline(model.graph), model.supplies()
     iterations = model.graph.iterations
     scratch = (
-        np.zeros(len(schedule.activities) + 1, _RUNNING),
+        np.zeros(len(timeline.activities) + 1, _RUNNING),
         np.zeros_like(supplies),
         np.zeros(((iterations + 1) * len(host_of), 2)),
     )
-    begin(schedule, host_of, model.speeds, model.remaining)
+    begin(timeline, host_of, model.speeds, model.remaining)
     count, now = 0, 0.0
-    while (ended := schedule.activities["iteration"][-1]) < iterations:
+    while (ended := timeline.activities["iteration"][-1]) < iterations:
         bar.update(ended / iterations)
-        count, now = _run_iteration(schedule, int(baseline), host_of, supplies, scratch, count, now)
-    return schedule
+        count, now = _run_iteration(timeline, int(baseline), host_of, supplies, scratch, count, now)
+    return timeline

@@ -11,14 +11,16 @@ from dgtp_launch.spec.shape import ROLES
 
 # Flows between movable tasks beyond this many (flow, host) pairs are left out: a weaker but quick bound.
 _MOST_CUT_VARIABLES = 4000
+# The solver's answer may be this much too high.
+_TOLERANCE = 1e-6
 
 
 def lower_bound(model: Model) -> float:
     loads = new_loads(model)
     free = model.capacity.beside_stores()
     room = np.array([how_many_fit(free, need, len(loads.needs)) for need in loads.needs])
-    room[: len(free)] = np.eye(len(free))
-    return max(_compute_bound(model, loads, room), _Relaxation(model, loads, room).solve())
+    room[: loads.stores] = np.eye(len(free))[model.capacity.store_hosts]
+    return max(_compute_bound(model, loads, room), _Relaxation(model, loads, room).solve()) * (1 - _TOLERANCE)
 
 
 def _compute_bound(model: Model, loads: Loads, room: np.ndarray) -> float:
@@ -43,7 +45,7 @@ class _Relaxation:
         self._model, self._loads, self._room = model, loads, room
         hosts = room.shape[1]
         self._traffic = mean_traffic(model)
-        apart_from_stores = np.minimum(self._traffic["source"], self._traffic["destination"]) >= hosts
+        apart_from_stores = np.minimum(self._traffic["source"], self._traffic["destination"]) >= loads.stores
         self._movable = self._traffic[apart_from_stores][: _MOST_CUT_VARIABLES // hosts]
         self._shares = np.arange(room.size).reshape(room.shape)
         self._cuts = room.size + np.arange(len(self._movable) * hosts).reshape(-1, hosts)
@@ -79,8 +81,9 @@ class _Relaxation:
 
     def _add_store_traffic(self, store_end: str, at_store: int, sampler_end: str, at_sampler: int) -> None:
         hosts = self._room.shape[1]
-        traffic = self._traffic[self._traffic[store_end] < hosts]
-        stores, samplers, slots = traffic[store_end], traffic[sampler_end], traffic["cache_slot"]
+        traffic = self._traffic[self._traffic[store_end] < self._loads.stores]
+        samplers, slots = traffic[sampler_end], traffic["cache_slot"]
+        stores = self._model.capacity.store_hosts[traffic[store_end]]  # their hosts
         remaining = np.where(slots[:, None] == NOT_CACHED, 1, self._model.remaining.T[slots])
         sizes = traffic["bytes"][:, None] * remaining  # by the sampler's host
         sizes[np.arange(len(traffic)), stores] = 0
@@ -102,6 +105,11 @@ class _Relaxation:
             self._add(self._busy[IN], columns, sign * sizes / self._supplies[IN])
             self._add(not_negative, columns, -sign)
 
+    def _add_checkpoints(self) -> None:
+        remote = np.arange(self._room.shape[1]) != self._loads.launcher
+        sizes = self._loads.checkpoint_bytes[:, None] * remote
+        self._add(self._busy[OUT], self._shares, sizes / self._supplies[OUT])
+
     def solve(self) -> float:
         self._add(self._busy, self._time, -1.0)
         self._add_capacities()
@@ -109,6 +117,7 @@ class _Relaxation:
         self._add_store_traffic("source", OUT, "destination", IN)
         self._add_store_traffic("destination", IN, "source", OUT)
         self._add_movable_traffic()
+        self._add_checkpoints()
         values, rows, columns = (np.concatenate(parts) for parts in zip(*self._entries, strict=True))
         (tasks, hosts), width = self._room.shape, self._time + 1
         each_task = (np.ones(tasks * hosts), (np.arange(tasks).repeat(hosts), self._shares.ravel()))

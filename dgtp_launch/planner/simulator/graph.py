@@ -1,6 +1,7 @@
 """A job as activities that repeat in every iteration, and the order among them.
 
-An activity is a piece of a task's work, or a transfer from one task to another. Its iterations run in order.
+An activity is a piece of a task's work, a transfer from one task to another, a wait for messages to cross
+the network, or a checkpoint on its way to the launcher. Its iterations run in order.
 """
 
 from dataclasses import dataclass
@@ -11,9 +12,9 @@ import numpy as np
 from dgtp_launch.planner.capacity import task_indices
 from dgtp_launch.spec.shape import FlowKind, JobShape
 
-ActivityKind = Literal["work"] | FlowKind
-KINDS: tuple[ActivityKind, ...] = ("work", *get_args(FlowKind))
-WORK = KINDS.index("work")
+ActivityKind = Literal["work", "delay", "checkpoint"] | FlowKind
+KINDS: tuple[ActivityKind, ...] = ("work", "delay", "checkpoint", *get_args(FlowKind))
+WORK, DELAY, CHECKPOINT = range(3)
 NOT_CACHED = -1
 
 
@@ -26,11 +27,16 @@ class FlowGraph:
     cache_slots: np.ndarray
     """For transfers that a cache shrinks: worker * stores + store."""
     amounts: np.ndarray
-    """[draw, activity]: bytes, or seconds at speed 1. Iterations go round the draws."""
+    """[draw, activity]: bytes, seconds at speed 1, or a delay's crossings. Iterations go round the draws."""
     edges: np.ndarray
     """Rows of (before, after, lag): `after` in iteration n + lag waits for `before` in iteration n."""
     warm_up: int
     """Iterations before the measured ones, and again after them. With none, a makespan is measured."""
+
+    @property
+    def is_flow(self) -> np.ndarray:
+        """For each activity, whether it is a transfer between two tasks."""
+        return self.kinds > CHECKPOINT
 
     @property
     def measured(self) -> int:
@@ -44,8 +50,9 @@ class FlowGraph:
 class GraphBuilder:
     """Adds whole arrays of activities and edges at once; arguments broadcast against each other."""
 
-    def __init__(self, shape: JobShape, draws: int) -> None:
+    def __init__(self, shape: JobShape, draws: int, has_latency: bool = False) -> None:
         self._shape = shape
+        self._has_latency = has_latency
         self._draws = draws
         self._columns: list[np.ndarray] = []
         self._amounts: list[np.ndarray] = []
@@ -72,6 +79,18 @@ class GraphBuilder:
         """Without `seconds`, a point where edges meet."""
         return self.transfer("work", task, task, seconds)
 
+    def delay(
+        self,
+        source: np.ndarray,
+        destination: np.ndarray,
+        crossings: np.ndarray | float,
+        cache_slot: np.ndarray | int = NOT_CACHED,
+    ) -> list[np.ndarray]:
+        """A step to put into a chain, or none where there is no latency to simulate."""
+        return (
+            [self.transfer("delay", source, destination, crossings, cache_slot)] if self._has_latency else []
+        )
+
     def chain(self, *steps: np.ndarray, lag: np.ndarray | int = 0) -> None:
         """Each step waits for the one before it."""
         for index in range(1, len(steps)):
@@ -85,16 +104,24 @@ class GraphBuilder:
         gradient_bytes: np.ndarray,
         parameter_bytes: np.ndarray,
         warm_up: int,
+        checkpoint_bytes: np.ndarray | None = None,
+        checkpoint_lag: int = 1,
     ) -> FlowGraph:
-        """Synchronise the workers' `training`. Bytes are [worker, server, draw].
+        """Synchronise the workers' `training`. Gradients and parameters are [worker, server, draw].
 
+        Each server sends `checkpoint_bytes` per iteration, and may fall `checkpoint_lag` iterations behind.
         The graph's last activity marks the end of an iteration.
         """
         workers, servers = task_indices(self._shape, "worker")[:, None], task_indices(self._shape, "ps")
         gradients = self.transfer("gradients", workers, servers, gradient_bytes)
         update = self.work(servers, server_seconds)
         parameters = self.transfer("parameters", servers, workers, parameter_bytes)
-        self.chain(training[:, None], gradients, update, parameters, self.work(servers[:1]))
+        if checkpoint_bytes is not None:
+            checkpoints = self.transfer("checkpoint", servers, servers, checkpoint_bytes[:, None])
+            self.chain(update, checkpoints)
+            self.chain(checkpoints, update, lag=checkpoint_lag)
+        there, back = self.delay(workers, servers, 1), self.delay(servers, workers, 1)
+        self.chain(training[:, None], gradients, *there, update, *back, parameters, self.work(servers[:1]))
         self.chain(parameters, training[:, None], lag=1)
         everything = np.arange(self._count)
         self.chain(everything, everything, lag=1)

@@ -10,12 +10,13 @@ import numpy as np
 
 from dgtp_launch.planner.capacity import ROUNDING, teams
 from dgtp_launch.planner.jit import compiled, inner
-from dgtp_launch.planner.simulator.graph import KINDS, NOT_CACHED, WORK
+from dgtp_launch.planner.simulator.graph import CHECKPOINT, DELAY, KINDS, NOT_CACHED, WORK
 from dgtp_launch.planner.simulator.model import HOST_CORES, IN, MACHINE_CORES, OUT, Model
 
-# Mean bytes per iteration from one task to another.
+# Mean bytes and messages per iteration from one task to another.
 TRAFFIC = np.dtype(
-    [("source", "i4"), ("destination", "i4"), ("cache_slot", "i4"), ("bytes", "f8")], align=True
+    [("source", "i4"), ("destination", "i4"), ("cache_slot", "i4"), ("bytes", "f8"), ("messages", "f8")],
+    align=True,
 )
 
 
@@ -32,6 +33,13 @@ class Loads(NamedTuple):
     teams: np.ndarray
     sync_bytes: np.ndarray
     """[worker, server, 0 for gradients or 1 for parameters]"""
+    checkpoint_bytes: np.ndarray
+    """[task]"""
+    launcher: int
+    latencies: np.ndarray
+    message_cpu_seconds: float
+    byte_cpu_seconds: float
+    stores: int
     needs: np.ndarray
     offered: np.ndarray
     # The rest follows the placement.
@@ -44,7 +52,7 @@ class Loads(NamedTuple):
 
 def mean_traffic(model: Model) -> np.ndarray:
     graph = model.graph
-    flows = graph.kinds != WORK
+    flows = graph.is_flow
     tasks = len(model.pooled)
     keys = ((graph.cache_slots[flows] + 1) * tasks + graph.sources[flows]) * tasks + graph.destinations[flows]
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
@@ -52,7 +60,19 @@ def mean_traffic(model: Model) -> np.ndarray:
     traffic["source"], traffic["destination"] = graph.sources[flows][first], graph.destinations[flows][first]
     traffic["cache_slot"] = graph.cache_slots[flows][first]
     traffic["bytes"] = np.bincount(group, graph.amounts.mean(axis=0)[flows])
+    traffic["messages"] = np.bincount(group, (graph.amounts > 0).mean(axis=0)[flows])
     return traffic
+
+
+def transport_seconds(model: Model, traffic: np.ndarray, host_of: np.ndarray) -> np.ndarray:
+    """[task]: the CPU time per iteration that its messages to and from other hosts cost it."""
+    sources, destinations, slots = traffic["source"], traffic["destination"], traffic["cache_slot"]
+    remaining = model.remaining[host_of[np.maximum(sources, destinations)], slots]
+    sent = np.where(slots == NOT_CACHED, 1, remaining) * (host_of[sources] != host_of[destinations])
+    seconds = sent * traffic["bytes"] * model.byte_cpu_seconds
+    seconds += (sent > 0) * traffic["messages"] * model.message_cpu_seconds
+    paid = sum(np.bincount(end, seconds, len(host_of)) for end in (sources, destinations))
+    return paid * model.pooled
 
 
 def new_loads(model: Model) -> Loads:
@@ -64,7 +84,8 @@ def new_loads(model: Model) -> Loads:
     owners = np.concatenate([traffic["source"], traffic["destination"]])
     order = np.argsort(owners, kind="stable")
     sync = [means[graph.kinds == KINDS.index(kind)] for kind in ("gradients", "parameters")]
-    supplies = model.supplies()
+    supplies, checkpoints = model.supplies(), graph.kinds == CHECKPOINT
+    has_latency = (graph.kinds == DELAY).any()
     loads = Loads(
         traffic[order % len(traffic)],
         np.searchsorted(owners[order], np.arange(tasks + 1)),
@@ -75,17 +96,34 @@ def new_loads(model: Model) -> Loads:
         supplies,
         teams(shape),
         np.stack(sync, axis=-1).reshape(shape.workers, shape.parameter_servers, 2),
+        np.bincount(graph.sources[checkpoints], means[checkpoints], tasks).astype(float),
+        model.launcher(),
+        model.latencies() * has_latency,
+        float(model.message_cpu_seconds),
+        float(model.byte_cpu_seconds),
+        shape.stores,
         capacity.needs,
         capacity.offered,
         host_of=np.zeros(tasks, np.int64),
         demand=np.zeros_like(supplies),
         used=np.zeros_like(capacity.offered),
-        workers_on_machine=np.zeros(shape.stores),
+        workers_on_machine=np.zeros(len(model.hosts)),
     )
     loads.demand[[HOST_CORES, MACHINE_CORES], 0] = loads.seconds[model.pooled, 0].sum()
     loads.used[0] = capacity.needs.sum(axis=0)
     loads.workers_on_machine[0] = shape.workers
+    if loads.launcher != 0:
+        loads.demand[OUT, 0] = loads.checkpoint_bytes.sum()
+    if loads.launcher > 0:
+        loads.demand[IN, loads.launcher] = loads.checkpoint_bytes.sum()
     return loads
+
+
+@inner
+def _charge(loads: Loads, task: int, seconds: float) -> None:
+    if loads.pooled[task]:
+        loads.demand[HOST_CORES, loads.host_of[task]] += seconds
+        loads.demand[MACHINE_CORES, loads.machines[loads.host_of[task]]] += seconds
 
 
 @compiled
@@ -104,9 +142,17 @@ def move(loads: Loads, task: int, host: int) -> None:
                     size *= loads.remaining[host_of[max(entry.source, entry.destination)], entry.cache_slot]
                 demand[OUT, sender] += size
                 demand[IN, receiver] += size
-        if loads.pooled[task]:
-            demand[HOST_CORES, here] += sign * loads.seconds[task, here]
-            demand[MACHINE_CORES, loads.machines[here]] += sign * loads.seconds[task, here]
+                if size != 0 and loads.message_cpu_seconds + loads.byte_cpu_seconds > 0:
+                    seconds = (
+                        size * loads.byte_cpu_seconds + sign * entry.messages * loads.message_cpu_seconds
+                    )
+                    _charge(loads, entry.source, seconds)
+                    _charge(loads, entry.destination, seconds)
+        _charge(loads, task, sign * loads.seconds[task, here])
+        if here != loads.launcher:
+            demand[OUT, here] += sign * loads.checkpoint_bytes[task]
+            if loads.launcher >= 0:
+                demand[IN, loads.launcher] += sign * loads.checkpoint_bytes[task]
         for resource in range(loads.used.shape[1]):
             loads.used[here, resource] += sign * loads.needs[task, resource]
         if loads.teams[0, 0] <= task < loads.teams[0, 0] + len(loads.teams):
@@ -135,6 +181,7 @@ def _round_trip_of(loads: Loads, number: int) -> float:
         there = loads.host_of[server]
         seconds = loads.seconds[server, there]
         if there != host:
+            seconds += 2 * (loads.latencies[host] + loads.latencies[there])
             seconds += loads.sync_bytes[number, index, 0] / min(supplies[OUT, host], supplies[IN, there])
             seconds += loads.sync_bytes[number, index, 1] / min(supplies[OUT, there], supplies[IN, host])
         slowest = max(slowest, seconds)

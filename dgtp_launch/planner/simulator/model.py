@@ -35,6 +35,18 @@ class Model:
     """[task]: whether it competes for its host's cores. If not, it has a core or a GPU of its own."""
     remaining: np.ndarray
     """[host, cache slot]: the share of a cacheable transfer that a sampler on that host still needs."""
+    message_cpu_seconds: float = 0.0
+    byte_cpu_seconds: float = 0.0
+    """What each end pays for a message between hosts, and for each of its bytes."""
+    validation_batches: float = 0.0
+    """Validation's work per training iteration, in training batches."""
+
+    def latencies(self) -> np.ndarray:
+        return np.array([host.latency_seconds for host in self.hosts], float)
+
+    def launcher(self) -> int:
+        """The host that runs the launcher, or -1."""
+        return next((index for index, host in enumerate(self.hosts) if host.runs_launcher), -1)
 
     def machines(self) -> np.ndarray:
         """For each host, the first host that is on the same machine."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dgtp_launch.planner.jit import compiled, inner
-from dgtp_launch.planner.simulator.graph import NOT_CACHED, WORK, FlowGraph
+from dgtp_launch.planner.simulator.graph import CHECKPOINT, NOT_CACHED, WORK, FlowGraph
 
 ACTIVITY = np.dtype(
     [
@@ -22,7 +22,7 @@ ACTIVITY = np.dtype(
 )
 
 
-class Schedule(NamedTuple):
+class Timeline(NamedTuple):
     """Two-dimensional arrays are [iteration, activity]."""
 
     activities: np.ndarray
@@ -36,7 +36,7 @@ class Schedule(NamedTuple):
     """A stack of activities that may start. Entry 0 is its height."""
 
 
-def new_schedule(graph: FlowGraph) -> Schedule:
+def new_timeline(graph: FlowGraph) -> Timeline:
     count = len(graph.kinds)
     activities = np.zeros(count, ACTIVITY)
     activities["kind"], activities["cache_slot"] = graph.kinds, graph.cache_slots
@@ -48,7 +48,7 @@ def new_schedule(graph: FlowGraph) -> Schedule:
         waiting[lag:] += np.bincount(graph.edges[graph.edges[:, 2] == lag, 1], minlength=count).astype(
             np.int32
         )
-    return Schedule(
+    return Timeline(
         activities,
         np.ascontiguousarray(graph.edges[:, 1:], dtype=np.int32),
         graph.amounts[np.arange(graph.iterations) % graph.measured],
@@ -60,14 +60,16 @@ def new_schedule(graph: FlowGraph) -> Schedule:
 
 
 @compiled
-def begin(schedule: Schedule, host_of: np.ndarray, speeds: np.ndarray, remaining: np.ndarray) -> None:
-    """Set up a run under one placement. `schedule.waiting` must be fresh."""
-    schedule.ready[0] = 0
-    for index in range(len(schedule.activities)):
-        activity = schedule.activities[index]
+def begin(timeline: Timeline, host_of: np.ndarray, speeds: np.ndarray, remaining: np.ndarray) -> None:
+    """Set up a run under one placement. `timeline.waiting` must be fresh."""
+    timeline.ready[0] = 0
+    for index in range(len(timeline.activities)):
+        activity = timeline.activities[index]
         activity.iteration = 0
         if activity.kind == WORK:
             activity.scale = 1.0 / speeds[activity.source, host_of[activity.source]]
+        elif activity.kind == CHECKPOINT:
+            activity.scale = 1.0
         elif host_of[activity.source] == host_of[activity.destination]:
             activity.scale = 0.0
         elif activity.cache_slot == NOT_CACHED:
@@ -75,35 +77,35 @@ def begin(schedule: Schedule, host_of: np.ndarray, speeds: np.ndarray, remaining
         else:
             sampler = max(activity.source, activity.destination)  # Stores have the lowest numbers.
             activity.scale = remaining[host_of[sampler], activity.cache_slot]
-        if schedule.waiting[0, index] == 0:
-            schedule.ready[0] += 1
-            schedule.ready[schedule.ready[0]] = index
+        if timeline.waiting[0, index] == 0:
+            timeline.ready[0] += 1
+            timeline.ready[timeline.ready[0]] = index
 
 
 @inner
-def finish(schedule: Schedule, index: int, now: float) -> None:
-    activity = schedule.activities[index]
-    schedule.finished[activity.iteration, index] = now
+def finish(timeline: Timeline, index: int, now: float) -> None:
+    activity = timeline.activities[index]
+    timeline.finished[activity.iteration, index] = now
     for edge in range(activity.first_edge, activity.end_edge):
-        after, iteration = schedule.edges[edge, 0], activity.iteration + schedule.edges[edge, 1]
-        if iteration < len(schedule.waiting):
-            schedule.waiting[iteration, after] -= 1
-            if schedule.waiting[iteration, after] == 0:
-                schedule.ready[0] += 1
-                schedule.ready[schedule.ready[0]] = after
+        after, iteration = timeline.edges[edge, 0], activity.iteration + timeline.edges[edge, 1]
+        if iteration < len(timeline.waiting):
+            timeline.waiting[iteration, after] -= 1
+            if timeline.waiting[iteration, after] == 0:
+                timeline.ready[0] += 1
+                timeline.ready[timeline.ready[0]] = after
     activity.iteration += 1
 
 
 @inner
-def start_next(schedule: Schedule, now: float) -> tuple[int, float]:
+def start_next(timeline: Timeline, now: float) -> tuple[int, float]:
     """Start a ready activity: its number and its amount, or -1. Those with nothing to do finish at once."""
-    while schedule.ready[0] > 0:
-        index = schedule.ready[schedule.ready[0]]
-        schedule.ready[0] -= 1
-        activity = schedule.activities[index]
-        schedule.started[activity.iteration, index] = now
-        amount = schedule.amounts[activity.iteration, index] * activity.scale
+    while timeline.ready[0] > 0:
+        index = timeline.ready[timeline.ready[0]]
+        timeline.ready[0] -= 1
+        activity = timeline.activities[index]
+        timeline.started[activity.iteration, index] = now
+        amount = timeline.amounts[activity.iteration, index] * activity.scale
         if amount > 0:
             return index, amount
-        finish(schedule, index, now)
+        finish(timeline, index, now)
     return -1, 0.0

@@ -1,0 +1,107 @@
+"""The stages that lead from co-location to a plan. Each returns what it was given unless it does better."""
+
+from dgtp_launch.planner.inputs.runtime_model import ProfiledJob
+from dgtp_launch.planner.jit import clock
+from dgtp_launch.planner.search.annealer import fast_search
+from dgtp_launch.planner.search.candidate import SEARCH_ITERATIONS, Candidate
+from dgtp_launch.planner.search.etp import Found, paper_search
+from dgtp_launch.planner.search.spares import (
+    splits_a_team,
+    with_far_samplers_resting,
+    with_near_spares_working,
+    with_spares_resting,
+)
+from dgtp_launch.planner.search.ties import TIE, network_bytes, without_needless_traffic
+from dgtp_launch.planner.shares.batches import with_balanced_batches
+from dgtp_launch.planner.shares.servers import with_chosen_servers
+from dgtp_launch.planner.simulator.evaluator import Evaluator
+from dgtp_launch.spec.plan import PlanOptions
+from dgtp_launch.spec.progress import Bar
+
+# Resting leaves a worker fewer batches in hand, so it must gain more than a move.
+_LEAST_GAIN_FROM_RESTING = 0.05
+# What follows a search takes about as long as this many simulations.
+_CHECK_SIMULATIONS, _PREDICTION_SIMULATIONS = 3, 2
+# The part of the time that the first search leaves for shares, where any are to be chosen.
+_TIME_FOR_SHARES = 0.4
+
+
+class Stages:
+    """They share one time limit, which runs from when this is made."""
+
+    def __init__(self, options: PlanOptions, bar: Bar) -> None:
+        self._options, self._bar = options, bar
+        self._started = clock()
+        self._deadline = self._started + options.search_seconds
+        self._chooses_shares = options.balance or options.choose_servers
+        self.steps = 0
+
+    @property
+    def seconds(self) -> float:
+        return clock() - self._started
+
+    def place(self, colocated: Candidate) -> Candidate:
+        """ETP: move samplers, workers and parameter servers."""
+        spared = self._chooses_shares * _TIME_FOR_SHARES * self._options.search_seconds
+        return self._move(colocated, self._deadline - spared)
+
+    def rest_samplers(self, colocated: Candidate, chosen: Candidate) -> Candidate:
+        """Where the cluster is too full for co-location, try it without the samplers that fit badly."""
+        job, seed = colocated.job, colocated.seed
+        has_spares = self._options.search == "fast" and job.shape.samplers_per_worker > 1
+        has_time = self.seconds < self._options.search_seconds / 2
+        if not (has_spares and has_time and splits_a_team(job.shape, colocated.host_of)):
+            return chosen
+        near = Candidate.of(with_far_samplers_resting(job, colocated.host_of), colocated.host_of, seed)
+        near_cost = near.cost  # Simulated first, so that the search leaves it time.
+        found = self._search(with_spares_resting(job), colocated, self._deadline)
+        lean = Candidate.of(*with_near_spares_working(job, found.host_of), seed)
+        if lean.gains_over(chosen, _LEAST_GAIN_FROM_RESTING):
+            chosen = lean
+        as_fast = near_cost <= min(chosen.cost * (1 + TIE), colocated.cost)
+        sends_less = network_bytes(near.evaluator, near.host_of) < network_bytes(
+            chosen.evaluator, chosen.host_of
+        )
+        return near if as_fast and sends_less else chosen
+
+    def choose_shares(self, candidate: Candidate) -> Candidate:
+        """The parameter servers and the workers' batches, as far as the options allow."""
+        if self._options.choose_servers:
+            candidate = with_chosen_servers(candidate, self._deadline)
+        if self._options.balance:
+            candidate = with_balanced_batches(candidate, self._deadline)
+        return candidate
+
+    def choose_shares_first(self, colocated: Candidate, chosen: Candidate) -> Candidate:
+        """The other order. A search with equal shares leaves the weak hosts that small shares could use."""
+        shared = self.choose_shares(colocated)
+        if shared is colocated:
+            return chosen
+        if self._options.search == "fast" and (moved := self._move(shared, self._deadline)) is not shared:
+            shared = self.choose_shares(moved)
+        return shared if shared.cost < chosen.cost else chosen
+
+    def _move(self, start: Candidate, deadline: float) -> Candidate:
+        if clock() > deadline:
+            return start
+        found = self._search(start.job, start, deadline)
+        settled_by = deadline - _PREDICTION_SIMULATIONS * start.evaluator.last_simulation_seconds
+        if not start.is_clearly_improved_by(found.host_of, settled_by):
+            return start
+        return start.moved(without_needless_traffic(start.evaluator, found.host_of, settled_by))
+
+    def _search(self, job: ProfiledJob, start: Candidate, deadline: float) -> Found:
+        options, evaluator = self._options, start.evaluator
+        # The check and the prediction that follow are part of the time allowed, up to a third of it.
+        after_seconds = (_CHECK_SIMULATIONS + _PREDICTION_SIMULATIONS) * evaluator.last_simulation_seconds
+        deadline -= min(after_seconds, options.search_seconds / 3)
+        short = job.model(SEARCH_ITERATIONS, options.seed + 1)
+        # A very large job has only short models. Sharing one saves its few, slow simulations.
+        if job is not start.job or short.graph.measured < evaluator.model.graph.measured:
+            evaluator = Evaluator(short)
+        if options.search == "paper":
+            found = paper_search(evaluator, options, deadline, self._bar)
+        else:
+            found = fast_search(evaluator, options, deadline, self._bar, start.host_of)
+        self.steps += found.steps
+        return found

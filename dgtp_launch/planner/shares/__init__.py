@@ -1,0 +1,1 @@
+"""Dividing the global batch among workers, and the parameters among servers."""
