@@ -9,19 +9,25 @@ from typing import Literal
 from pydantic import BaseModel
 
 from dgtp_launch.data.named.catalogue import SHAPES
-from dgtp_launch.data.readers.csv_layout import read_layout
 from dgtp_launch.data.readers.dgl_config import read_dgl_config
+from dgtp_launch.data.readers.names import listed
+from dgtp_launch.data.readers.tables.layout import holds_tables, is_table, layout_of
 from dgtp_launch.spec.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError, suggestion
+from dgtp_launch.spec.limits import MAX_TEXT_FILE_BYTES
 
-OGB_SETS = ("ogbn-products", "ogbn-arxiv", "ogbn-papers100M")
+OGB_SETS = ("ogbn-products", "ogbn-arxiv", "ogbn-papers100M", "ogbl-citation2")
 DGL_SETS = ("reddit", "cora", "citeseer", "pubmed")
 MIN_GENERATED_NODES = 1000
 MAX_SCALE = 1000
 
 Kind = Literal["demo", "synthetic", "ogb", "dgl-set", "npz", "csv", "tables", "dgl-graph", "dgl-partition"]
 """`csv` is a folder of tables in any format; `tables` are given by --nodes and --edges."""
-_FORMS = "an .npz file, a DGL partition's JSON, or a folder in DGL's CSV format"
+_FORMS = (
+    "an .npz file, a folder of tables, a file from dgl.save_graphs or a DGL partition's JSON; "
+    "or two tables as --nodes and --edges"
+)
+_DGL_GRAPH_MARK = bytes.fromhex("3fa1b446f04f2edd")
 
 
 class Source(BaseModel, frozen=True):
@@ -48,25 +54,35 @@ def source_of(options: DataOptions) -> Source:
         raise InputError("--nodes and --edges take the place of --dataset. Leave out one or the other.")
     if options.edges is None:
         raise InputError("--nodes needs --edges, the table of edges. Add it.")
-    if options.nodes is None:
+    if options.nodes is None and not options.feature_files:
         raise InputError(
             "--edges alone is a graph without features, which cannot be trained. "
-            "Add --nodes, a table with each node's id and features."
+            "Add --nodes, a table with each node's id and features, or --features FILE.npy."
         )
-    path = options.nodes.expanduser().absolute()
+    path = (options.nodes or options.edges).expanduser().absolute()
     return Source(kind="tables", name=_file_name(path.name.partition(".")[0]), path=path)
 
 
 def own_files(source: Source, options: DataOptions) -> list[Path]:
     """Every file of the user's whose content decides the graph."""
     try:
-        if source.kind == "csv":
-            return read_layout(source.path).files()
-        if source.kind == "dgl-partition":
-            return read_dgl_config(source.path).files()
+        if source.kind in ("csv", "tables"):
+            files = layout_of(source.path, options).files()
+        elif source.kind == "dgl-partition":
+            files = read_dgl_config(source.path).files()
+        elif source.kind in ("npz", "dgl-graph"):
+            files = [source.path]
+        else:
+            return []
+        files += map(Path, options.feature_files)
+        for file in files:
+            if not file.is_file():
+                problem = "is not a regular file" if file.exists() else "does not exist"
+                raise InputError(f"{file} {problem}. Check the path.")
+            file.open("rb").close()
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read the data set {source.path}: {error}. Check its files.") from None
-    return [source.path] if source.kind == "npz" else []
+    return files
 
 
 def parse_dataset(dataset: str | None) -> Source:
@@ -116,20 +132,33 @@ def _on_disk(dataset: str) -> Source:
     if path.name.lower() == "meta.yaml":
         return _folder(dataset, path.parent.resolve())
     kinds: dict[str, Kind] = {".npz": "npz", ".json": "dgl-partition"}
-    if path.suffix.lower() not in kinds:
-        raise InputError(f"{dataset} is not a form of data set that can be read. Pass {_FORMS}.")
-    path.open("rb").close()
-    return Source(kind=kinds[path.suffix.lower()], name=_file_name(path.stem), path=path)
+    with path.open("rb") as file:
+        kind = "dgl-graph" if file.read(8) == _DGL_GRAPH_MARK else kinds.get(path.suffix.lower())
+    if kind:
+        return Source(kind=kind, name=_file_name(path.stem), path=path)
+    if is_table(path.name):
+        raise InputError(f"{dataset} is one table, and a graph has two. Pass --nodes FILE --edges FILE.")
+    raise InputError(f"{dataset} is not a form of data set that can be read. Pass {_FORMS}.")
 
 
 def _folder(dataset: str, path: Path) -> Source:
-    files = {file.name.lower(): file for file in path.iterdir()}
-    if "meta.yaml" in files or {"nodes.csv", "edges.csv"} <= files.keys():
+    if holds_tables(path):
         return Source(kind="csv", name=_file_name(path.name), path=path)
-    configs = [file for name, file in files.items() if name.endswith(".json")]
-    if len(configs) == 1:
+    files = sorted(path.iterdir())
+    configs = [file for file in files if file.suffix.lower() == ".json"]
+    # Beside tables, a JSON file is more likely their features or notes than a partition.
+    has_parts = any(file.is_dir() and file.name.startswith("part") for file in files)
+    if len(configs) == 1 and (has_parts or _mentions_parts(configs[0])):
         return Source(kind="dgl-partition", name=_file_name(configs[0].stem), path=configs[0])
-    raise InputError(f"The folder {dataset} has no meta.yaml, nor nodes.csv and edges.csv. Pass {_FORMS}.")
+    raise InputError(
+        f"The folder {dataset} has no meta.yaml, and no nodes.csv and edges.csv (or .tsv, .parquet). "
+        f"It has: {listed([file.name for file in files])}. Pass {_FORMS}."
+    )
+
+
+def _mentions_parts(config: Path) -> bool:
+    with config.open("rb") as file:
+        return b'"num_parts"' in file.read(MAX_TEXT_FILE_BYTES)
 
 
 def _missing(dataset: str, path: Path) -> InputError:

@@ -10,8 +10,23 @@ SPLITS: tuple[Split, ...] = ("train", "valid", "test")
 TaskKind = Literal["classify", "regress", "link"]
 
 
+class FeatureSource(BaseModel, frozen=True):
+    """A column, an array or a .npy file, and the features that it became."""
+
+    name: str = ""
+    kind: Literal["numbers", "categories", "file"] = "numbers"
+    width: int = 1
+    fill: list[float] = []
+    """What stands in for a missing number, for each feature."""
+    categories: list[str] = []
+    """The text that each feature marks."""
+
+
 class Encoding(BaseModel, frozen=True):
     """How columns became features, so that a newer graph can be read in the same way."""
+
+    sources: list[FeatureSource] = []
+    """In the order of the features. Empty where there was nothing to choose, or it was not recorded."""
 
 
 class Reading(BaseModel, frozen=True):
@@ -51,3 +66,8 @@ class DataOptions(BaseModel, frozen=True):
     task: TaskKind = "classify"
     for_prediction: Encoding | None = None
     """Read the features as they were read for training, and every edge. Labels and splits are left out."""
+
+    @property
+    def feature_files(self) -> list[str]:
+        """The .npy matrices among `features`."""
+        return [name for name in self.features if name.lower().endswith(".npy")]

@@ -2,7 +2,9 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from dgtp_launch.spec.dataset import SPLITS
+from dgtp_launch.data.readers import read_graph
+from dgtp_launch.data.sources import own_files, source_of
+from dgtp_launch.spec.dataset import SPLITS, DataOptions
 from dgtp_launch.spec.progress import Bar, Progress
 
 
@@ -48,6 +50,13 @@ def save_ring(path, **changes):
     """A change of None leaves that array out."""
     np.savez(path, **{name: array for name, array in (ring_arrays() | changes).items() if array is not None})
     return path
+
+
+def read_data(dataset=None, **flags):
+    options = DataOptions(dataset=dataset and str(dataset), **flags)
+    source = source_of(options)
+    own_files(source, options)
+    return read_graph(source, options)
 
 
 def _content(ids, sources, destinations, features, labelled):

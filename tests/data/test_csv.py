@@ -2,12 +2,9 @@ import re
 
 import numpy as np
 import pytest
-from dgl.data import CSVDataset
 
-from dgtp_launch.data.readers.csv_folder import read_csv_folder
-from dgtp_launch.data.readers.csv_layout import read_layout
 from dgtp_launch.spec.errors import InputError
-from tests.data.helpers import graph_content, partition_content
+from tests.data.helpers import graph_content, partition_content, read_data
 
 META = "dataset_name: tiny\nnode_data:\n- file_name: nodes.csv\nedge_data:\n- file_name: edges.csv\n"
 NODES = """node_id,label,train_mask,val_mask,test_mask,feat
@@ -32,7 +29,7 @@ def read(tmp_path):
         for name, text in {"meta.yaml": meta, "nodes.csv": nodes, "edges.csv": edges}.items():
             if text is not None:
                 (tmp_path / name).write_bytes(text.encode(encoding))
-        return read_csv_folder(read_layout(tmp_path), directed)
+        return read_data(tmp_path, directed=directed)
 
     return run
 
@@ -70,7 +67,8 @@ def test_encodings(read, encoding):
 
 
 def test_the_graph_is_the_one_that_dgl_reads(read, tmp_path):
-    ours, theirs = read(directed=True), CSVDataset(str(tmp_path), verbose=False)[0]
+    dgl = pytest.importorskip("dgl")
+    ours, theirs = read(directed=True), dgl.data.CSVDataset(str(tmp_path), verbose=False)[0]
     assert np.array_equal(ours.features, theirs.ndata["feat"])
     assert np.array_equal(ours.labels, theirs.ndata["label"])
     assert np.array_equal(ours.mask("valid"), theirs.ndata["val_mask"])
@@ -95,20 +93,23 @@ def test_text_ids_and_multilabel_targets_reach_the_partition(read, partition_her
 
 REFUSED = {
     "edges.csv, line 4: node '99' is not in nodes.csv": {"edges": EDGES + "10,99\n"},
-    "edges.csv has no header row with src_id and dst_id": {"edges": "10,20\n"},
+    "edges.csv, line 1: node '99' is not": {"edges": "10,99\n"},
+    "edges.csv has no two columns of node ids": {"edges": "10\n20\n"},
+    "line 2: this is not CSV (a quote is not closed)": {"edges": 'src,dst,note\n10,20,"a\n30,10,b\n'},
+    "nodes.csv has no header row": {"nodes": "10,0.5,0\n20,1.5,1\n"},
     "It is empty": {"edges": ""},
     "lists node 10 more than once": {"nodes": NODES.replace("40,", "10,")},
     "line 2: this row has 7 cells": {"nodes": NODES.replace('"', "")},
     "line 5: this row has 3 cells": {"nodes": NODES[:-22]},
-    "line 3: feat has 1 values": {"nodes": NODES.replace("-1.0,", "")},
-    "feature 0 of node 20 is nan": {"nodes": NODES.replace('"3.0,0.25"', "")},
-    "line 2: train_mask is 'maybe'": {"nodes": NODES.replace("True", "maybe")},
+    "line 3: feat is '2.0', which has 1 values": {"nodes": NODES.replace("-1.0,", "")},
+    "line 4: feat is infinite": {"nodes": NODES.replace("3.0,", "1e99,")},
+    "line 2: train_mask is 'maybe'": {"nodes": NODES.replace("True", "maybe", 1)},
     "line 2: label is 'cat'": {"nodes": NODES.replace("30,1", "30,cat")},
     "line 2: feat is \"open('x')\"": {"nodes": NODES.replace("0.5,1.5", "open('x')")},
     "line 2: feat is '0,5', where a comma could be": {"nodes": "node_id;feat;label;train\n1;0,5;0;1\n"},
     "line 5: this is not UTF-8": {"nodes": NODES.replace("40", "é"), "encoding": "cp1252"},
     "two columns named": {"nodes": NODES.replace("test_mask", "Label")},
-    "no column named label": {"nodes": NODES.replace("label", "lable")},
+    "no column that is plainly the label": {"nodes": NODES.replace("label", "lable")},
     "lists no nodes": {"nodes": NODES.splitlines()[0]},
     "line 3: a second graph": {"nodes": "graph_id,node_id,feat,label,train\n0,1,1,0,1\n1,1,1,0,1\n"},
     "heterogeneous": {"meta": META + "- file_name: likes.csv\n"},

@@ -11,7 +11,9 @@ if TYPE_CHECKING:
 # Each module has `read(path, options) -> Graph`, and is imported only when it is needed.
 _READERS = {
     "npz": "npz",
-    "csv": "csv_folder",
+    "csv": "tables.graph",
+    "tables": "tables.graph",
+    "dgl-graph": "dgl_graph",
     "dgl-partition": "dgl_partition",
 }
 

@@ -18,7 +18,10 @@ _KEPT_FEATURE_TYPES = ("uint8", "int8", "int16", "int32", "int64", "float16", "f
 
 def require_training_nodes(count: int, origin: object) -> None:
     if count == 0:
-        raise InputError(f"{origin}: there are no training nodes. Put at least one node in the train split.")
+        raise InputError(
+            f"{origin}: there are no training nodes. Put at least one node in the train split, "
+            "or draw a random one with --split."
+        )
 
 
 @dataclass(frozen=True)
@@ -41,13 +44,14 @@ class Checker:
         directed: bool,
         classes: int = 0,
     ) -> Graph:
-        """`edges` is [E, 2] or [2, E]. `classes` counts only if the labels show fewer."""
+        """For a published set, with numbered classes. `classes` counts only if the labels show fewer."""
         features = self.features(features)
         members = self.splits(splits)
         require_training_nodes(len(members["train"]), self.origin)
         labels = self.labels(labels, members)
+        sources, destinations = self.pairs(edges).T
         return Graph(
-            *self._adjacency(edges, directed),
+            *in_neighbours(sources, destinations, self.nodes, directed),
             features=features,
             labels=labels,
             classes=max(count_classes(labels), classes),
@@ -56,13 +60,14 @@ class Checker:
             symmetric=not directed,
         )
 
-    def _adjacency(self, edges: np.ndarray, directed: bool) -> tuple[np.ndarray, np.ndarray]:
+    def pairs(self, edges: np.ndarray, what: str = "an edge") -> np.ndarray:
+        """[E, 2] node numbers, from [E, 2] or [2, E]."""
         if edges.size == 0:
             edges = np.empty((0, 2), dtype=np.int32)
         if edges.ndim != 2 or 2 not in edges.shape:
-            raise self._error(f"the edges have the shape {list(edges.shape)}. Save them as [E, 2] or [2, E].")
-        sources, destinations = self._node_numbers(edges.T if edges.shape[1] == 2 else edges, "an edge")
-        return in_neighbours(sources, destinations, self.nodes, directed)
+            subject = "the edges have" if what == "an edge" else f"{what} has"
+            raise self._error(f"{subject} the shape {list(edges.shape)}. Save pairs as [E, 2] or [2, E].")
+        return self.node_numbers(edges if edges.shape[1] == 2 else edges.T, what)
 
     def _error(self, problem: str) -> InputError:
         return InputError(f"{self.origin}: {problem}")
@@ -73,7 +78,17 @@ class Checker:
                 f"{what} has the type {values.dtype}, which is not a real number. Save numbers."
             )
 
-    def _node_numbers(self, values: np.ndarray, what: str) -> np.ndarray:
+    def _by_text_id(self, values: np.ndarray, what: str) -> np.ndarray:
+        order = np.argsort(self.original_ids)
+        numbers = order[np.searchsorted(self.original_ids, values, sorter=order) % self.nodes]
+        if (unknown := self.original_ids[numbers] != values).any():
+            raise self._error(f"{what} names node {values[unknown][0]}, which is no node's id. Correct it.")
+        return numbers
+
+    def node_numbers(self, values: np.ndarray, what: str) -> np.ndarray:
+        """Numbers are row numbers already. Text is the user's own ids."""
+        if values.dtype.kind == self.original_ids.dtype.kind == "U":
+            values = self._by_text_id(values, what)
         self._require_numbers(values, what)
         if values.dtype.kind == "f" and (broken := values != np.floor(values)).any():
             raise self._error(f"{what} names node {values[broken][0]}. Node ids must be whole numbers.")
@@ -121,20 +136,23 @@ class Checker:
 
     def _members(self, split: Split, values: np.ndarray) -> np.ndarray:
         what = f"the {split} split"
-        self._require_numbers(values, what)
         if values.size and values.size not in (1, *values.shape):
             raise self._error(
                 f"{what} has the shape {list(values.shape)}. Save one list of ids, or one mask."
             )
         values = values.ravel()
-        if len(values) == self.nodes and ((values == 0) | (values == 1)).all():
+        if (
+            len(values) == self.nodes
+            and values.dtype.kind in "biuf"
+            and ((values == 0) | (values == 1)).all()
+        ):
             return np.flatnonzero(values)
         if values.dtype == bool and len(values):
             raise self._error(
                 f"the {split} mask has {len(values):,} entries for {self.nodes:,} nodes. Save one per node."
             )
         mask = np.zeros(self.nodes, dtype=bool)
-        mask[self._node_numbers(values, what)] = True
+        mask[self.node_numbers(values, what)] = True
         return np.flatnonzero(mask)
 
     def labels(self, labels: np.ndarray, members: Mapping[Split, np.ndarray]) -> np.ndarray:
@@ -175,6 +193,6 @@ class Checker:
         if wrong.any():
             raise self._error(
                 f"node {self.original_ids[ids[wrong][0]]} has the label {values[wrong][0]:g}. Number the "
-                f"classes 0, 1, 2 and so on, below {MAX_CLASSES:,}; regression is not supported."
+                f"classes 0, 1, 2 and so on, below {MAX_CLASSES:,}."
             )
         return values

@@ -8,6 +8,8 @@ from typing import Any
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.text import read_text
 
+TO_HOMOGENEOUS = 'dgl.to_homogeneous(graph, ndata=["feat", "label", "train_mask", "val_mask", "test_mask"])'
+
 
 @dataclass(frozen=True)
 class PartFiles:
@@ -48,7 +50,8 @@ def _parse(values: dict[str, Any], path: Path) -> DglConfig:
         if len(types := values.get(key, ())) > 1:
             raise InputError(
                 f"{path} is heterogeneous: it has the {noun} types {', '.join(list(types)[:8])}. Only graphs "
-                "with one type of node and edge can be trained. Partition dgl.to_homogeneous(graph) instead."
+                "with one type of node and edge can be trained. Partition this instead, with the names of "
+                f"your own node data, which every node type must have: {TO_HOMOGENEOUS}"
             )
     ranges = values["node_map"]
     if isinstance(ranges, dict):

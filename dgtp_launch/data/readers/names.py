@@ -1,47 +1,115 @@
-"""The names that people give to a graph's arrays. The first of each is ours."""
+"""The names that people give to a graph's columns and arrays. The first of each is ours."""
 
+import re
 from collections.abc import Collection, Sequence
+from fnmatch import fnmatchcase
 from itertools import islice
 
-from dgtp_launch.spec.dataset import Split
+from dgtp_launch.spec.dataset import SPLITS, Split
 from dgtp_launch.spec.errors import InputError
 
-EDGES = ("edges", "edge_index")
-FEATURES = ("feat", "features", "feats", "feature", "node_feat", "node_features", "x")
-LABELS = ("label", "labels", "node_label", "node_labels", "y")
+EDGES = ("edges", "edge_index", "edge_list", "edgelist")
+ADJACENCY = ("adj", "adj_matrix", "adjacency", "a")
+FEATURES = ("feat", "features", "feats", "feature", "node_feat", "node_features", "node_feats")
+MATRIX_FEATURES = ("x", "attr", "attr_matrix", "attributes")
+"""These are the features only where they hold a row per node: a single `x` may be a coordinate."""
+LABELS = ("label", "labels", "node_label", "node_labels")
+LIKELY_LABELS = ("class", "target", "targets", "class_id", "class_label", "label_id", "y")
+NODE_TYPES = (":label", "_labels")
+"""Neo4j's labels, which are more often a node's type than its class."""
 NODE_IDS = ("node_id", "node_ids", "orig_id")
-_SPLIT_ENDINGS = ("", "_mask", "_idx", "_ids")
-SPLIT_NAMES: dict[Split, tuple[str, ...]] = {
-    "train": tuple(f"train{ending}" for ending in _SPLIT_ENDINGS),
-    "valid": tuple(f"{stem}{ending}" for ending in _SPLIT_ENDINGS for stem in ("valid", "val")),
-    "test": tuple(f"test{ending}" for ending in _SPLIT_ENDINGS),
+ID_COLUMNS = (*NODE_IDS, ":id", "id", "nodeid", "_id", "nid", "node", "vertex", "vertex_id")
+ROW_NUMBERS = ("", "unnamed:_0", "index", "__index_level_0__")
+SOURCES = ("src_id", "src", "source", "source_id", "from", "from_id", "fromnodeid", ":start_id", "_start")
+DESTINATIONS = (
+    *("dst_id", "dst", "target", "target_id", "to", "to_id", "tonodeid", ":end_id", "_end"),
+    *("dest", "destination"),
+)
+EDGE_LABELS = ("label", "labels", "edge_label", "is_edge", "y")
+SPLIT_COLUMNS = ("split", "splits", "data_split", "node_split", "edge_split")
+LIKELY_SPLIT_COLUMNS = ("set", "subset", "partition", "fold", "stage", "phase", "mask")
+SPLIT_WORDS: dict[Split, tuple[str, ...]] = {
+    "train": ("train", "training", "trn"),
+    "valid": ("valid", "val", "validation", "validate", "dev", "eval"),
+    "test": ("test", "testing", "tst"),
 }
+NO_VALUE = ("", "na", "n/a", "#n/a", "nan", "none", "null", "<na>", "-", "?", "\\n")
+NO_LABEL = (*NO_VALUE, "unknown", "unlabelled", "unlabeled")
+
+NODE_SPLIT_FORMS = (
+    *("{}", "{}_mask", "{}_idx", "{}_ids", "{}_masks", "{}_index", "{}_indices", "{}_id", "{}_nodes"),
+    *("{}_nid", "{}_nids", "{}_set", "{}_split", "idx_{}", "mask_{}", "masks_{}", "ids_{}", "index_{}"),
+    *("is_{}", "in_{}", "{}_mask_0", "{}_0"),
+)
+LINK_FORMS = (
+    "{}_edges",
+    "{}_edge_index",
+    "{}_pos_edge_index",
+    "{}_pos_edges",
+    "{}_pos",
+    "{}_links",
+    "edges_{}",
+)
+NEGATIVE_FORMS = (
+    *("{}_negatives", "{}_neg", "{}_neg_edges", "{}_neg_edge_index", "{}_negative_edges"),
+    *("{}_edges_neg", "{}_edges_false"),
+)
+
+_NEO4J_ROLE = re.compile(r".*(:(?:id|start_id|end_id|label|type|ignore))(\(.*\))?(\{.*\})?")
+_NEO4J_TYPE = re.compile(r":(int|long|short|byte|float|double|boolean|string|char)(\[\])?$")
 
 
 def plain(name: str) -> str:
-    return "_".join(name.lower().replace("-", " ").split())
+    """Without case, spaces and Neo4j's type; for a column with a role in Neo4j, that role."""
+    name = "_".join(name.lower().replace("-", " ").split())
+    role = _NEO4J_ROLE.fullmatch(name)
+    return role[1] if role else _NEO4J_TYPE.sub("", name)
 
 
-def find(wanted: tuple[str, ...], present: Collection[str]) -> str | None:
-    """The name in `present` that is the earliest of `wanted`, whatever its case and spaces."""
-    by_plain_name = {plain(name): name for name in present}
-    return next((by_plain_name[name] for name in wanted if name in by_plain_name), None)
+def find_all(wanted: Sequence[str], present: Collection[str]) -> list[str]:
+    """In the order of `wanted`."""
+    found = [name for name in present if plain(name) in wanted]
+    return sorted(found, key=lambda name: wanted.index(plain(name)))
 
 
-def missing(wanted: Sequence[str], present: Collection[str], origin: object, noun: str) -> InputError:
-    listed = ", ".join(name[:40] for name in islice(present, 12)) or "none"
-    return InputError(
-        f"{origin} has no {noun} named {' or '.join(wanted[:2])}. It has: {listed}. Add or rename one."
-    )
+def find(wanted: Sequence[str], present: Collection[str]) -> str | None:
+    return next(iter(find_all(wanted, present)), None)
 
 
-def require(wanted: tuple[str, ...], present: Collection[str], origin: object, noun: str) -> str:
-    if (name := find(wanted, present)) is None:
-        raise missing(wanted, present, origin, noun)
-    return name
+def matching(pattern: str, present: Collection[str]) -> list[str]:
+    """What a user's name or pattern, such as `feat_*`, stands for."""
+    if pattern in present:
+        return [pattern]
+    same = [name for name in present if plain(pattern) in (plain(name), plain(name.partition(":")[0]))]
+    return same or [name for name in present if fnmatchcase(name.lower(), pattern.strip().lower())]
+
+
+def by_split(forms: Sequence[str], present: Collection[str]) -> dict[Split, str]:
+    """The names that have one of the `forms` around a split's word, with or without the underscores."""
+    joined = {plain(name).replace("_", ""): name for name in present}
+    found = {}
+    for split in SPLITS:
+        wanted = (form.format(word).replace("_", "") for form in forms for word in SPLIT_WORDS[split])
+        if name := next((joined[name] for name in wanted if name in joined), None):
+            found[split] = name
+    return found
+
+
+def is_split(name: str) -> bool:
+    """Also for one of several numbered splits, such as `train_mask_3`."""
+    stem = plain(name).rstrip("0123456789").rstrip("_")
+    return stem in SPLIT_COLUMNS or bool(by_split(NODE_SPLIT_FORMS, [stem]))
+
+
+def listed(items: Collection[object], most: int = 8) -> str:
+    """For a sentence: short, and with nothing that a terminal would act on."""
+    shown = [str(item)[:40] or '""' for item in islice(items, most)]
+    text = ", ".join(item if item.isprintable() else ascii(item) for item in shown) or "none"
+    return text + (f" and {len(items) - most:,} more" if len(items) > most else "")
 
 
 def find_splits(present: Collection[str], origin: object, noun: str) -> dict[Split, str]:
-    """Only the train split must be there."""
-    require(SPLIT_NAMES["train"], present, origin, noun)
-    return {split: name for split, wanted in SPLIT_NAMES.items() if (name := find(wanted, present))}
+    """For data that is known to have a train split."""
+    if "train" not in (found := by_split(NODE_SPLIT_FORMS, present)):
+        raise InputError(f"{origin} has no {noun} named train_mask. It has: {listed(present)}. Add it.")
+    return found

@@ -1,66 +1,100 @@
 """A graph in one .npz file."""
 
-import zipfile
-import zlib
 from pathlib import Path
-from tokenize import TokenError
 
 import numpy as np
+from scipy import sparse
 
 from dgtp_launch.data.graph import Graph
 from dgtp_launch.data.readers import names
+from dgtp_launch.data.readers.array_files import Archive
 from dgtp_launch.data.readers.checks import Checker
-from dgtp_launch.data.readers.finish import finish_graph
-from dgtp_launch.data.room import require_memory
+from dgtp_launch.data.readers.meaning.arrays import Arrays
+from dgtp_launch.data.readers.meaning.fields import Account
+from dgtp_launch.data.readers.meaning.links import Edges, marked_edges, takes_given_links
+from dgtp_launch.data.readers.meaning.nodes import NodeData, check_ignored, not_ignored
 from dgtp_launch.spec.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError
 
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, TokenError, SyntaxError)
+
+def read(path: Path, options: DataOptions) -> Graph:
+    archive, account = Archive(path), Account()
+    check_ignored(archive.names, str(path), options)
+    arrays = Arrays(path, archive.names, archive.array)
+    edges = _EdgeArrays(archive, options)
+    nodes = NodeData(arrays, [*edges.names, *arrays.id_names()], options, account)
+    features = nodes.features(None)
+    checker = Checker(str(path), arrays.original_ids(len(features[0])))
+    return nodes.graph(checker, features, lambda: edges.read(checker, account))
 
 
 def read_npz(path: Path, directed: bool) -> Graph:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return _read(archive, path, directed)
-    except _DAMAGE as error:
-        raise InputError(
-            f"{path} is damaged, or is not an .npz file ({error}). "
-            "Copy it again, or save it with numpy.savez."
-        ) from None
+    return read(path, DataOptions(directed=directed))
 
 
-def _read(archive: zipfile.ZipFile, path: Path, directed: bool) -> Graph:
-    members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+class _EdgeArrays:
+    """All edges in one array or matrix, an array for each split, or both."""
 
-    def array(name: str) -> np.ndarray:
-        with archive.open(members[name]) as file:
-            try:
-                return np.lib.format.read_array(file, allow_pickle=False)
-            except ValueError as error:
-                if "allow_pickle" not in str(error):
-                    raise
-        raise InputError(
-            f"{path}: {name} holds Python objects, and loading those could run code. "
-            "Save it as a dense array of numbers."
-        )
+    def __init__(self, archive: Archive, options: DataOptions) -> None:
+        self._archive, self._options = archive, options
+        present = not_ignored(archive.names, options)
+        ends = [names.find(wanted, present) for wanted in (names.SOURCES, names.DESTINATIONS)]
+        self._whole = names.find_all((*names.EDGES, *names.ADJACENCY), present)[:1]
+        if not self._whole and all(ends):
+            self._whole = [name for name in ends if name]
+        for_links = options.task == "link"
+        self._links = names.by_split(names.LINK_FORMS, present) if for_links or not self._whole else {}
+        given = self._links and takes_given_links(options)
+        self._negatives = names.by_split(names.NEGATIVE_FORMS, present) if given else {}
+        self._marks = names.find_all(("edge_split", "edge_label"), present) if for_links else []
+        if not self._whole and not self._links:
+            raise InputError(
+                f"{archive.path} has no array named edges or edge_index, and no sparse matrix adj. "
+                f"It has: {names.listed(archive.names, 12)}. Add or rename one."
+            )
+        self.names = [*self._whole, *self._links.values(), *self._negatives.values(), *self._marks]
 
-    edges, features, labels = (
-        names.require(wanted, members, path, "array")
-        for wanted in (names.EDGES, names.FEATURES, names.LABELS)
-    )
-    splits = names.find_splits(members, path, "array")
-    require_memory(sum(members[name].file_size for name in (edges, features, labels)), f"Reading {path}")
-    rows = np.atleast_1d(array(features))
-    own_ids = names.find(names.NODE_IDS, members)
-    original_ids = array(own_ids) if own_ids else np.arange(len(rows))
-    if own_ids and (original_ids.shape != (len(rows),) or len(np.unique(original_ids)) < len(rows)):
-        raise InputError(
-            f"{path}: {own_ids} does not hold {len(rows):,} different ids, one for each row of {features}. "
-            "Save one id per node, or leave the array out."
-        )
-    given_splits = {split: array(name) for split, name in splits.items()}
-    return Checker(str(path), original_ids).graph(array(edges), rows, array(labels), given_splits, directed)
+    def read(self, checker: Checker, account: Account) -> Edges:
+        array, origin = self._archive.array, names.listed([*self._whole, *self._links.values()])
+        lists = [self._all_edges(checker)] if self._whole else []
+        if not self._links:
+            marks = Arrays(self._archive.path, self._marks, array)
+            fitting = [name for name in self._marks if marks.numbers(name).shape == (len(lists[0]),)]
+            account.unused += [name for name in self._marks if name not in fitting]
+            return marked_edges(lists[0], origin, marks, fitting, self._options, account)
+        account.unused += self._marks
+        links = {split: checker.pairs(array(name)) for split, name in self._links.items()}
+        edges = Edges(np.concatenate([*lists, *links.values()]), origin)
+        if takes_given_links(self._options):
+            edges.links, edges.split_origin = links, f"from {names.listed(self._links.values())}"
+        for split, name in self._negatives.items():
+            values = array(name)
+            if values.ndim == 2 and len(values) == len(links.get(split, ())) and 2 not in values.shape:
+                edges.rivals[split] = checker.node_numbers(values, name)
+            else:
+                edges.negatives[split] = checker.pairs(values, name)
+        return edges
 
-
-def read(path: Path, options: DataOptions) -> Graph:
-    return finish_graph(read_npz(path, options.directed), options)
+    def _all_edges(self, checker: Checker) -> np.ndarray:
+        name = self._whole[0]
+        if len(self._whole) == 2:
+            ends = [self._archive.array(name).ravel() for name in self._whole]
+            if len(ends[0]) != len(ends[1]):
+                raise InputError(
+                    f"{checker.origin}: {' and '.join(self._whole)} differ in length. Match them."
+                )
+            return checker.pairs(np.stack(ends, axis=1))
+        if self._archive.is_sparse(name):
+            matrix = self._archive.matrix(name)
+        else:
+            values = self._archive.array(name)
+            square = values.shape == (checker.nodes,) * 2 and values.dtype.kind in "biuf"
+            if names.plain(name) in names.EDGES or not square:
+                return checker.pairs(values)
+            matrix = sparse.coo_matrix(values != 0)
+        if max(matrix.shape) != checker.nodes:
+            raise InputError(
+                f"{checker.origin}: {name} has the shape {list(matrix.shape)}, but there are features for "
+                f"{checker.nodes:,} nodes. Save a row and a column per node."
+            )
+        return checker.pairs(np.stack(matrix.nonzero(), axis=1))

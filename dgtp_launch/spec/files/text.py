@@ -1,6 +1,7 @@
 """Reading the text files that users write, however their editor saved them."""
 
 import codecs
+import re
 from pathlib import Path
 
 from dgtp_launch.spec.errors import InputError
@@ -14,6 +15,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
+_BEFORE_COMMENT = re.compile(r"""(?:[^#"']|"[^"]*"|'[^']*')*(?<!\S)#""")
 
 
 def detect_encoding(first_bytes: bytes) -> str:
@@ -36,9 +39,18 @@ def read_text(path: Path, what: str) -> str:
     if len(raw) > MAX_TEXT_FILE_BYTES:
         limit = format_size(MAX_TEXT_FILE_BYTES)
         raise InputError(f"{path} is over {limit}, the limit for a {what}. Check that it is the right file.")
+    encoding = detect_encoding(raw[:4])
     try:
-        text = raw.decode(detect_encoding(raw[:4]))
+        text = raw.decode(encoding, "surrogateescape" if encoding == "utf-8-sig" else "strict")
     except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8.") from None
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+        raise _not_utf8(path, raw.count(b"\n", 0, error.start) + 1) from None
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+    # Nothing tells which legacy code page a file is in, but in a comment it does not matter.
+    for number, line in enumerate(text.split("\n"), start=1):
+        if (stray := _NOT_UTF8.search(line)) and not _BEFORE_COMMENT.match(line, 0, stray.start()):
+            raise _not_utf8(path, number)
+    return _NOT_UTF8.sub("?", text)
+
+
+def _not_utf8(path: Path, line: int) -> InputError:
+    return InputError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8.")

@@ -1,0 +1,1 @@
+"""Graphs in tables: CSV, TSV and Parquet, read by pyarrow."""

@@ -1,0 +1,111 @@
+"""Finding a text table's separator and header in its first lines."""
+
+import csv
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import islice
+
+# Editors leave byte-order marks, hard spaces and end-of-file marks in the middle of joined files.
+PADDING = " \t\r\n\xa0\ufeff\u200b\x1a"
+NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_SEPARATORS = "\t;|, "
+_ROWS_COMPARED = 5
+
+
+@dataclass(frozen=True)
+class Expected:
+    """How to tell the header of one kind of table."""
+
+    is_header: Callable[[list[str]], bool]
+    """True of names that only a header has, so that whatever is above it is a title."""
+    is_data: Callable[[list[str]], bool]
+    """Asked of the first row, where no header has known names."""
+    separator: str = ","
+
+
+@dataclass(frozen=True)
+class Header:
+    separator: str
+    names: list[str]
+    lines_before_data: int
+    written: bool
+    """False where the file has none, and `names` only number the columns."""
+
+
+def is_number(cell: str) -> bool:
+    return bool(re.fullmatch(NUMBER, cell))
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip(PADDING).startswith(("#", "%"))
+
+
+def spaced(line: str) -> str:
+    """For a table whose cells are set apart by any run of blanks."""
+    return line.replace("\t", " ").strip(PADDING)
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    line = spaced(line) if separator == " " else line.rstrip("\r\n")
+    try:
+        cells = next(csv.reader([line.replace("\0", "")], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+    return [cell.strip(PADDING) for cell in cells]
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: max((place + 1 for place, cell in enumerate(cells) if cell), default=0)]
+
+
+def _uncommented(line: str) -> str:
+    """numpy.savetxt and SNAP put `# ` before the header."""
+    return line.lstrip("#%" + PADDING.replace("\t", ""))
+
+
+def find_header(lines: list[str], expected: Expected) -> Header | None:
+    """None if the lines hold no table."""
+    separators = dict.fromkeys(expected.separator[:1].strip('"\r\n,') + _SEPARATORS)
+    rows = [n for n, line in enumerate(lines) if line.strip(PADDING + ",;|") and not is_comment(line)]
+
+    def fits(width: int, number: int, separator: str) -> bool:
+        """Whether most rows below have that many cells."""
+        below = [_cells(lines[n], separator) for n in islice((n for n in rows if n > number), _ROWS_COMPARED)]
+        return 2 * sum(len(_trimmed(cells)) <= width <= len(cells) for cells in below) >= len(below)
+
+    misfit = None
+    for number, line in enumerate(lines):
+        for separator in separators:
+            cells = _trimmed(_cells(_uncommented(line), separator))
+            if sum(map(bool, cells)) > 1 and expected.is_header(cells):
+                header = Header(separator, cells, number + 1, written=True)
+                # A sentence in a comment may hold a header's words. The true header comes after it.
+                true_one_follows = is_comment(line) and any(
+                    expected.is_header(_cells(lines[n], separator)) for n in rows[:1] if n > number
+                )
+                if fits(len(cells), number, separator) and not true_one_follows:
+                    return header
+                misfit = misfit or (None if is_comment(line) or separator == " " else header)
+    if misfit or not rows:
+        return misfit
+
+    starts = ((n, s, _trimmed(_cells(lines[n], s))) for n in rows[:20] for s in separators)
+    single = rows[0], ",", _trimmed(_cells(lines[rows[0]], ","))
+    number, separator, cells = next(
+        (
+            (n, s, cells)
+            for n, s, cells in starts
+            if sum(map(bool, cells)) > 1
+            and (fits(len(cells), n, s) or (s != " " and expected.is_data(cells)))
+        ),
+        single,
+    )
+    # Only a title may be passed over, never a row.
+    if number != rows[0] and expected.is_data(first := _trimmed(_cells(lines[rows[0]], separator))):
+        number, cells = rows[0], first
+    if not cells:
+        return None
+    if not expected.is_data(cells):
+        return Header(separator, cells, number + 1, written=True)
+    return Header(separator, [f"column {place + 1}" for place in range(len(cells))], number, written=False)
