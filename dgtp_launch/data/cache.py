@@ -24,16 +24,21 @@ def make_private_folder(folder: Path) -> Path:
     return folder
 
 
-def intact_partition(folder: Path) -> Partition | None:
+def later_manifest(key: str) -> str:
+    """The name of a second manifest, which says that a format-1 partition is right for this key too."""
+    return f"partition-{key}.json"
+
+
+def intact_partition(folder: Path, manifest: str = MANIFEST) -> Partition | None:
     """The manifest, if it can be read and every file that it names is there at its size."""
     try:
-        partition = load(Partition, folder / MANIFEST)
+        partition = load(Partition, folder / manifest)
         for name, file in partition.files.items():
             if (folder / f"{name}.npy").stat().st_size != file.size_bytes:
                 return None
     except (InputError, OSError):
         return None
-    return partition if (folder / partition.dgl_config).exists() else None
+    return partition if partition.dgl_config is None or (folder / partition.dgl_config).exists() else None
 
 
 @contextmanager
@@ -54,12 +59,23 @@ def locked(target: Path, progress: Progress) -> Iterator[None]:
 @contextmanager
 def drafting(target: Path) -> Iterator[Path]:
     """An empty folder that takes the place of `target` if the block succeeds. Hold the lock on `target`."""
+    with scratch_for(target) as draft:
+        yield draft
+        replace_folder(target, draft)
+
+
+@contextmanager
+def scratch_for(target: Path) -> Iterator[Path]:
+    """An empty folder beside `target`, which is gone after the block. Hold the lock on `target`."""
     draft = target.with_name(f".{target.name}.draft")
     shutil.rmtree(draft, ignore_errors=True)
     try:
         yield make_private_folder(draft)
-        if os.path.lexists(target):
-            shutil.rmtree(target)
-        draft.rename(target)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
+
+
+def replace_folder(target: Path, draft: Path) -> None:
+    if os.path.lexists(target):
+        shutil.rmtree(target)
+    draft.rename(target)

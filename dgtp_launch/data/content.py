@@ -27,7 +27,8 @@ def content_digest(partition: Partition, folder: Path) -> str:
     labels = partition.reading.class_labels if partition.reading else None
     if labels is not None and labels == list(range(len(labels))):
         labels = None  # As in format 1, which knew classes only by their numbers.
-    return _sha256([stored_arrays_digest(partition, folder), partition.task, partition.classes, labels])
+    targets = partition.task, partition.classes, partition.multilabel
+    return _sha256([stored_arrays_digest(partition, folder), targets, labels])
 
 
 def stored_arrays_digest(partition: Partition, folder: Path) -> str:

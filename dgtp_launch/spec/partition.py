@@ -9,13 +9,15 @@ Nodes are numbered so that each part owns one range. Beside `partition.json` lie
     <split>_labels      [count] int32; [count, classes] uint8 if multi-label; [count, targets] float64
     original_ids        [nodes]         the user's own id of each node; stays on the launcher
 
-For links, these take the place of ids and labels. Only training edges are in `indices`.
+For links, these take the place of ids and labels. No held-out edge is in `indices`, in either direction.
 
     <split>_edges       [count, 2]      source and destination, ascending by source; undirected ones once
     <split>_negatives   [any, 2]        for valid and test: pairs that are no edge; or else
     <split>_rivals      [count, K]      for each edge, the wrong destinations that it is ranked against
 
-Ids and offsets are int32 where all of them fit, and int64 otherwise.
+A partition that is made for prediction has every edge, and its splits' arrays are empty.
+
+Ids are int32 where all of them fit, and int64 otherwise. So are a part's offsets, whatever the ids' type.
 """
 
 from pydantic import BaseModel
@@ -32,6 +34,7 @@ class ArrayFile(BaseModel, frozen=True):
 
 
 class Partition(Stored):
+    version: int = 2
     name: str
     """A short name for the data set, safe as a file name."""
     digest: str
@@ -43,16 +46,21 @@ class Partition(Stored):
     """Whether every edge is known to have its reverse."""
     reading: Reading | None = None
     """None in format 1."""
-    dgl_config: str
-    """The JSON of the same partition in DGL's format: relative to this file's folder, or absolute."""
+    dgl_config: str | None = None
+    """The JSON of the same partition in DGL's format: relative to this file's folder, or absolute.
+
+    None if it was made without DGL.
+    """
     boundaries: list[int]
     """Part i owns the nodes from `boundaries[i]` up to `boundaries[i + 1]`."""
     edges: int
     feature_width: int
     feature_dtype: str
     classes: int
+    """Classes, columns of a multi-label target, or targets of a regression. 0 without labels."""
     multilabel: bool = False
     split_sizes: dict[Split, int]
+    """Counts of nodes, or of edges for links."""
     files: dict[str, ArrayFile]
     """By array name: the path without `.npy`."""
 

@@ -1,6 +1,7 @@
 import pytest
 
 from dgtp_launch.data import prepare
+from dgtp_launch.data.partitioning import libraries
 from dgtp_launch.spec.dataset import DataOptions
 from dgtp_launch.spec.progress import Progress
 
@@ -10,6 +11,21 @@ def no_real_downloads(monkeypatch):
     """An address with no scheme fails before any connection is made."""
     monkeypatch.setenv("DGTP_OGB_MIRROR", "no-mirror")
     monkeypatch.setenv("DGL_REPO", "no-mirror")
+    monkeypatch.setenv("DGTP_PLANETOID_MIRROR", "no-mirror")
+
+
+@pytest.fixture
+def without_dgl(monkeypatch):
+    """Partition as on a Python that has no DGL."""
+    monkeypatch.setattr(libraries, "dgl_is_installed", lambda: False)
+
+
+@pytest.fixture(params=["dgl", "pymetis"])
+def either_metis(request):
+    pytest.importorskip(request.param)
+    if request.param == "pymetis":
+        request.getfixturevalue("without_dgl")
+    return getattr(libraries, f"{request.param}_metis")
 
 
 @pytest.fixture

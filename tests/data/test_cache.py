@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dgtp_launch.data import fingerprint, prepare
-from dgtp_launch.spec.dataset import DataOptions
+from dgtp_launch.spec.dataset import DataOptions, Encoding
 from dgtp_launch.spec.errors import InputError
 from tests.data.helpers import Recorder, ring_arrays, save_ring
 
@@ -21,9 +21,31 @@ def test_the_content_decides_not_the_place_or_the_time(partition_here, ring, tmp
     assert progress.bars == []
 
 
-def test_parts_and_direction_give_other_partitions(partition_here, ring):
-    made = [partition_here(ring), partition_here(ring, 3), partition_here(ring, directed=True)]
-    assert len({partition.digest for partition, _ in made}) == 3
+def test_each_option_that_changes_the_arrays_gives_another_partition(partition_here, ring):
+    changes = [
+        {},
+        {"parts": 3},
+        {"directed": True},
+        {"self_loops": True},
+        {"split": [0.5, 0.25, 0.25]},
+        {"task": "regress"},
+        {"task": "link"},
+        {"task": "link", "split": [0.5, 0.25, 0.25]},
+        {"for_prediction": Encoding()},
+    ]
+    made = [partition_here(ring, **change) for change in changes]
+    assert len({partition.digest for partition, _ in made}) == len(changes)
+    data_dir = made[0][1].parents[1]
+    assert [prepare.cached_partition(partition.digest, data_dir) for partition, _ in made] == made
+    assert prepare.cached_partition("0" * 64, data_dir) is None
+
+
+@pytest.mark.parametrize("task", ["classify", "link"])
+def test_inspecting_gives_the_reading_of_a_run_and_cuts_nothing(partition_here, ring, tmp_path, task):
+    reading = prepare.inspect_dataset(DataOptions(dataset=str(ring), task=task), tmp_path / "data")
+    assert not (tmp_path / "data").exists()
+    assert reading == partition_here(ring, task=task)[0].reading
+    assert sum(reading.splits.values()) == 12
 
 
 @pytest.mark.parametrize("settled_seconds", [-1, 60], ids=["remembered hash", "young file"])

@@ -55,7 +55,6 @@ def partitioner_of(pid):
 
 def test_two_jobs_at_once_share_one_private_partition(tmp_path):
     name = save_ring(tmp_path / os.fsdecode(b"-$(touch ran) 'caf\xe9'.npz")).name
-    (tmp_path / "dgl.py").write_text("open('ran', 'w')")
     jobs = [start_job(name, tmp_path) for _ in range(2)]
     (first, first_steps), (second, second_steps) = (job.communicate() for job in jobs)
     assert first == second == f"{first[:64]} set()\n"
@@ -68,7 +67,7 @@ def test_two_jobs_at_once_share_one_private_partition(tmp_path):
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
 def test_the_child_ends_with_its_parent(tmp_path, partition_here, ending):
     with start_job("synthetic:arxiv@0.01", tmp_path) as job:
-        assert job.stderr.readline() == "Loading DGL\n"
+        assert job.stderr.readline() == "Generating synthetic-arxiv-0.01\n"
         child = partitioner_of(job.pid)
         # Like a child inside METIS, a stopped one cannot notice anything by itself.
         child.suspend()
@@ -107,15 +106,46 @@ def test_a_killed_child_is_explained(tmp_path, ending, message):
 
 
 def test_a_crash_on_a_users_partition_points_at_its_files(tmp_path, partition_here):
+    pytest.importorskip("dgl")
     partition, folder = partition_here(save_ring(tmp_path / "ring.npz"))
     request = Request(
-        source=parse_dataset(str(folder / partition.dgl_config)), parts=2, directed=False, folder=tmp_path
+        source=parse_dataset(str(folder / partition.dgl_config)),
+        parts=2,
+        options=DataOptions(),
+        folder=tmp_path,
     )
     with pytest.raises(InputError, match=r"ring\.json, as it does on a damaged file"):
         build_in_child(request, tmp_path / "log", Killer(signal.SIGABRT))
 
 
+@pytest.mark.parametrize("entry", ["", "{folder}"], ids=["python -c", "python -m"])
+def test_the_child_imports_nothing_from_the_working_folder(tmp_path, monkeypatch, entry):
+    for module in ("random", "json", "numpy", "sitecustomize", "dgtp_launch"):
+        (tmp_path / f"{module}.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [entry.format(folder=tmp_path), *sys.path])
+    options, folder = DataOptions(), tmp_path / "out"
+    folder.mkdir()
+    request = Request(source=parse_dataset(None), options=options, parts=1, folder=folder, inspect=True)
+    build_in_child(request, tmp_path / "log", Progress())
+    assert ((folder / "reading.json").exists(), (tmp_path / "ran").exists()) == (True, False)
+
+
+def test_without_dgl_nothing_imports_torch(tmp_path):
+    script = """
+import pathlib, sys
+sys.modules["dgl"] = None
+from dgtp_launch.data import prepare
+from dgtp_launch.data.partitioning.build import build
+from dgtp_launch.spec.dataset import DataOptions
+prepare.build_in_child = lambda request, log, progress: build(request, progress)
+partition, _ = prepare.prepare_partition(DataOptions(task="link"), 2, pathlib.Path(sys.argv[1]))
+print(partition.parts, partition.dgl_config, "torch" in sys.modules)
+"""
+    assert subprocess.check_output([sys.executable, "-c", script, tmp_path], text=True) == "2 None False\n"
+
+
 def test_bad_input_comes_back_from_the_child(tmp_path, capfd):
-    with pytest.raises(InputError, match="no array named label"):
+    with pytest.raises(InputError, match="label"):
         prepare_partition(DataOptions(dataset=str(save_ring(tmp_path / "ring.npz", label=None))), 2, tmp_path)
     assert capfd.readouterr() == ("", "")

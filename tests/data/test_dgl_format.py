@@ -2,14 +2,16 @@ import json
 import shutil
 import tarfile
 
-import dgl
 import numpy as np
 import pytest
 import torch
 
-from dgtp_launch.data.readers.npz import read_npz
+from dgtp_launch.data.content import content_digest
 from dgtp_launch.spec.errors import InputError
 from tests.data.helpers import Recorder, RunsCode, graph_content, partition_content, save_ring
+from tests.data.reading import read_file, stored_edges, user_pairs
+
+dgl = pytest.importorskip("dgl")
 
 
 def write_stock_partition(folder, parts=3, hops=1, names=("features", "labels")):
@@ -95,6 +97,18 @@ def test_another_part_count_is_partitioned_again_with_a_note(partition_here, tmp
     assert "has 3 parts and this job needs 2" in progress.notes[0]
 
 
+def test_links_in_a_users_partition_are_the_same_for_any_parts(partition_here, tmp_path):
+    config, content = write_stock_partition(tmp_path / "mine")
+    kept, again = (partition_here(config, parts, task="link") for parts in (3, 2))
+    assert content_digest(*kept) == content_digest(*again)
+    partition, folder = kept
+    assert partition.boundaries[1:] == [end for _, end in json.loads(config.read_text())["node_map"]["_N"]]
+    held = {*user_pairs(folder, "valid_edges"), *user_pairs(folder, "test_edges")}
+    assert len(held) > 50
+    assert stored_edges(*kept) == {edge for edge in content["edges"] if not {edge, edge[::-1]} & held}
+    assert json.loads((folder / partition.dgl_config).read_text())["num_edges"] == partition.edges
+
+
 def test_original_ids_from_dgls_distributed_tools(partition_here, tmp_path):
     ours, folder = partition_here(save_ring(tmp_path / "ring.npz"))
     config = shutil.copytree(folder / "dgl", tmp_path / "mine") / "ring.json"
@@ -115,7 +129,7 @@ def test_a_partition_from_dgl_2_1(partition_here, graphs, tmp_path):
             (label, np.flatnonzero(content["features"][n]).tolist()) for n, label in content["test"].items()
         )
 
-    cora = graph_content(read_npz(graphs / "cora.npz", directed=False))
+    cora = graph_content(read_file(graphs / "cora.npz"))
     assert labelled_rows(partition_content(partition, folder)) == labelled_rows(cora)
 
 

@@ -10,6 +10,7 @@ import pytest
 from scripts.benchmarks.distdgl_peer import run_distdgl
 
 pytestmark = [pytest.mark.root, pytest.mark.skipif(os.geteuid() != 0, reason="the testbed needs root")]
+pytest.importorskip("dgl")
 
 TESTBED = [sys.executable, Path(__file__).parents[2] / "scripts/testbed"]
 

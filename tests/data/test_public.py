@@ -7,16 +7,21 @@ import threading
 import zipfile
 from collections import defaultdict
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import sparse
 
-from dgtp_launch.data.named import public
+from dgtp_launch.data.named import download, public
+from dgtp_launch.data.named.public_readers import read_public
 from dgtp_launch.data.named.synthetic import generate_demo
+from dgtp_launch.data.readers.checks import Checker
+from dgtp_launch.data.sources import Source
 from dgtp_launch.spec.errors import InputError, RunError
 from tests.data.helpers import Recorder, RunsCode, graph_content, partition_content, ring_arrays
-from tests.data.ogb_folder import write_products, write_tables
+from tests.data.ogb_folder import write_citation2, write_products, write_tables
+from tests.data.reading import stored_edges, user_pairs
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -24,6 +29,8 @@ class Handler(BaseHTTPRequestHandler):
         server = self.server
         start = int(self.headers.get("Range", "bytes=0-")[6:-1]) if server.resumes else 0
         server.starts.append(start)
+        if server.refusals:
+            return self.send_error(server.refusals.pop())
         content = server.archives.get(self.path)
         if content is None or start >= len(content):
             return self.send_error(404 if content is None else 416)
@@ -37,10 +44,12 @@ class Handler(BaseHTTPRequestHandler):
 
 
 @pytest.fixture
-def server(monkeypatch):
+def server(monkeypatch, without_dgl):
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.archives, server.cuts, server.starts, server.resumes = {}, [], [], True
-        for variable in ("DGTP_OGB_MIRROR", "DGL_REPO"):
+        server.refusals, server.pauses = [], []
+        monkeypatch.setattr(download, "time", SimpleNamespace(sleep=server.pauses.append))
+        for variable in ("DGTP_OGB_MIRROR", "DGL_REPO", "DGTP_PLANETOID_MIRROR"):
             monkeypatch.setenv(variable, f"http://127.0.0.1:{server.server_port}")
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         # The stand-ins are small, whatever the real sets would need.
@@ -101,6 +110,7 @@ def test_the_next_run_finishes_a_failed_download(partition_here, server, product
     server.cuts = [2**17, 0, 0, 0]
     with pytest.raises(RunError, match="what has arrived is kept"):
         partition_here("ogbn-products")
+    assert server.pauses == [1, 3, 10]
     if damaged:
         next(tmp_path.rglob("*.partial")).write_bytes(bytes(2**17))
     server.starts.clear()
@@ -120,8 +130,9 @@ def test_the_next_run_finishes_a_failed_download(partition_here, server, product
 )
 def test_a_wrong_answer_is_named(partition_here, server, archive, message):
     server.archives["/products.zip"] = archive
-    with pytest.raises(RunError, match=message):
+    with pytest.raises(RunError, match=f"{message}.*DGTP_OGB_MIRROR"):
         partition_here("ogbn-products")
+    assert server.pauses == []
 
 
 def test_an_existing_folder_is_completed_and_its_pickle_ignored(
@@ -155,14 +166,19 @@ def test_the_binary_layout_of_papers100m(partition_here, tmp_path, directed, edg
     assert partition.split_sizes == {"train": 6, "valid": 4, "test": 0}
 
 
-def test_reddit(partition_here, server, tmp_path):
-    ring, folder = ring_arrays(), tmp_path / "stand-in"
+def write_reddit(folder):
+    ring = ring_arrays()
     folder.mkdir()
-    one_way = sparse.coo_matrix((np.ones(12), tuple(ring["edges"].T)))
+    shuffled = np.random.default_rng(0).permutation(12)[ring["edges"]]
+    one_way = sparse.coo_matrix((np.ones(12), tuple(shuffled.T)))
     sparse.save_npz(folder / "reddit_graph.npz", (one_way + one_way.T).tocoo())
     np.savez(
         folder / "reddit_data.npz", feature=ring["feat"], label=ring["label"], node_types=ring["label"] + 1
     )
+
+
+def test_reddit(partition_here, server, tmp_path):
+    write_reddit(folder := tmp_path / "stand-in")
     server.archives["/dataset/reddit.zip"] = zipped(files_of(folder))
     for parts in (2, 3):
         partition, _ = partition_here("reddit", parts)
@@ -171,27 +187,110 @@ def test_reddit(partition_here, server, tmp_path):
 
 
 def planetoid_files(stem):
-    ring = ring_arrays(600)
-    features, one_hot = sparse.csr_matrix(ring["feat"]), np.eye(3, dtype=np.int32)[ring["label"]]
-    objects = {"graph": defaultdict(list, {source: [target] for source, target in ring["edges"].tolist()})}
-    for prefix, rows in {"": slice(20), "all": slice(550), "t": slice(550, 600)}.items():
+    """As published: the test rows are shuffled, and Citeseer's test ids have gaps."""
+    random = np.random.default_rng(0)
+    test = random.permutation([n for n in range(550, 600) if stem != "citeseer" or n not in (560, 577)])
+    words = (random.random((600, 30)) < 0.3) * random.random((600, 30))
+    words[3] = 0
+    features, one_hot = (
+        sparse.csr_matrix(words, dtype=np.float32),
+        np.eye(3, dtype=np.int32)[np.arange(600) % 3],
+    )
+    objects = {"graph": defaultdict(list, {node: [(node + 1) % 600] * 2 for node in range(600)})}
+    for prefix, rows in {"": slice(20), "all": slice(550), "t": test}.items():
         objects |= {f"{prefix}x": features[rows], f"{prefix}y": one_hot[rows]}
     files = {f"ind.{stem}.{name}": pickle.dumps(value, protocol=2) for name, value in objects.items()}
-    return files | {f"ind.{stem}.test.index": "\n".join(map(str, range(550, 600)))}
+    return files | {f"ind.{stem}.test.index": "\n".join(map(str, test)).encode()}
 
 
-@pytest.mark.parametrize(("name", "stem"), [("cora", "cora_v2"), ("citeseer",) * 2, ("pubmed",) * 2])
-def test_citation_graphs(partition_here, server, name, stem):
-    server.archives[f"/dataset/{stem}.zip"] = zipped(planetoid_files(stem))
+def serve_planetoid(server, name):
+    server.archives |= {f"/{file}": content for file, content in planetoid_files(name).items()}
+
+
+@pytest.mark.parametrize(("name", "tested"), [("cora", 50), ("citeseer", 48), ("pubmed", 50)])
+def test_citation_graphs(partition_here, server, name, tested):
+    serve_planetoid(server, name)
+    server.refusals = [503]
     for parts in (2, 3):
-        partition, _ = partition_here(name, parts)
-        assert (partition.edges, partition.split_sizes) == (1200, {"train": 20, "valid": 500, "test": 50})
-    assert server.starts == [0]
+        partition, folder = partition_here(name, parts)
+        assert (partition.edges, partition.split_sizes) == (1200, {"train": 20, "valid": 500, "test": tested})
+    assert (len(server.starts), server.pauses) == (9, [3])
+    content = partition_content(partition, folder)
+    assert all(label == node % 3 for node, label in content["test"].items())
+    assert sum(content["features"][560]) == pytest.approx(float(name != "citeseer"))
 
 
-def test_a_citation_graphs_pickle_runs_no_code(partition_here, server, tmp_path):
+def test_dgls_mirror_and_its_download_are_still_used(partition_here, server, monkeypatch):
+    server.archives["/dataset/cora_v2.zip"] = zipped(planetoid_files("cora_v2"))
+    with monkeypatch.context() as patch:
+        patch.delenv("DGTP_PLANETOID_MIRROR")
+        assert partition_here("cora")[0].nodes == 600
+    assert (partition_here("cora", 3)[0].nodes, server.starts) == (600, [0])
+
+
+def test_a_page_in_the_place_of_a_file_is_not_kept(partition_here, server):
+    serve_planetoid(server, "cora")
+    server.archives["/ind.cora.tx"] = b"<html>Log in</html>"
+    with pytest.raises(RunError, match=r"ind\.cora\.tx sent something other.*DGTP_PLANETOID_MIRROR"):
+        partition_here("cora")
+    serve_planetoid(server, "cora")
+    assert partition_here("cora")[0].nodes == 600
+
+
+def test_a_citation_graphs_pickle_runs_no_code(partition_here, tmp_path):
     files = planetoid_files("pubmed") | {"ind.pubmed.graph": pickle.dumps(RunsCode(tmp_path / "ran"))}
-    server.archives["/dataset/pubmed.zip"] = zipped(files)
+    zipfile.ZipFile(io.BytesIO(zipped(files))).extractall(tmp_path / "data/pubmed")
     with pytest.raises(InputError, match=r"asks to run _?io\.open"):
         partition_here("pubmed")
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize("stem", ["cora_v2", "citeseer", "reddit"])
+def test_the_arrays_are_those_of_dgls_own_classes(tmp_path, stem):
+    dgl = pytest.importorskip("dgl")
+    folder, name = tmp_path / stem, stem.removesuffix("_v2")
+    if name == "reddit":
+        write_reddit(folder)
+    else:
+        zipfile.ZipFile(io.BytesIO(zipped(planetoid_files(stem)))).extractall(folder)
+    stock = getattr(dgl.data, "RedditDataset" if name == "reddit" else f"{name.title()}GraphDataset")
+    in_place = {"raw_path": str(folder), "save": lambda _: None, "download": lambda _: None}
+    graph = type("InPlace", (stock,), in_place)(raw_dir=str(tmp_path), force_reload=True, verbose=False)[0]
+    data = {key: tensor.numpy() for key, tensor in graph.ndata.items()}
+    splits = {"train": data["train_mask"], "valid": data["val_mask"], "test": data["test_mask"]}
+    expected = Checker(name, np.arange(graph.num_nodes())).graph(
+        np.stack([end.numpy() for end in graph.edges()], axis=1), data["feat"], data["label"], splits, False
+    )
+    ours = read_public(Source(kind="dgl-set", name=name, path=folder), directed=False)
+    assert graph_content(ours) == graph_content(expected)
+
+
+@pytest.mark.parametrize("form", ["zip", "legacy", "tensors"])
+def test_citation2_keeps_its_splits_and_rivals(partition_here, server, tmp_path, form):
+    splits = write_citation2(tmp_path / "stand-in", form)
+    server.archives["/citation-v2.zip"] = zipped(
+        files_of(tmp_path / "stand-in/ogbl_citation2", "citation-v2/")
+    )
+    partition, folder = partition_here("ogbl-citation2", 3, task="link")
+    assert (partition.ogb_name, partition.task) == ("ogbl-citation2", "link")
+    stored = stored_edges(partition, folder)
+    for split in ("valid", "test"):
+        given = np.column_stack(
+            [splits[split][key] for key in ("source_node", "target_node", "target_node_neg")]
+        )
+        edges, rivals = user_pairs(folder, f"{split}_edges"), user_pairs(folder, f"{split}_rivals")
+        assert sorted(map(tuple.__add__, edges, rivals)) == sorted(map(tuple, given.tolist()))
+        assert not stored & {*edges, *(edge[::-1] for edge in edges)}
+    assert partition_here("ogbl-citation2", task="link", split=[0.8, 0.1, 0.1])[0].ogb_name is None
+
+
+def test_citation2_needs_its_task_and_runs_no_code(partition_here, tmp_path):
+    import torch
+
+    with pytest.raises(InputError, match="Add --task link"):
+        partition_here("ogbl-citation2")
+    write_citation2(tmp_path / "data")
+    torch.save(RunsCode(tmp_path / "ran"), tmp_path / "data/ogbl_citation2/split/time/test.pt")
+    with pytest.raises(InputError, match=r"asks to run _?io\.open"):
+        partition_here("ogbl-citation2", task="link")
     assert not (tmp_path / "ran").exists()

@@ -45,11 +45,13 @@ def test_too_little_disk_is_said_before_partitioning(partition_here, monkeypatch
     progress = Recorder()
     with pytest.raises(InputError, match=r"of disk space.*--data-dir"):
         partition_here(None, progress=progress)
-    assert progress.bars == ["Generating demo"]
+    assert set(progress.bars) <= {"Generating demo", "Loading DGL"}
 
 
 @pytest.mark.parametrize("name", ["part1/features.npy", "dgl/part1/graph.dgl", "dgl/part0/node_feat.dgl"])
 def test_a_disk_that_fills_is_named_and_leaves_nothing(partition_here, monkeypatch, tmp_path, name):
+    if name.startswith("dgl"):
+        pytest.importorskip("dgl")
     make_folder = cache.make_private_folder
 
     def with_a_full_disk(folder):

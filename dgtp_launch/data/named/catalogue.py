@@ -35,4 +35,9 @@ SHAPES = {
     "arxiv": Shape(169_343, 1_166_243, 128, 40, 90_941, 29_799, 48_603),
     "papers100M": Shape(111_059_956, 1_615_685_872, 128, 172, 1_207_179, 125_265, 214_338),
 }
+PUBLIC_SHAPES = {
+    "reddit": SHAPES["reddit"],
+    **{f"ogbn-{name}": SHAPES[name] for name in ("products", "arxiv", "papers100M")},
+    "ogbl-citation2": Shape(2_927_963, 30_561_187, 128, 0, 0, 0, 0),
+}
 DEMO_SHAPE = Shape(5_000, 30_000, 32, 8, 2_000, 1_000, 2_000)

@@ -1,8 +1,10 @@
-"""Fetching and unpacking a zip archive. An interrupted transfer goes on from where it stopped."""
+"""Fetching files, and unpacking zip archives. An interrupted transfer goes on from where it stopped."""
 
 import shutil
+import time
 import zipfile
 import zlib
+from collections.abc import Callable
 from http import HTTPStatus
 from pathlib import Path
 
@@ -10,13 +12,28 @@ import requests
 
 from dgtp_launch.data.cache import make_private_folder
 from dgtp_launch.data.room import require_disk
-from dgtp_launch.spec.errors import RunError
 from dgtp_launch.spec.files.units import format_size
 from dgtp_launch.spec.progress import Progress
 
 _CHUNK_BYTES = 1 << 16
 _TIMEOUT_SECONDS = (15, 60)
-_MAX_FRUITLESS_TRIES = 3
+# Before the next try, by the number of tries in a row that brought nothing. After the last, there is none.
+_PAUSE_SECONDS = (1.0, 3.0, 10.0)
+_PASSING_REFUSALS = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
+
+
+class DownloadError(Exception):
+    """The caller adds what else the user can do."""
+
+
+def fetch_file(url: str, target: Path, is_sound: Callable[[Path, str], bool], progress: Progress) -> None:
+    """For a small file with no checksum. `is_sound` gets what has arrived, and the file's name."""
+    arriving = target.parent.with_name(f".{target.name}.partial")
+    _download(url, arriving, progress)
+    if not is_sound(arriving, target.name):
+        arriving.unlink()
+        raise DownloadError(f"{url} sent something other than that file. Run the same command again.")
+    shutil.move(arriving, make_private_folder(target.parent) / target.name)
 
 
 def fetch_archive(url: str, inner_folder: str, target: Path, progress: Progress) -> None:
@@ -29,7 +46,9 @@ def fetch_archive(url: str, inner_folder: str, target: Path, progress: Progress)
     except (zipfile.BadZipFile, zlib.error, EOFError):
         archive.unlink()
         if not resumed:
-            raise RunError(f"{url} did not send a whole zip archive. Run the same command again.") from None
+            raise DownloadError(
+                f"{url} did not send a whole zip archive. Run the same command again."
+            ) from None
         progress.note("The earlier part of the download was damaged, so it starts again.")
         return fetch_archive(url, inner_folder, target, progress)
     archive.unlink()
@@ -44,15 +63,24 @@ def _download(url: str, archive: Path, progress: Progress) -> None:
         except requests.RequestException as error:
             size = archive.stat().st_size
             fruitless, most = (0, size) if size > most else (fruitless + 1, most)
-            if fruitless < _MAX_FRUITLESS_TRIES:
+            if fruitless < len(_PAUSE_SECONDS) and _may_pass(error):
+                with progress.bar(f"Waiting to try again: {_reason(error)}"):
+                    time.sleep(_PAUSE_SECONDS[fruitless])
                 continue
             if size == 0:
                 archive.unlink()
-            raise RunError(
+            raise DownloadError(
                 f"Cannot download {url}: {_reason(error)}. Check the network or the proxy and run the same "
-                "command again; what has arrived is kept. Without a network, copy the data set's folder "
-                f"from another machine into {archive.parent}."
+                "command again; what has arrived is kept."
             ) from None
+
+
+def _may_pass(error: requests.RequestException) -> bool:
+    """Waiting mends neither a malformed address nor a missing file."""
+    if isinstance(error, requests.HTTPError) and error.response is not None:
+        status = error.response.status_code
+        return status >= HTTPStatus.INTERNAL_SERVER_ERROR or status in _PASSING_REFUSALS
+    return not isinstance(error, ValueError)
 
 
 def _reason(error: requests.RequestException) -> str:

@@ -28,5 +28,6 @@ def import_ogb(module: str) -> ModuleType:
 
 def ogb_facts(name: str) -> dict[str, str]:
     """The column for `name` in ogb's table of data sets. Importing ogb for it would load torch."""
-    table = str(importlib.metadata.distribution("ogb").locate_file("ogb/nodeproppred/master.csv"))
+    family = "linkproppred" if name.startswith("ogbl-") else "nodeproppred"
+    table = str(importlib.metadata.distribution("ogb").locate_file(f"ogb/{family}/master.csv"))
     return {row[""]: row[name] for row in csv.DictReader(Path(table).read_text().splitlines())}

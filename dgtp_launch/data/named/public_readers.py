@@ -1,117 +1,103 @@
-"""Reading downloaded public data sets with the readers of ogb and DGL.
-
-Both libraries keep a processed copy as a pickle. It is neither read nor written here.
-"""
+"""Reading the downloaded public data sets. Each gives the arrays that DGL's or ogb's own class gives."""
 
 import pickle
-import re
 import zipfile
 import zlib
+from itertools import chain
 from pathlib import Path
-from typing import IO, Any
-from unittest import mock
+from typing import Any
 
-import dgl
 import numpy as np
-import pandas as pd
+from scipy import sparse
 
 from dgtp_launch.data.graph import Graph
 from dgtp_launch.data.named.catalogue import SHAPES
-from dgtp_launch.data.named.ogb_package import import_ogb, ogb_facts
+from dgtp_launch.data.named.pickles import load_arrays
 from dgtp_launch.data.readers.checks import Checker
-from dgtp_launch.data.readers.names import find_splits
 from dgtp_launch.data.room import require_memory
 from dgtp_launch.data.sources import Source
-from dgtp_launch.spec.dataset import SPLITS
+from dgtp_launch.spec.dataset import SPLITS, Split
 from dgtp_launch.spec.errors import InputError
 
-_DAMAGE = (
-    *(OSError, EOFError, ValueError, LookupError, RuntimeError, TypeError),
-    *(zlib.error, zipfile.BadZipFile, pickle.UnpicklingError, dgl.DGLError),
+DAMAGE = (
+    *(OSError, EOFError, ValueError, LookupError, RuntimeError, TypeError, AttributeError, OverflowError),
+    *(zlib.error, zipfile.BadZipFile, pickle.UnpicklingError),
 )
-_DGL_CLASSES = {
-    "reddit": dgl.data.RedditDataset,
-    "cora": dgl.data.CoraGraphDataset,
-    "citeseer": dgl.data.CiteseerGraphDataset,
-    "pubmed": dgl.data.PubmedGraphDataset,
-}
+_PLANETOID_VALID_NODES = 500
 
 
 def read_public(source: Source, directed: bool) -> Graph:
     try:
-        return _read_ogb(source, directed) if source.kind == "ogb" else _read_dgl_set(source)
-    except _DAMAGE as error:
+        if source.kind == "ogb":
+            # pandas is slow to import.
+            from dgtp_launch.data.named.ogb_readers import read_ogb
+
+            return read_ogb(source, directed)
+        return _read_reddit(source.path) if source.name == "reddit" else _read_planetoid(source.path)
+    except DAMAGE as error:
         raise InputError(
             f"{source.path} is damaged: {str(error).strip()[:200]}. "
             f"Move the folder away, and {source.name} is downloaded again."
         ) from None
 
 
-def _column(path: Path) -> np.ndarray:
-    try:
-        return pd.read_csv(path, header=None).to_numpy()
-    except pd.errors.EmptyDataError:
-        return np.empty(0)
+def read_planetoid_file(path: Path, name: str) -> Any:
+    """`name` is the file's published one."""
+    with path.open("rb") as file:
+        value = (
+            np.array(file.read().split(), dtype=np.int64) if name.endswith(".index") else load_arrays(file)
+        )
+    if sparse.issparse(value) and value.format in ("csr", "csc"):
+        value.check_format(full_check=True)
+    return value
 
 
-def _read_ogb(source: Source, directed: bool) -> Graph:
-    facts, raw = ogb_facts(source.name), source.path / "raw"
-    readers = import_ogb("io.read_graph_raw")
-    if facts["binary"] == "True":
-        require_memory(_unpacked_bytes(raw / "data.npz"), f"Reading {source.name}")
-        graph = readers.read_binary_graph_raw(str(raw))[0]
-        with np.load(raw / "node-label.npz") as archive:
-            labels = archive["node_label"]
-    else:
-        nodes, edges = (int(_column(raw / f"num-{noun}-list.csv.gz")[0, 0]) for noun in ("node", "edge"))
-        # pandas parses into 8-byte numbers, and ogb copies them.
-        values = 2 * edges + nodes * SHAPES[source.name.removeprefix("ogbn-")].feature_width
-        require_memory(16 * values, f"Reading {source.name}")
-        graph = readers.read_csv_graph_raw(str(raw))[0]
-        labels = _column(raw / "node-label.csv.gz")
-    splits = {split: _column(source.path / "split" / facts["split"] / f"{split}.csv.gz") for split in SPLITS}
-    return Checker(str(source.path), np.arange(graph["num_nodes"])).graph(
-        graph["edge_index"].T, graph["node_feat"], labels, splits, directed, int(facts["num classes"])
+def _read_planetoid(folder: Path) -> Graph:
+    def read(ending: str) -> Any:
+        name = f"ind.{folder.name}.{ending}"
+        return read_planetoid_file(folder / name, name)
+
+    test, neighbours, known_labels = read("test.index"), read("graph"), read("ally")
+    known = len(known_labels)
+    # Citeseer's test ids have gaps. The nodes there keep features of 0, and are in no split.
+    nodes = max(known, int(test.max()) + 1)
+    places = np.concatenate([np.arange(known), test])
+    rows = sparse.vstack([read("allx"), read("tx")]).toarray()
+    # DGL pads Citeseer with float64, which decides the last bit of each feature.
+    features = np.zeros((nodes, rows.shape[1]), np.float64 if folder.name == "citeseer" else rows.dtype)
+    features[places] = rows
+    sums = np.asarray(sparse.csr_matrix(features).tolil().sum(axis=1))
+    features = features * np.power(np.where(sums == 0, 1.0, sums), -1)
+    labels = np.full(nodes, -1)
+    labels[places] = np.vstack([known_labels, read("ty")]).argmax(axis=1)
+
+    sources = np.repeat(list(neighbours), [len(ends) for ends in neighbours.values()])
+    edges = np.stack([sources, np.fromiter(chain.from_iterable(neighbours.values()), np.int64)], axis=1)
+    train = len(read("y"))
+    splits: dict[Split, np.ndarray] = {
+        "train": np.arange(train),
+        "valid": np.arange(train, train + _PLANETOID_VALID_NODES),
+        "test": test,
+    }
+    return Checker(str(folder), np.arange(nodes)).graph(
+        edges, features.astype(np.float32), labels, splits, directed=False, classes=known_labels.shape[1]
     )
 
 
-def _unpacked_bytes(path: Path) -> int:
-    with zipfile.ZipFile(path) as archive:
-        return sum(member.file_size for member in archive.infolist())
+def _read_reddit(folder: Path) -> Graph:
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-
-class _ArraysOnly(pickle.Unpickler):
-    """The citation graphs are published as pickles. This builds arrays and containers, and calls no more."""
-
-    _ALLOWED = re.compile(
-        r"numpy\.(ndarray|dtype|matrix|_?core\.(multiarray\.(_reconstruct|scalar)|numeric\._frombuffer))"
-        r"|scipy\.sparse\._?(csr|csc|coo|lil)\.\w{3}_matrix"
-        r"|collections\.defaultdict|(builtins|__builtin__)\.(list|object)"
-        r"|copy_?reg\._reconstructor|_codecs\.encode"
-    )
-
-    def find_class(self, module: str, name: str) -> Any:
-        if not self._ALLOWED.fullmatch(f"{module}.{name}"):
-            raise pickle.UnpicklingError(f"a file asks to run {module}.{name}, which is not allowed")
-        return super().find_class(module, name)
-
-
-def _load_arrays(file: IO[bytes]) -> Any:
-    return _ArraysOnly(file, encoding="latin1").load()
-
-
-def _read_dgl_set(source: Source) -> Graph:
-    if source.name == "reddit":
-        # DGL reorders the graph, with several copies of its edges.
-        require_memory(_unpacked_bytes(source.path / "reddit_graph.npz") * 6, "Reading reddit")
-    in_place = {"raw_path": str(source.path), "save": lambda self: None}
-    reader = type("InPlace", (_DGL_CLASSES[source.name],), in_place)
-    with mock.patch.object(dgl.data.citation_graph, "_pickle_load", _load_arrays):
-        dataset = reader(raw_dir=str(source.path.parent), force_reload=True, verbose=False)
-    graph = dataset[0]
-    data = {name: tensor.numpy() for name, tensor in graph.ndata.items()}
-    splits = {split: data[name] for split, name in find_splits(data, source.path, "node data").items()}
-    edges = np.stack([end.numpy() for end in graph.edges()], axis=1)
-    return Checker(str(source.path), np.arange(graph.num_nodes())).graph(
-        edges, data["feat"], data["label"], splits, directed=False, classes=dataset.num_classes
+    with zipfile.ZipFile(folder / "reddit_graph.npz") as archive:
+        require_memory(4 * sum(member.file_size for member in archive.infolist()), "Reading reddit")
+    matrix = sparse.load_npz(folder / "reddit_graph.npz").tocoo()
+    # DGL numbers the nodes in this order, and people's predictions carry its numbers.
+    order = reverse_cuthill_mckee(sparse.csr_matrix((np.ones(matrix.nnz, bool), (matrix.row, matrix.col))))
+    numbers = np.argsort(order).astype(np.int32)
+    edges = np.stack([numbers[matrix.row], numbers[matrix.col]], axis=1)
+    del matrix
+    with np.load(folder / "reddit_data.npz") as data:
+        features, labels, kinds = (data[name][order] for name in ("feature", "label", "node_types"))
+    splits = {split: kinds == kind for kind, split in enumerate(SPLITS, start=1)}
+    return Checker(str(folder), np.arange(len(order))).graph(
+        edges, features.astype(np.float32), labels, splits, directed=False, classes=SHAPES["reddit"].classes
     )

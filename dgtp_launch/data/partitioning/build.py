@@ -1,96 +1,168 @@
 """The work behind a cache miss: read the graph, cut it, write the parts."""
 
+import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from dgtp_launch.data import room
+import numpy as np
+
+from dgtp_launch.data import cache, room
 from dgtp_launch.data.graph import Graph
-from dgtp_launch.data.named.catalogue import SHAPES
-from dgtp_launch.data.named.public_readers import read_public
-from dgtp_launch.data.named.synthetic import generate, generate_demo
-from dgtp_launch.data.partitioning.child import Request
-from dgtp_launch.data.partitioning.dgl_writer import write_dgl_partition
+from dgtp_launch.data.partitioning import libraries
+from dgtp_launch.data.partitioning.child import READING, Request
 from dgtp_launch.data.partitioning.metis import assign_parts
-from dgtp_launch.data.partitioning.parts import cut, join
-from dgtp_launch.data.partitioning.writer import write_partition
-from dgtp_launch.data.readers.csv_folder import read_csv_folder
-from dgtp_launch.data.readers.csv_layout import read_layout
+from dgtp_launch.data.partitioning.parts import cut, cut_links
+from dgtp_launch.data.partitioning.task_graph import GENERATED, task_graph
+from dgtp_launch.data.partitioning.writer import write_arrays
 from dgtp_launch.data.readers.dgl_config import DglConfig, read_dgl_config
-from dgtp_launch.data.readers.dgl_partition import read_parts
-from dgtp_launch.data.readers.npz import read_npz
+from dgtp_launch.data.readers.dgl_partition import PartReader, streams
+from dgtp_launch.data.released import holds
+from dgtp_launch.spec.dataset import Reading
 from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.files.stored import save
+from dgtp_launch.spec.partition import Partition
 from dgtp_launch.spec.progress import Progress
 
-# Four bytes in our arrays, and in DGL's two ends, an id and a flag, with a fifth more for the halo.
-_DISK_BYTES_PER_EDGE = 34
+_DISK_BYTES_PER_EDGE = 4
+# Two ends, an id and a flag, with a fifth more for the halo.
+_DGL_DISK_BYTES_PER_EDGE = 30
 
 
 def build(request: Request, progress: Progress) -> None:
-    source = request.source
-    if source.kind == "dgl-partition":
-        config = read_dgl_config(source.path)
-        if len(config.parts) == request.parts:
-            return _convert(config, request, progress)
+    """Fill the request's folder. It gets only a manifest if the released partition holds the same graph."""
+    if request.inspect:
+        (request.folder / READING).write_text(_storable(_inspect(request, progress)).model_dump_json())
+        return
+    partition = _partition(request, progress)
+    reading = partition.reading and _storable(partition.reading)
+    save(partition.model_copy(update={"reading": reading}), request.folder / cache.MANIFEST)
+
+
+def _inspect(request: Request, progress: Progress) -> Reading:
+    if request.source.kind == "dgl-partition" and streams(request.options):
+        with progress.bar(f"Reading {request.source.name}"):
+            reader = PartReader(read_dgl_config(request.source.path))
+            for _ in reader:
+                pass  # A damaged part is named now, as it would be in a run.
+        return reader.reading()
+    reading = task_graph(request.source, request.options, request.parts, progress).reading
+    assert reading is not None
+    return reading
+
+
+def _partition(request: Request, progress: Progress) -> Partition:
+    source, assignment = request.source, None
+    config = read_dgl_config(source.path) if source.kind == "dgl-partition" else None
+    if config and len(config.parts) == request.parts and streams(request.options):
+        return _convert(config, request, progress)
+    graph = task_graph(source, request.options, request.parts, progress)
+    if request.released and (released := cache.intact_partition(request.released)):
+        with progress.bar("Comparing with the cached partition"):
+            if holds(released, request.released, graph):
+                return released.model_copy(update=_description(graph, request))
+        progress.note(f"{source.name} is now read differently from the cached {request.released.name}.")
+    if config and len(config.parts) == request.parts:
+        assignment = np.repeat(np.arange(request.parts), np.diff(config.boundaries))
+    elif config:
         progress.note(
             f"{source.path} has {len(config.parts)} parts and this job needs {request.parts}, one per host. "
             "A copy is partitioned again; your files stay as they are."
         )
-    generated = source.kind in ("demo", "synthetic")
-    with progress.bar(f"{'Generating' if generated else 'Reading'} {source.name}"):
-        graph = _read(request)
-    _require_room(graph, request)
+    with_dgl = _load_dgl(progress)
+    _require_room(graph, request, with_dgl)
     if graph.edges == 0:
-        progress.note(f"{source.name} has no edges, so each node is classified by its own features alone.")
-    with progress.bar(f"Partitioning {graph.nodes:,} nodes in {request.parts} with METIS"):
-        parts = cut(graph, assign_parts(graph, request.parts), request.parts)
-    classes = graph.classes
+        progress.note(f"{source.name} has no edges, so the model sees only each node's own features.")
+    if assignment is None:
+        metis = libraries.dgl_metis if with_dgl else libraries.pymetis_metis
+        label = f"Partitioning {graph.nodes:,} nodes in {request.parts} with METIS"
+        # DGL's METIS keeps scratch files in the working folder.
+        with progress.bar(label), _working_in(request.folder):
+            assignment = assign_parts(graph, request.parts, metis)
+    parts, links = cut(graph, assignment, request.parts), cut_links(graph, assignment)
+    description = _description(graph, request)
     del graph
-    # DGL takes the file's name as the graph's, and allows only word characters in that.
-    dgl_config = Path("dgl") / (re.sub(r"\W", "_", source.name) + ".json")
-    write_dgl_partition(parts, request.folder / dgl_config, progress)
+    if with_dgl:
+        from dgtp_launch.data.partitioning.dgl_writer import write_dgl_partition
+
+        # DGL takes the file's name as the graph's, and allows only word characters in that.
+        description["dgl_config"] = dgl_config = "dgl/" + re.sub(r"\W", "_", source.name) + ".json"
+        write_dgl_partition(parts, request.folder / dgl_config, progress)
     with progress.bar("Writing parts", request.parts) as bar:
-        write_partition(parts, source, classes, dgl_config, request.folder, bar)
+        return write_arrays(parts, links, source.name, request.folder, bar).model_copy(update=description)
 
 
-def _convert(config: DglConfig, request: Request, progress: Progress) -> None:
+def _convert(config: DglConfig, request: Request, progress: Progress) -> Partition:
     """A user's own partition needs no METIS, and is never in memory whole."""
     sizes = [part.graph.stat().st_size + part.node_data.stat().st_size for part in config.parts]
     work = f"Reading {config.path}"
     room.require_memory(3 * max(sizes), work)
     node_bytes = sum(part.node_data.stat().st_size for part in config.parts)
-    room.require_disk(node_bytes + 4 * config.edges, request.folder.parent, work)
+    room.require_disk(node_bytes + _DISK_BYTES_PER_EDGE * config.edges, request.folder.parent, work)
     with progress.bar(f"Reading {request.source.name}", request.parts) as bar:
-        write_partition(read_parts(config), request.source, 0, config.path.resolve(), request.folder, bar)
+        reader = PartReader(config)
+        partition = write_arrays(reader, {}, request.source.name, request.folder, bar)
+    reading = reader.reading()
+    description = {"dgl_config": str(config.path.resolve()), "classes": reading.classes, "reading": reading}
+    return partition.model_copy(update=description)
 
 
-def _read(request: Request) -> Graph:
-    source = request.source
-    match source.kind:
-        case "demo":
-            return generate_demo()
-        case "synthetic":
-            room.require_memory_for(SHAPES[source.shape].scaled(source.scale), request.parts, source.name)
-            return generate(source.shape, source.scale)
-        case "ogb" | "dgl-set":
-            return read_public(source, request.directed)
-        case "npz":
-            return read_npz(source.path, request.directed)
-        case "csv":
-            return read_csv_folder(read_layout(source.path), request.directed)
-        case "dgl-partition":
-            config = read_dgl_config(source.path)
-            room.require_memory(2 * sum(f.stat().st_size for f in config.files()), f"Reading {config.path}")
-            return join(list(read_parts(config)))
+def _description(graph: Graph, request: Request) -> dict[str, object]:
+    """What the manifest says that the arrays do not show."""
+    source, task = request.source, request.options.task
+    # OGB's evaluator knows only the set's own task.
+    ogb_scores_it = bool(graph.rivals) or (task == "classify" and graph.classes > 0)
+    return {
+        "version": Partition.model_fields["version"].default,
+        "generated": source.kind in GENERATED,
+        "ogb_name": source.name if source.kind == "ogb" and ogb_scores_it else None,
+        "task": task,
+        "symmetric": graph.symmetric,
+        "classes": graph.classes,
+        "reading": graph.reading,
+    }
 
 
-def _require_room(graph: Graph, request: Request) -> None:
+def _storable(reading: Reading) -> Reading:
+    """A file's name may hold bytes that are not UTF-8, which JSON cannot."""
+    texts = {"lines": reading.lines, "unused": reading.unused}
+    return reading.model_copy(
+        update={key: [text.encode(errors="replace").decode() for text in texts[key]] for key in texts}
+    )
+
+
+def _load_dgl(progress: Progress) -> bool:
+    if not libraries.dgl_is_installed():
+        return False
+    with progress.bar("Loading DGL"):
+        if libraries.dgl_imports():
+            return True
+    progress.note("DGL is installed but does not import, so pymetis partitions, and not in DGL's format.")
+    return False
+
+
+@contextmanager
+def _working_in(folder: Path) -> Iterator[None]:
+    before = os.open(".", getattr(os, "O_PATH", os.O_RDONLY))
+    try:
+        os.chdir(folder)
+        yield
+    finally:
+        os.fchdir(before)
+        os.close(before)
+
+
+def _require_room(graph: Graph, request: Request, with_dgl: bool) -> None:
     name = request.source.name
     if graph.nodes < request.parts:
         raise InputError(
             f"{name} has {graph.nodes} nodes, too few for {request.parts} parts. Use fewer hosts."
         )
     work = f"Partitioning {name}"
+    link_bytes = sum(a.nbytes for kind in (graph.links, graph.negatives, graph.rivals) for a in kind.values())
     memory = room.partitioning_bytes(graph.nodes, graph.edges, graph.features.nbytes, request.parts)
-    room.require_memory(memory, work)
-    node_bytes = 2 * graph.features.nbytes + 9 * graph.labels.size + 64 * graph.nodes
-    room.require_disk(node_bytes + _DISK_BYTES_PER_EDGE * graph.edges, request.folder.parent, work)
+    room.require_memory(memory + link_bytes, work)
+    node_bytes = (1 + with_dgl) * graph.features.nbytes + 16 * graph.labels.size + 64 * graph.nodes
+    edge_bytes = (_DISK_BYTES_PER_EDGE + with_dgl * _DGL_DISK_BYTES_PER_EDGE) * graph.edges
+    room.require_disk(node_bytes + edge_bytes + link_bytes, request.folder.parent, work)

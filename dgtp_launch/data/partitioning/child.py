@@ -1,6 +1,7 @@
 """Running the partitioner in a child process, which gives its memory back when it ends.
 
-The child sends one JSON list per line on its standard output: an event's name, then its values.
+The child reads its request from its standard input. It sends one JSON list per line on its standard output:
+an event's name, then its values.
 """
 
 import json
@@ -8,6 +9,7 @@ import os
 import signal
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -17,15 +19,23 @@ from pydantic import BaseModel
 
 from dgtp_launch.data.room import MEMORY_FIX
 from dgtp_launch.data.sources import Source
+from dgtp_launch.spec.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError, LaunchError, RunError
+from dgtp_launch.spec.interpreter import module_command
 from dgtp_launch.spec.progress import Bar, Progress
+
+READING = "reading.json"
 
 
 class Request(BaseModel, frozen=True):
     source: Source
+    options: DataOptions
     parts: int
-    directed: bool
     folder: Path
+    released: Path | None = None
+    """A format-1 partition of the same files, which may be right still."""
+    inspect: bool = False
+    """Write only the `Reading`, to the file `READING`."""
 
 
 class Reporter(Progress, Bar):
@@ -55,23 +65,16 @@ class Reporter(Progress, Bar):
 
 def build_in_child(request: Request, log: Path, progress: Progress) -> None:
     """`log` gets whatever the libraries print, and is kept only after a crash."""
-    # The child imports what this process would, and nothing from the user's working folder.
-    search_path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
     log.touch(mode=0o600)
-    with log.open("wb") as log_file:
+    with log.open("wb") as log_file, tempfile.TemporaryFile(dir=request.folder) as request_file:
+        request_file.write(_encode(request).encode())
+        request_file.seek(0)
         child = subprocess.Popen(
-            [
-                sys.executable,
-                "-m",
-                "dgtp_launch.data.partitioning.child_main",
-                str(os.getpid()),
-                _encode(request),
-            ],
-            stdin=subprocess.DEVNULL,
+            module_command("dgtp_launch.data.partitioning.child_main", str(os.getpid())),
+            stdin=request_file,
             stdout=subprocess.PIPE,
             stderr=log_file,
-            cwd=request.folder,
-            env=os.environ | {"DGLBACKEND": "pytorch", "PYTHONPATH": search_path},
+            env=os.environ | {"DGLBACKEND": "pytorch", "PYTHONPATH": _search_path()},
             umask=0o077,
             start_new_session=True,
         )
@@ -86,6 +89,12 @@ def build_in_child(request: Request, log: Path, progress: Progress) -> None:
                 log.unlink(missing_ok=True)
     if crashed:
         raise _crash(request.source, child.returncode, log)
+
+
+def _search_path() -> str:
+    """This process's own, without the working folder, which `python -m` and `python -c` put first."""
+    entries = [path for path in map(Path, sys.path) if path.exists() and not path.samefile(".")]
+    return os.pathsep.join(str(path.absolute()) for path in entries)
 
 
 def _encode(request: Request) -> str:
@@ -119,10 +128,10 @@ def _crash(source: Source, status: int, log: Path) -> LaunchError:
             f"Partitioning {name} was killed by SIGKILL, most likely because the machine ran out of memory. "
             + MEMORY_FIX
         )
-    if source.kind == "dgl-partition" and -status in (signal.SIGABRT, signal.SIGSEGV):
+    if source.kind in ("dgl-partition", "dgl-graph") and -status in (signal.SIGABRT, signal.SIGSEGV):
         return InputError(
             f"DGL crashed while reading {source.path}, as it does on a damaged file. "
-            f"Copy the partition again, or make it again. The log is {log}."
+            f"Copy it again, or make it again. The log is {log}."
         )
     if status < 0:
         return RunError(

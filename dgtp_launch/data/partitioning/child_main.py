@@ -25,7 +25,7 @@ def _die_with(parent: int) -> None:
 
 def main() -> None:
     _die_with(int(sys.argv[1]))
-    request = Request.model_validate(json.loads(sys.argv[2]))
+    request = Request.model_validate(json.load(sys.stdin))
     # If memory runs out, the kernel should end this process and not somebody else's.
     with suppress(OSError):
         Path("/proc/self/oom_score_adj").write_text("1000")
@@ -33,8 +33,8 @@ def main() -> None:
     reporter = Reporter(os.fdopen(os.dup(1), "w"))
     os.dup2(2, 1)
     try:
-        with reporter.bar("Loading DGL"):
-            from dgtp_launch.data.partitioning.build import build
+        from dgtp_launch.data.partitioning.build import build
+
         with explaining_disk_errors(request.folder.parent):
             build(request, reporter)
     except LaunchError as error:

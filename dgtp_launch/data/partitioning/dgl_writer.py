@@ -27,6 +27,7 @@ def write_dgl_partition(parts: Sequence[Part], config_path: Path, progress: Prog
     node_bounds = [0, *accumulate(part.nodes for part in parts)]
     edge_bounds = [0, *accumulate(len(part.indices) for part in parts)]
     owner = np.repeat(np.arange(len(parts), dtype=np.int16), np.diff(node_bounds))
+    labelled = any(len(ids) for part in parts for ids in part.splits.values())
     config = {
         "graph_name": config_path.stem,
         "num_nodes": node_bounds[-1],
@@ -45,7 +46,9 @@ def write_dgl_partition(parts: Sequence[Part], config_path: Path, progress: Prog
         for number, part in enumerate(parts):
             outgoing = crossing.compress(leaves_from == number, axis=1)
             folder = config_path.parent / f"part{number}"
-            _save(folder, _local_graph(part, edge_bounds[number], outgoing, owner), _node_data(part))
+            _save(
+                folder, _local_graph(part, edge_bounds[number], outgoing, owner), _node_data(part, labelled)
+            )
             config[f"part-{number}"] = {key: f"{folder.name}/{name}" for key, name in _FILES.items()}
             bar.update(number + 1)
     config_path.write_text(json.dumps(config, indent=2))
@@ -86,11 +89,13 @@ def _leading_ones(ones: int, length: int) -> torch.Tensor:
     return flags
 
 
-def _node_data(part: Part) -> dict[str, torch.Tensor]:
-    arrays = {"feat": part.features, "label": part.labels.astype(np.int64)}
-    for split, ids in part.splits.items():
-        arrays[_MASK_NAMES[split]] = mask = np.zeros(part.nodes, dtype=np.uint8)
-        mask[ids - part.first_node] = 1
+def _node_data(part: Part, labelled: bool) -> dict[str, torch.Tensor]:
+    arrays = {"feat": part.features}
+    if labelled:
+        arrays["label"] = part.labels if part.labels.dtype.kind == "f" else part.labels.astype(np.int64)
+        for split, ids in part.splits.items():
+            arrays[_MASK_NAMES[split]] = mask = np.zeros(part.nodes, dtype=np.uint8)
+            mask[ids - part.first_node] = 1
     return {f"{_NODE_TYPE}/{name}": torch.from_numpy(array) for name, array in arrays.items()}
 
 

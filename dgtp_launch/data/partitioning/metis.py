@@ -2,35 +2,35 @@
 
 from itertools import pairwise
 
-import dgl
 import numpy as np
-import torch
-from dgl.partition import _CAPI_DGLMetisPartition_Hetero as dgl_metis
 
 from dgtp_launch.data.graph import Graph, in_neighbours
+from dgtp_launch.data.partitioning.libraries import Metis
 from dgtp_launch.data.room import METIS_SAMPLED_DEGREE, METIS_WHOLE_EDGES
 
 _CHUNK_EDGES = 1 << 22
 
 
-def assign_parts(graph: Graph, parts: int) -> np.ndarray:
-    """METIS's assignment, balanced in training nodes, other nodes, and the edges of both.
-
-    `dgl.metis_partition_assignment` makes the same call, but takes its weights from the edges that METIS
-    sees. Ours are the whole graph's degrees, also when METIS sees a sample.
-    """
+def assign_parts(graph: Graph, parts: int, metis: Metis) -> np.ndarray:
     if parts == 1:
         return np.zeros(graph.nodes, dtype=np.int64)
+    return _without_empty_parts(metis(*_skeleton(graph), node_weights(graph), parts), parts)
+
+
+def node_weights(graph: Graph) -> np.ndarray:
+    """[nodes, constraints]: what the parts should have equally much of.
+
+    That is training nodes, other nodes, and the edges of both; for links, it is nodes, stored edges and the
+    training edges that start in the part. Degrees are the whole graph's, also when METIS sees a sample.
+    """
     training, degrees = graph.mask("train"), np.diff(graph.indptr).astype(np.int64)
-    columns = (~training, training, degrees * ~training, degrees * training)
-    weights = np.stack([column for column in columns if column.any()], axis=1).astype(np.int64)
-    skeleton = _skeleton(graph)
-    flat_weights = dgl.backend.to_dgl_nd(torch.from_numpy(weights.ravel()))
-    assignment = dgl_metis(skeleton._graph, parts, flat_weights, "k-way", True).asnumpy()
-    return _without_empty_parts(assignment, parts)
+    columns = [~training, training, degrees * ~training, degrees * training]
+    if graph.links:
+        columns.append(np.bincount(graph.links["train"][:, 0], minlength=graph.nodes))
+    return np.stack([column for column in columns if column.any()], axis=1).astype(np.int64)
 
 
-def _skeleton(graph: Graph) -> dgl.DGLGraph:
+def _skeleton(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
     """What METIS cuts: symmetric and without self-loops.
 
     METIS needs over 50 bytes per edge, so in a large graph it gets a sample of the edges between
@@ -51,9 +51,7 @@ def _skeleton(graph: Graph) -> dgl.DGLGraph:
         kept.append(ends)
     sources, destinations = np.concatenate(kept, axis=1)
     del kept
-    indptr, indices = in_neighbours(sources, destinations, graph.nodes, directed=False)
-    arrays = torch.from_numpy(indptr).long(), torch.from_numpy(indices).long(), torch.empty(0).long()
-    return dgl.graph(("csc", arrays), num_nodes=graph.nodes)
+    return in_neighbours(sources, destinations, graph.nodes, directed=False)
 
 
 def _without_empty_parts(assignment: np.ndarray, parts: int) -> np.ndarray:

@@ -1,13 +1,12 @@
 """A graph cut into parts, with its nodes numbered so that each part owns one range."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
-from dgtp_launch.data.graph import Graph, count_classes, index_type
+from dgtp_launch.data.graph import Graph, index_type
 from dgtp_launch.spec.dataset import SPLITS, Split
 
 
@@ -28,10 +27,16 @@ class Part:
         return len(self.features)
 
 
-def cut(graph: Graph, assignment: np.ndarray, parts: int) -> list[Part]:
+def _numbering(assignment: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The old number of each new one, and the new number of each old one."""
     old_numbers = np.argsort(assignment, kind="stable")
-    new_numbers = np.empty(graph.nodes, dtype=index_type(graph.nodes))
-    new_numbers[old_numbers] = np.arange(graph.nodes)
+    new_numbers = np.empty(len(assignment), dtype=index_type(len(assignment)))
+    new_numbers[old_numbers] = np.arange(len(assignment))
+    return old_numbers, new_numbers
+
+
+def cut(graph: Graph, assignment: np.ndarray, parts: int) -> list[Part]:
+    old_numbers, new_numbers = _numbering(assignment)
     boundaries = [0, *np.cumsum(np.bincount(assignment, minlength=parts)).tolist()]
     present = np.ones(graph.edges, dtype=bool)
     adjacency = sparse.csr_matrix((present, graph.indices, graph.indptr), shape=(graph.nodes, graph.nodes))
@@ -53,16 +58,16 @@ def cut(graph: Graph, assignment: np.ndarray, parts: int) -> list[Part]:
     return [part(start, stop) for start, stop in pairwise(boundaries)]
 
 
-def join(parts: Sequence[Part]) -> Graph:
-    degrees = np.concatenate([np.diff(part.indptr) for part in parts])
-    labels = np.concatenate([part.labels for part in parts])
-    return Graph(
-        indptr=np.concatenate([[0], np.cumsum(degrees, dtype=np.int64)]),
-        indices=np.concatenate([part.indices for part in parts]),
-        features=np.concatenate([part.features for part in parts]),
-        labels=labels,
-        classes=count_classes(labels),
-        splits={split: np.concatenate([part.splits[split] for part in parts]) for split in SPLITS},
-        original_ids=np.concatenate([part.original_ids for part in parts]),
-        symmetric=False,
-    )
+def cut_links(graph: Graph, assignment: np.ndarray) -> dict[str, np.ndarray]:
+    """A partition's arrays for links, by name. Rivals follow their edges, and so do as many negatives."""
+    new_numbers = _numbering(assignment)[1]
+    arrays = {}
+    for split, links in graph.links.items():
+        edges = new_numbers[links]
+        order = np.argsort(edges[:, 0], kind="stable")
+        arrays[f"{split}_edges"] = edges[order]
+        for kind, given in (("negatives", graph.negatives), ("rivals", graph.rivals)):
+            if split in given:
+                rows = given[split][order] if len(given[split]) == len(order) else given[split]
+                arrays[f"{split}_{kind}"] = new_numbers[rows]
+    return arrays

@@ -1,0 +1,94 @@
+"""Reading OGB's folders as the ogb package does. That would load torch, and keep a pickle as its cache."""
+
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dgtp_launch.data.graph import Graph, in_neighbours, index_type
+from dgtp_launch.data.named.catalogue import PUBLIC_SHAPES
+from dgtp_launch.data.named.ogb_package import ogb_facts
+from dgtp_launch.data.named.pickles import load_torch_file
+from dgtp_launch.data.readers.checks import Checker
+from dgtp_launch.data.room import require_memory
+from dgtp_launch.data.sources import Source
+from dgtp_launch.spec.dataset import SPLITS, Split
+
+
+def read_ogb(source: Source, directed: bool) -> Graph:
+    facts, raw = ogb_facts(source.name), source.path / "raw"
+    split_folder = source.path / "split" / facts["split"]
+    if facts["binary"] == "True":
+        require_memory(unpacked_bytes(raw / "data.npz"), f"Reading {source.name}")
+        with np.load(raw / "data.npz") as data, np.load(raw / "node-label.npz") as archive:
+            nodes, edges, features = int(data["num_nodes_list"][0]), data["edge_index"].T, data["node_feat"]
+            labels = archive["node_label"]
+    else:
+        nodes, edges, features = _read_tables(raw, source.name)
+        if source.name.startswith("ogbl-"):
+            features = Checker(str(source.path), np.arange(nodes)).features(features)
+            return _link_graph(edges, features, split_folder, directed)
+        labels = _table(raw / "node-label.csv.gz")
+    splits = {split: _table(split_folder / f"{split}.csv.gz") for split in SPLITS}
+    return Checker(str(source.path), np.arange(nodes)).graph(
+        edges, features, labels, splits, directed, int(facts["num classes"])
+    )
+
+
+def unpacked_bytes(path: Path) -> int:
+    with zipfile.ZipFile(path) as archive:
+        return sum(member.file_size for member in archive.infolist())
+
+
+def _table(path: Path) -> np.ndarray:
+    try:
+        return pd.read_csv(path, header=None).to_numpy()
+    except pd.errors.EmptyDataError:
+        return np.empty(0)
+
+
+def _read_tables(raw: Path, name: str) -> tuple[int, np.ndarray, np.ndarray]:
+    nodes, count = (int(_table(raw / f"num-{noun}-list.csv.gz")[0, 0]) for noun in ("node", "edge"))
+    # pandas parses into 8-byte numbers, and copies them into one array.
+    require_memory(16 * (2 * count + nodes * PUBLIC_SHAPES[name].feature_width), f"Reading {name}")
+    features = _table(raw / "node-feat.csv.gz")
+    features = features.astype(np.int64 if features.dtype.kind == "i" else np.float32)
+    edges = _table(raw / "edge.csv.gz")
+    if len(edges) != count:
+        raise ValueError(f"edge.csv.gz has {len(edges):,} of its {count:,} edges")
+    return nodes, edges, features
+
+
+def _link_graph(edges: np.ndarray, features: np.ndarray, split_folder: Path, directed: bool) -> Graph:
+    """`edges` are those for training. Each held-out edge comes with wrong destinations."""
+    nodes = len(features)
+
+    def numbers(values: Any) -> np.ndarray:
+        values = np.asarray(values)
+        if values.dtype.kind not in "iu" or not 0 <= values.min(initial=0) <= values.max(initial=0) < nodes:
+            raise ValueError(f"an edge names a node that is not one of the {nodes:,}")
+        return values.astype(index_type(nodes))
+
+    links: dict[Split, np.ndarray] = {}
+    rivals: dict[Split, np.ndarray] = {}
+    for split in SPLITS:
+        content = load_torch_file(split_folder / f"{split}.pt")
+        links[split] = np.stack([numbers(content[end]) for end in ("source_node", "target_node")], axis=1)
+        if split != "train":
+            rivals[split] = numbers(content["target_node_neg"])
+            if rivals[split].ndim != 2 or len(rivals[split]) != len(links[split]):
+                raise ValueError(f"{split}.pt does not have one row of negatives per edge")
+    every = np.concatenate([numbers(edges), links["valid"], links["test"]])
+    return Graph(
+        *in_neighbours(every[:, 0], every[:, 1], nodes, directed),
+        features=features,
+        labels=np.full(nodes, -1, dtype=np.int32),
+        classes=0,
+        splits=dict.fromkeys(SPLITS, np.empty(0, dtype=np.int64)),
+        original_ids=np.arange(nodes),
+        symmetric=not directed,
+        links=links,
+        rivals=rivals,
+    )

@@ -1,0 +1,52 @@
+"""The graph that a job trains on: read or generated, and with its held-out edges taken out."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dgtp_launch.data import room
+from dgtp_launch.data.graph import Graph
+from dgtp_launch.data.named.catalogue import SHAPES
+from dgtp_launch.data.named.public import origin_of
+from dgtp_launch.data.named.public_readers import read_public
+from dgtp_launch.data.named.synthetic import generate, generate_demo
+from dgtp_launch.data.partitioning.links import hold_out, without_repeats
+from dgtp_launch.data.readers import read_graph
+from dgtp_launch.data.readers.finish import finish_graph
+from dgtp_launch.data.sources import Source
+from dgtp_launch.spec.dataset import SPLITS, DataOptions
+from dgtp_launch.spec.progress import Progress
+
+GENERATED = ("demo", "synthetic")
+PUBLIC = ("ogb", "dgl-set")
+# Each edge's ends and its draw, twice over while they are gathered, and the edges that stay.
+_HOLDING_OUT_BYTES_PER_EDGE = 36
+
+
+def task_graph(source: Source, options: DataOptions, parts: int, progress: Progress) -> Graph:
+    with progress.bar(f"{'Generating' if source.kind in GENERATED else 'Reading'} {source.name}"):
+        graph = _read(source, options, parts)
+    if options.for_prediction is not None:
+        no_links = dict.fromkeys(SPLITS, np.empty((0, 2), dtype=np.int32)) if options.task == "link" else {}
+        no_negatives = {split: pairs for split, pairs in no_links.items() if split != "train"}
+        return replace(graph, links=no_links, negatives=no_negatives, rivals={})
+    if options.task != "link":
+        return replace(graph, links={}, negatives={}, rivals={})
+    links = graph.edges // 2 if graph.symmetric else graph.edges
+    room.require_memory(_HOLDING_OUT_BYTES_PER_EDGE * links, f"Holding out edges of {source.name}")
+    with progress.bar("Holding out edges"):
+        graph = without_repeats(graph) if source.kind == "dgl-partition" else graph
+        return hold_out(graph, options.split, source.name)
+
+
+def _read(source: Source, options: DataOptions, parts: int) -> Graph:
+    if source.kind == "demo":
+        graph = generate_demo()
+    elif source.kind == "synthetic":
+        room.require_memory_for(SHAPES[source.shape].scaled(source.scale), parts, source.name)
+        graph = generate(source.shape, source.scale)
+    elif source.kind in PUBLIC:
+        graph = read_public(source, options.directed)
+    else:
+        return read_graph(source, options)
+    return finish_graph(graph, options, lines=[origin_of(source)])

@@ -1,0 +1,122 @@
+"""The partitions that release 0.1.0 cached, in format 1.
+
+How that release named and keyed a data set is frozen here, whatever today's readers make of the same files.
+"""
+
+import hashlib
+import json
+import re
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from dgtp_launch.data import cache
+from dgtp_launch.data.content import arrays_digest, stored_arrays_digest
+from dgtp_launch.data.fingerprint import fingerprint
+from dgtp_launch.data.graph import Graph
+from dgtp_launch.data.named.public import release_of
+from dgtp_launch.data.readers.dgl_config import read_dgl_config
+from dgtp_launch.data.sources import Source, parse_dataset
+from dgtp_launch.spec.dataset import SPLITS, DataOptions
+from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.files.yamlfile import plain_key, read_yaml
+from dgtp_launch.spec.partition import Partition
+from dgtp_launch.spec.progress import Progress
+
+_NAMES = ("ogbn-products", "ogbn-arxiv", "ogbn-papers100m", "reddit", "cora", "citeseer", "pubmed")
+
+
+def find_released(
+    options: DataOptions, parts: int, data_dir: Path, progress: Progress
+) -> tuple[Partition, Path] | None:
+    """By `dataset` and `directed`, the only options that it had. Files are hashed, and no more."""
+    if options.nodes or options.edges:
+        return None
+    with suppress(InputError, OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError):
+        source, files = _source_and_files(options.dataset, data_dir)
+        stem = f"{source.name}-{parts}-"
+        if not any((data_dir / "partitions").glob(f"{stem}*")):
+            return None
+        kept_direction = source.kind in ("npz", "csv") or source.name in ("ogbn-arxiv", "ogbn-papers100M")
+        place = str(source.path.resolve()) if source.kind == "dgl-partition" else ""
+        hashes = fingerprint(files, data_dir / "hashes", progress)
+        recipe = [1, source.kind, source.scale, options.directed and kept_direction, place, hashes]
+        folder = (
+            data_dir / "partitions" / (stem + hashlib.sha256(json.dumps(recipe).encode()).hexdigest()[:16])
+        )
+        if partition := cache.intact_partition(folder):
+            return partition, folder
+    return None
+
+
+def holds(partition: Partition, folder: Path, graph: Graph) -> bool:
+    """Whether a partition for node classification is a cut of exactly this graph."""
+    sizes = graph.nodes, graph.edges, graph.classes, graph.labels.ndim == 2
+    if sizes != (partition.nodes, partition.edges, partition.classes, partition.multilabel):
+        return False
+    arrays = {f"part0/{name}": getattr(graph, name) for name in ("indptr", "indices", "features")}
+    arrays["original_ids"] = graph.original_ids
+    for split in SPLITS:
+        arrays |= {f"{split}_ids": graph.splits[split], f"{split}_labels": graph.labels[graph.splits[split]]}
+    digest = arrays_digest(arrays.__getitem__, arrays, [0, graph.nodes])
+    return digest == stored_arrays_digest(partition, folder)
+
+
+def outline_of(partition: Partition) -> Graph:
+    """A graph of zeros that takes no memory and has the partition's sizes, to be described."""
+
+    def zeros(*shape: int) -> np.ndarray:
+        return np.broadcast_to(0, shape)
+
+    return Graph(
+        indptr=zeros(partition.nodes + 1),
+        indices=zeros(partition.edges),
+        features=zeros(partition.nodes, partition.feature_width),
+        labels=zeros(partition.nodes, partition.classes) if partition.multilabel else zeros(partition.nodes),
+        classes=partition.classes,
+        splits={split: zeros(size) for split, size in partition.split_sizes.items()},
+        original_ids=zeros(partition.nodes),
+        symmetric=False,
+    )
+
+
+def _source_and_files(dataset: str | None, data_dir: Path) -> tuple[Source, list[Path]]:
+    word = (dataset or "").strip().lower()
+    if dataset is None or word.startswith("synthetic:"):
+        return parse_dataset(dataset), []
+    if word in _NAMES:
+        source = parse_dataset(dataset)
+        release = release_of(source, data_dir)
+        return source, [data_dir / release.folder / name for name in release.files]
+    path = Path(dataset).expanduser().absolute()
+    if path.is_dir() or path.name.lower() == "meta.yaml":
+        folder = (path if path.is_dir() else path.parent).resolve()
+        present = {file.name.lower(): file for file in folder.iterdir()}
+        if "meta.yaml" in present or {"nodes.csv", "edges.csv"} <= present.keys():
+            return Source(kind="csv", name=_file_name(folder.name)), _csv_files(folder)
+        (path,) = (file for name, file in present.items() if name.endswith(".json"))
+    if path.suffix.lower() == ".json":
+        source = Source(kind="dgl-partition", name=_file_name(path.stem), path=path)
+        return source, read_dgl_config(path).files()
+    return Source(kind="npz", name=_file_name(path.stem)), [path]
+
+
+def _csv_files(folder: Path) -> list[Path]:
+    def find(name: str) -> list[Path]:
+        path = folder / name.strip().replace("\\", "/")
+        spellings = (file for file in sorted(path.parent.iterdir()) if file.name.lower() == path.name.lower())
+        return [file for file in (path, *spellings) if file.is_file()][:1]
+
+    def plain(mapping: dict) -> dict:
+        return {plain_key(key): value for key, value in mapping.items() if value is not None}
+
+    files = find("meta.yaml")
+    meta = plain(read_yaml(files[0], "meta file")) if files else {}
+    for noun in ("node", "edge"):
+        files += find(plain(meta.get(f"{noun}_data", [{}])[0]).get("file_name", f"{noun}s.csv"))
+    return files
+
+
+def _file_name(text: str) -> str:
+    return re.sub(r"[^A-Za-z0-9_.-]+", "_", text)[:48].strip("._-") or "graph"
