@@ -97,6 +97,7 @@ def resources_of(hosts: list[ProbedHost]) -> list[HostResources]:
             in_bytes_per_second=host.in_bytes_per_second or _UNUSED_LINK_BYTES_PER_SECOND,
             out_bytes_per_second=host.out_bytes_per_second or _UNUSED_LINK_BYTES_PER_SECOND,
             payload_share=host.payload_share,
+            latency_seconds=host.latency_seconds,
             machine=host.facts.machine,
             machine_cpus=host.facts.machine_cpus,
         )

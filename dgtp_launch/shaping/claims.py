@@ -88,6 +88,15 @@ def remove_filters(route: IPRoute, index: int, parent: int) -> None:
         route.tc("del-filter", index=index, parent=parent, info=FILTER_PRIORITY << 16)
 
 
+def remove_filters_into(route: IPRoute, index: int, parent: int, classes: set[int]) -> None:
+    for entry in list(route.get_filters(index, parent=parent)):
+        if (
+            entry["info"] >> 16 == FILTER_PRIORITY
+            and entry.get(("TCA_OPTIONS", "TCA_U32_CLASSID")) in classes
+        ):
+            route.tc("del-filter", index=index, handle=entry["handle"], parent=parent, info=entry["info"])
+
+
 def require_no_other_qdisc(route: IPRoute, index: int, interface: str) -> None:
     """The kernel's default qdiscs have no handle. Any other was put there on purpose."""
     ours = {ROOT_HANDLE} if index in _indexes_with_our_root(route) else set()

@@ -14,9 +14,11 @@ from typing import Any
 
 from dgtp_launch.shaping import protocol
 from dgtp_launch.shaping.protocol import ShapingError
+from dgtp_launch.spec.interpreter import module_command
 
 CAP_NET_ADMIN = 12
 REPLY_SECONDS = 120
+ADMINISTRATORS_COPY = Path("/usr/local/bin/dgtp-shape")
 _channels: weakref.WeakSet[socket.socket] = weakref.WeakSet()
 
 
@@ -40,14 +42,14 @@ def has_net_admin() -> bool:
     return bool(match and int(match[1], 16) >> CAP_NET_ADMIN & 1)
 
 
-def _commands() -> list[list[str]]:
+def _commands(by_name: bool) -> list[list[str]]:
+    """sudo reports a user who is not in sudoers, so it is tried only on a sign that it will work."""
     if has_net_admin():
-        return [[sys.executable, "-m", "dgtp_launch.shaping.helper"]]
+        return [module_command("dgtp_launch.shaping.helper")]
     sudo = shutil.which("sudo")
     if sudo is None or os.geteuid() == 0:
         return []
-    # An administrator's copy first: the one in the user's own environment is seldom in sudoers.
-    programs = [Path(folder, "dgtp-shape") for folder in ("/usr/local/bin", Path(sys.executable).parent)]
+    programs = [ADMINISTRATORS_COPY, *[Path(sys.executable).with_name("dgtp-shape")] * by_name]
     return [[sudo, "-n", str(program)] for program in dict.fromkeys(programs) if program.exists()]
 
 
@@ -69,9 +71,12 @@ class Helper:
             )
 
     @classmethod
-    def start(cls) -> "Helper":
-        refusal = ""
-        for command in _commands():
+    def start(cls, by_name: bool = False) -> "Helper":
+        """`by_name`: the user has asked for tc, so sudo may be tried on the copy beside this Python too."""
+        commands, refusal = _commands(by_name), ""
+        if not commands and _commands(by_name=True):
+            refusal = f" (sudo was not tried, as {ADMINISTRATORS_COPY} is missing; --shaping tc tries it)"
+        for command in commands:
             helper = cls(command)
             try:
                 helper.call("hello", version=protocol.VERSION)

@@ -2,6 +2,7 @@
 
 import errno
 import socket
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from pyroute2 import IPRoute, NetlinkError
@@ -54,7 +55,13 @@ def claim_device(route: IPRoute, interface: str) -> tuple[int, socket.socket]:
 
 
 class ShapedDevice:
-    def __init__(self, route: IPRoute, interface: str, ip_version: int, strict: bool) -> None:
+    def __init__(
+        self, route: IPRoute, interface: str, ip_version: int, strict: bool, lapsed: Callable[[], set[int]]
+    ) -> None:
+        """`lapsed` names connections that may be shaped no longer. It is asked during long changes too."""
+        self._lapsed = lapsed
+        self._released: set[int] = set()
+        self._connection_count = 0
         self.ip_version = ip_version
         self._route = route
         self._strict = strict
@@ -87,8 +94,23 @@ class ShapedDevice:
         self.set_connections([])
 
     def set_connections(self, connections: list[Connection]) -> None:
+        for index, parent, _ in self._filter_places():
+            claims.remove_filters(self._route, index, parent)
+        self._released, self._connection_count = set(), len(connections)
         for direction in self._sides:
             self._replace_leaves(direction, connections)
+
+    def release_lapsed(self) -> None:
+        """Remove their filters. Their classes stay, with what they have counted."""
+        if not (lapsed := self._lapsed()):
+            return
+        self._released |= lapsed
+        for index, parent, side in self._filter_places():
+            if len(self._released) == self._connection_count:
+                claims.remove_filters(self._route, index, parent)  # far quicker than one by one
+            else:
+                classes = {handle for each, handle in side.class_by_connection.items() if each in lapsed}
+                claims.remove_filters_into(self._route, index, parent, classes)
 
     def set_rates(self, direction: Direction, rates: dict[int, float]) -> None:
         if not self._strict:
@@ -99,6 +121,7 @@ class ShapedDevice:
                     raise ShapingError(f"There is no connection {connection_id}.")
                 handle = side.class_by_connection[connection_id]
                 self._write_class("change-class", side, handle, tree.held_at(bytes_per_second))
+                self.release_lapsed()
 
     def counters(self) -> dict[int, list[int]]:
         """Connection id to bytes out and bytes in."""
@@ -110,15 +133,20 @@ class ShapedDevice:
             }
             for connection_id, handle in side.class_by_connection.items():
                 if handle not in sent:
-                    raise ShapingError(
-                        "Somebody removed the job's tc classes. Use --shaping pacing on this host."
-                    )
+                    raise ShapingError("Somebody removed the job's tc classes.")
                 counts[connection_id][direction is Direction.IN] = sent[handle]
         return counts
 
     def close(self) -> None:
         with self._claim:
             claims.undo(self._route, self._index)
+
+    def _filter_places(self) -> list[tuple[int, int, _Side]]:
+        """Each device and qdisc that has our filters, and the side whose classes they name."""
+        places = [(side.index, ROOT_HANDLE, side) for side in self._sides.values()]
+        if self.has_ifb:
+            places.append((self._index, claims.INGRESS_HANDLE, self._sides[Direction.IN]))
+        return places
 
     def _try_sfq(self, trial: list[Connection]) -> None:
         self._sides[Direction.OUT].leaf_kind = "sfq"
@@ -156,6 +184,7 @@ class ShapedDevice:
         claims.remove_filters(self._route, side.index, ROOT_HANDLE)
         while side.class_by_connection:
             self._route.tc("del-class", index=side.index, handle=side.class_by_connection.popitem()[1])
+            self.release_lapsed()
         for keys in tree.acknowledgement_keys(self.ip_version):
             self._add_filter(side.index, ROOT_HANDLE, keys, target=ROOT_HANDLE)  # HTB's unshaped queue
         leaves = tree.build_leaves(connections, direction, side.link_bytes_per_second, self._strict)
@@ -164,6 +193,9 @@ class ShapedDevice:
             side.class_by_connection[leaf.connection_id] = handle
             limit = {"limit": QUEUE_PACKETS} if side.leaf_kind == "pfifo" else {}
             self._route.tc("add", side.leaf_kind, side.index, 0, parent=handle, **limit)
+            self.release_lapsed()
+            if leaf.connection_id in self._released:
+                continue
             self._add_filter(side.index, ROOT_HANDLE, leaf.keys, target=handle)
             if direction is Direction.IN:  # only the job's packets take the detour through the IFB
                 detour = {

@@ -6,8 +6,10 @@ It answers one JSON line for each that it reads, and undoes its shaping when its
 import contextlib
 import json
 import os
+import queue
 import signal
 import sys
+import threading
 from typing import Any
 
 from pyroute2 import IPRoute, NetlinkError
@@ -17,11 +19,15 @@ from dgtp_launch.shaping.device import ShapedDevice, claim_device
 from dgtp_launch.shaping.protocol import ShapingError
 from dgtp_launch.shaping.tree import Direction
 
+_END = b""
+
 
 class _Session:
     def __init__(self, route: IPRoute) -> None:
         self._route = route
         self._device: ShapedDevice | None = None
+        sudo_user_id = int(os.environ.get("SUDO_UID", 0))
+        self._owner = sockets.OwnerWatch(sudo_user_id) if sudo_user_id else None
 
     def answer(self, request: object) -> Any:
         match protocol.field(request, "command", str):
@@ -39,8 +45,8 @@ class _Session:
                 return self._open(request)
             case "connections":
                 connections = protocol.connections(request, self._opened().ip_version)
-                if sudo_user_id := int(os.environ.get("SUDO_UID", 0)):
-                    sockets.require_owner(connections, sudo_user_id)
+                if self._owner:
+                    self._owner.admit(connections)
                 self._opened().set_connections(connections)
             case "rates":
                 for direction in Direction:
@@ -50,6 +56,10 @@ class _Session:
             case other:
                 raise ShapingError(f"There is no command {other[:40]!r}.")
         return None
+
+    def release_lapsed(self) -> None:
+        if self._device:
+            self._device.release_lapsed()
 
     def close(self) -> None:
         if self._device:
@@ -62,9 +72,8 @@ class _Session:
         interface = protocol.interface(request)
         address = protocol.plain_address(protocol.field(request, "address", str))
         link = [protocol.rate(request, f"{way}_bytes_per_second", least=1) for way in ("in", "out")]
-        self._device = ShapedDevice(
-            self._route, interface, address.version, protocol.field(request, "strict", bool)
-        )
+        strict, lapsed = protocol.field(request, "strict", bool), self._owner.lapsed if self._owner else set
+        self._device = ShapedDevice(self._route, interface, address.version, strict, lapsed)
         try:
             self._device.install(*link)
         except BaseException:
@@ -95,26 +104,48 @@ def _reply(session: _Session, line: bytes) -> dict[str, Any]:
         return {"error": _refusal(error)}
 
 
-def _end_input(*_: object) -> None:
-    """Turn a signal into the end of input, so that it never interrupts a change to the kernel."""
-    os.dup2(os.open(os.devnull, os.O_RDONLY), sys.stdin.fileno())
+def _converse(lines: queue.SimpleQueue[bytes], replies: queue.SimpleQueue[dict[str, Any]]) -> None:
+    """On a thread of its own, so that a caller who stops reading or writing cannot stop the owner's check."""
+    try:
+        with (
+            contextlib.suppress(OSError),  # the agent was killed
+            open(sys.stdin.fileno(), "rb", closefd=False) as source,
+            open(sys.stdout.fileno(), "w", buffering=1, closefd=False) as sink,
+        ):
+            while line := source.readline(protocol.MAX_LINE_BYTES):
+                lines.put(line)
+                print(json.dumps(replies.get()), file=sink)
+    finally:
+        lines.put(_END)
+
+
+def _serve(session: _Session, lines: queue.SimpleQueue[bytes]) -> None:
+    replies: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
+    threading.Thread(target=_converse, args=(lines, replies), daemon=True).start()
+    while True:
+        session.release_lapsed()
+        try:
+            line = lines.get(timeout=sockets.CHECK_SECONDS / 2)
+        except queue.Empty:
+            continue
+        if line == _END:
+            return
+        replies.put(_reply(session, line))
 
 
 def main() -> int:
     if len(sys.argv) > 1:
         print("dgtp-shape takes no arguments. dgtp-launch starts it; see docs/shaping.md.", file=sys.stderr)
         return 2
-    for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
-        signal.signal(number, _end_input)
+    lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+    # sudo passes the user's signals on. None may break off a change, or stop us with filters in place.
+    for name in ("TERM", "HUP", "INT", "QUIT", "USR1", "USR2", "ALRM", "XCPU"):
+        signal.signal(signal.Signals[f"SIG{name}"], lambda *_: lines.put(_END))
+    for number in (signal.SIGTSTP, signal.SIGTTIN, signal.SIGTTOU):
+        signal.signal(number, signal.SIG_IGN)
     try:
-        with (
-            IPRoute(groups=0) as route,
-            contextlib.closing(_Session(route)) as session,
-            contextlib.suppress(ConnectionError),  # the agent was killed
-            open(sys.stdout.fileno(), "w", buffering=1, closefd=False) as replies,
-        ):
-            while line := sys.stdin.buffer.readline(protocol.MAX_LINE_BYTES):
-                print(json.dumps(_reply(session, line)), file=replies)
+        with IPRoute(groups=0) as route, contextlib.closing(_Session(route)) as session:
+            _serve(session, lines)
     except NetlinkError as error:
         print(_refusal(error), file=sys.stderr)
         return 1

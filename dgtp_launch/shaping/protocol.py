@@ -51,13 +51,16 @@ def plain_address(text: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
     return getattr(address, "ipv4_mapped", None) or address
 
 
+def check_count(connection_count: int) -> None:
+    if connection_count > MAX_CONNECTIONS:
+        raise ShapingError(
+            f"This host has {connection_count} connections, and tc can shape {MAX_CONNECTIONS}."
+        )
+
+
 def connections(message: object, ip_version: int) -> list[Connection]:
     entries = field(message, "connections", list)
-    if len(entries) > MAX_CONNECTIONS:
-        raise ShapingError(
-            f"This host has {len(entries)} connections, and tc can shape {MAX_CONNECTIONS}. "
-            "Use --shaping pacing, or fewer samplers."
-        )
+    check_count(len(entries))
     parsed = [_connection(entry, ip_version) for entry in entries]
     if len({connection.id for connection in parsed}) < len(parsed):
         raise ShapingError("Two connections have the same id.")

@@ -34,6 +34,8 @@ def account_mounts(folder: Path, home: Path, shell: Path, helper: Path | None) -
             ["mount", "-t", "overlay", "-o", layers, "helper", ADMINISTRATORS_HELPER.parent],
             ["umount", "/mnt"],
         ]
+    else:
+        sudoers += "Defaults !authenticate, !mail_no_user\n"  # or sudo -n gives up before it logs the refusal
     user = f"{ACCOUNT}:*:{ACCOUNT_ID}:{ACCOUNT_ID}::{home}:{shell}\n"
     (etc / "passwd").write_text(Path("/etc/passwd").read_text() + user)
     (etc / "group").write_text(Path("/etc/group").read_text() + f"{ACCOUNT}:*:{ACCOUNT_ID}:\n")

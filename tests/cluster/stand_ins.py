@@ -17,8 +17,9 @@ exec "$SHELL" -c "$3"
 """
 # The zygote with these in place of torch and the tasks.
 _WITHOUT_TORCH = """
-import sys, types
+import sys, time, types
 if any("zygote_main" in word for word in sys.orig_argv):
+    time.sleep(LOAD_SECONDS)
     torch = sys.modules["torch"] = types.ModuleType("torch")
     torch.cuda = types.SimpleNamespace(device_count=lambda: 0)
     torch.backends = types.SimpleNamespace(cuda=types.SimpleNamespace(is_built=lambda: False))
@@ -26,10 +27,10 @@ if any("zygote_main" in word for word in sys.orig_argv):
 """
 
 
-def without_torch(folder):
-    """A folder for PYTHONPATH, with which agents start at once."""
+def without_torch(folder, load_seconds=0):
+    """A folder for PYTHONPATH, with which loading torch costs no CPU time."""
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / "sitecustomize.py").write_text(_WITHOUT_TORCH)
+    (folder / "sitecustomize.py").write_text(_WITHOUT_TORCH.replace("LOAD_SECONDS", str(load_seconds)))
     return folder
 
 

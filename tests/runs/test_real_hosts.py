@@ -7,6 +7,7 @@ from statistics import median
 
 import pytest
 
+from tests.cluster.stand_ins import without_torch
 from tests.running import Launcher, assert_clean, cli, on, summary_of, train, wait_until
 from tests.testbed import testbed
 
@@ -31,7 +32,9 @@ def check(*flags, status=0):
 
 def test_check_probes_bare_names(tmp_path):
     with testbed(tmp_path / "bed", "100mbit,100mbit,20mbit") as bed:
-        tables = [check(*listing(tmp_path, bed, *bed.addresses)) for _ in range(3)]
+        python = python_wrapper(tmp_path / "python", f"export PYTHONPATH={without_torch(tmp_path / 'path')}")
+        quick = [f"{address} python={python}" for address in bed.addresses]
+        tables = [check(*listing(tmp_path, bed, *lines)) for lines in (bed.addresses, quick, quick)]
         assert_clean(bed)
     rows = tables[0]
     assert [row["host"] for row in rows] == bed.addresses
@@ -43,9 +46,9 @@ def test_check_probes_bare_names(tmp_path):
 
 
 def test_check_names_each_hosts_problem_and_fix(tmp_path, four_hosts):
-    older = tmp_path / "older" / "dgtp_launch-0.0.1.dist-info"
+    older = tmp_path / "older" / "torch-1.13.1.dist-info"
     older.mkdir(parents=True)
-    (older / "METADATA").write_text("Metadata-Version: 2.1\nName: dgtp-launch\nVersion: 0.0.1\n")
+    (older / "METADATA").write_text("Metadata-Version: 2.1\nName: torch\nVersion: 1.13.1\n")
     first, second, third, fourth = four_hosts.addresses
     lines = [
         f"{first} python={python_wrapper(tmp_path / 'old', f'export PYTHONPATH={older.parent}')}",
@@ -54,9 +57,9 @@ def test_check_names_each_hosts_problem_and_fix(tmp_path, four_hosts):
         f"{fourth} iface=ib0",
     ]
     printed = cli("check", *listing(tmp_path, four_hosts, *lines), status=1).stdout
-    assert f"{first} has dgtp-launch 0.0.1" in printed
+    assert f"{first} has torch 1.13.1" in printed
     assert f"{second}: /none/$(touch {tmp_path}/run) is missing" in printed
-    assert "scripts/install-hosts" in printed
+    assert f"dgtp-launch install --hosts {tmp_path}/hosts.txt --ssh-config {four_hosts.ssh_config}" in printed
     assert "Connection refused" in printed
     assert f"{fourth} has no interface ib0" in printed
     assert not (tmp_path / "run").exists()
@@ -75,17 +78,20 @@ def test_a_wrong_key_or_an_unknown_host_shows_sshs_own_message(tmp_path, two_hos
     assert not (tmp_path / "run").exists()
 
 
-def test_a_user_without_root_whose_python_is_only_in_a_chatty_login_shell(tmp_path, small_job):
-    with testbed(tmp_path / "bed", "1gbit,1gbit", login="plain") as bed:
-        for home in bed.directory.glob("host[01]"):
-            python_wrapper(home / "my bin" / "my-python", "echo Welcome; printf 'no newline'")
-            (home / ".profile").write_text('echo Hello; PATH="$HOME/my bin:$PATH"\n')
-        hosts = listing(tmp_path, bed, *(f"{address} python=my-python bw=1gbit" for address in bed.addresses))
+def test_a_user_without_root_whose_python_is_only_in_a_chatty_tcsh_on_a_shared_home(tmp_path, small_job):
+    with testbed(tmp_path / "bed", "1gbit,1gbit", login="plain", shared_home=True, shell="/bin/tcsh") as bed:
+        home = bed.home(0)
+        python_wrapper(home / "my bin" / "my-python", "echo Welcome; printf 'no newline'")
+        (home / ".login").write_text('echo Hello; setenv PATH "$HOME/my bin:$PATH"\n')
+        (home / "random.py").write_text("raise SystemExit('imported from the home')\n")
+        settings = "python=my-python bw=1gbit data_dir='~/big disk'"
+        hosts = listing(tmp_path, bed, *(f"{address} {settings}" for address in bed.addresses))
         summary = train(tmp_path / "run", *hosts, *small_job)
         assert set(summary["shaping"].values()) == {"pacing"}
         assert "sudo" in summary["shaping_reasons"][bed.addresses[0]]
+        assert bed.sudo_attempts() == []
         assert "--shaping tc cannot be used" in cli(*hosts, *small_job, "--shaping", "tc", status=2).stderr
-        staged = list((bed.directory / "host1" / "data").rglob("*"))
+        staged = list((home / "big disk").rglob("*"))
         assert staged
         assert all(path.stat().st_mode & 0o077 == 0 for path in staged)
         assert_clean(bed)
@@ -99,7 +105,9 @@ def test_ipv6_hosts_are_shaped_through_sudo(tmp_path, small_job):
     assert all(flow["class_bytes"] >= flow["total_bytes"] for flow in summary["flows"])
 
 
-def test_one_machine_under_two_ports_with_usual_ports_taken_and_a_tiny_dev_shm(tmp_path, small_job):
+def test_one_machine_under_two_ports_with_usual_ports_taken_a_tiny_dev_shm_and_few_open_files(
+    tmp_path, small_job
+):
     with testbed(tmp_path / "bed", "1gbit") as bed:
         (address,), home = bed.addresses, bed.directory / "host0"
         bed.run(0, "mount", "-o", "remount,size=4k", "/dev/shm")
@@ -115,8 +123,9 @@ def test_one_machine_under_two_ports_with_usual_ports_taken_and_a_tiny_dev_shm(t
         ]  # torch's and DGL's
         bed.run(0, "/usr/sbin/sshd", "-f", home / "sshd_config", "-E", home / "second.log", *second)
         wait_until((home / "second.pid").exists)
+        limited = f"{address} python={python_wrapper(tmp_path / 'python', 'ulimit -Sn 40')}"
         summary = train(
-            tmp_path / "run", *listing(tmp_path, bed, address, f"{address} port=2222"), *small_job
+            tmp_path / "run", *listing(tmp_path, bed, limited, f"{limited} port=2222"), *small_job
         )
     assert list(summary["shaping"]) == [address, f"{address}:2222"]
     assert summary["test_accuracy"] > 0.7
@@ -131,15 +140,12 @@ def test_a_host_whose_name_resolves_to_loopback_uses_its_real_address(tmp_path, 
     assert [(row["addr"], row["iface"]) for row in rows] == [(first, "eth0"), (second, "eth0")]
 
 
-def test_a_low_limit_on_open_files_is_raised_or_refused(tmp_path, two_hosts, small_job):
-    def limited(flag):
-        python = python_wrapper(tmp_path / "python", f"ulimit {flag} 40")
-        return listing(
-            tmp_path, two_hosts, *(f"{host} python={python} bw=1gbit" for host in two_hosts.addresses)
-        )
-
-    assert "ulimit -Hn" in cli(*limited("-n"), *small_job, "--out", tmp_path / "hard", status=2).stderr
-    assert train(tmp_path / "soft", *limited("-Sn"), *small_job)["status"] == "done"
+def test_a_low_hard_limit_on_open_files_is_refused(tmp_path, two_hosts, small_job):
+    python = python_wrapper(tmp_path / "python", "ulimit -n 40")
+    hosts = listing(
+        tmp_path, two_hosts, *(f"{host} python={python} bw=1gbit" for host in two_hosts.addresses)
+    )
+    assert "ulimit -Hn" in cli(*hosts, *small_job, "--out", tmp_path / "run", status=2).stderr
 
 
 def test_two_jobs_at_once_finish_and_an_administrators_qdisc_survives(tmp_path, small_job, model):
@@ -168,4 +174,5 @@ def test_a_full_disk_on_a_host_is_found_before_staging(tmp_path, small_job):
         bed.run(0, "mount", "-t", "tmpfs", "-o", "size=8k", "disk", data)
         printed = cli(*on(bed), *small_job, "--out", tmp_path / "run", status=1).stderr
         assert "the disk has 8 KiB free" in printed
+        assert "data_dir=" in printed
         assert bed.run(0, "ls", data) == ""

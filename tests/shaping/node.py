@@ -7,6 +7,7 @@ import contextlib
 import json
 import os
 import socket
+import struct
 import sys
 import threading
 import time
@@ -58,6 +59,7 @@ class Node:
 
     def set_connections(self, connections):
         self.shaper.set_connections([Connection(**each) for each in connections])
+        return self.shaper.mode, self.shaper.reason
 
     def set_rates(self, out, into):
         self.shaper.set_rates(dict(out), dict(into))
@@ -92,10 +94,21 @@ class Node:
         self.sockets[flow] = sender = socket.socket(self.family)
         if "congestion" in options:
             sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, options["congestion"].encode())
+        if "port" in options:
+            sender.bind((self.address, options["port"]))
         if "buffer_bytes" in options:
             sender.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, options["buffer_bytes"])
         sender.connect((address, port))
         return sender.getsockname()[1]
+
+    def reset(self, flow):
+        """Close so that the ports are free at once."""
+        self.sockets[flow].setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        self.sockets.pop(flow).close()
+
+    def stall_helper(self):
+        """Leave the helper in the middle of a request."""
+        self.shaper._helper._channel.sendall(b"{")
 
     def accept(self, flow):
         self.sockets[flow] = self.listener.accept()[0]

@@ -173,3 +173,22 @@ def test_a_new_placement_replaces_hundreds_of_classes(bed):
         ((_, (out_bytes, _)),) = node("counters")
         assert bed.run(0, "tc", "class", "show", "dev", "eth0").count("class htb") == 2
     assert 1_000_000 < out_bytes < 1_100_000
+
+
+def test_auto_falls_back_at_a_limit_of_tc_and_returns_to_tc_when_it_can(bed):
+    too_many = [connection(bed, number) for number in range(4001)]
+    with node_on(bed, 0) as node:
+        opened = node("open", "auto", LINK)
+        assert node("set_connections", too_many[:2]) == opened
+        reason = "This host has 4001 connections, and tc can shape 4000."
+        assert (node("set_connections", too_many), node("counters")) == (["pacing", reason], [])
+        assert node("set_connections", too_many[:2]) == opened
+
+        os.kill(node("pids")[1][0], signal.SIGKILL)
+        assert node("counters") == []
+        assert node("set_connections", too_many[:2])[0] == "pacing"
+        assert shaping_left(bed) == []
+
+        node("open", "tc", LINK)
+        with pytest.raises(NodeError, match=r"tc can shape 4000.*--shaping pacing"):
+            node("set_connections", too_many)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -37,11 +38,19 @@ def test_a_helper_started_through_sudo_leaves_nothing(tmp_path):
         assert eventually(lambda: bed.leftovers() == [])
 
 
-def test_tc_by_name_is_refused_without_the_sudoers_line(tmp_path):
+def test_without_the_administrators_copy_sudo_is_tried_only_for_tc_by_name(tmp_path):
     with testbed(tmp_path, "unlimited", login="plain") as bed, node_on(bed, 0) as node:
         assert node("rights")[0] is False
+        assert node("remove_leftovers") == []
+        mode, reason = node("open", "auto", MBIT)
+        assert (mode, bed.sudo_attempts()) == ("pacing", [])
+        assert "sudo was not tried" in reason
         with pytest.raises(NodeError, match=r"InputError: --shaping tc-strict cannot.*sudoers line"):
             node("open", "tc-strict", MBIT)
+        assert len(bed.sudo_attempts()) == 1
+        with (tmp_path / "etc/host0/sudoers").open("a") as sudoers:
+            sudoers.write(f'dgtp-test ALL=(root) NOPASSWD: {HELPER} ""\n')
+        assert node("open", "tc", MBIT)[0] == "tc"
 
 
 @pytest.mark.parametrize(
@@ -69,6 +78,36 @@ def test_through_sudo_another_users_connection_cannot_be_shaped(tmp_path):
         roots_port = root("connect", 1, own["remote_address"], own["remote_port"], {})
         with pytest.raises(NodeError, match="only one's own"):
             traffic.nodes[0]("set_connections", [own | {"local_port": roots_port}])
+
+
+def test_through_sudo_a_closed_connections_filters_go_and_do_not_slow_the_ports_next_user(tmp_path):
+    def filters():
+        listings = "tc filter show dev eth0; tc filter show dev eth0 ingress; tc filter show dev $0"
+        ifb = re.search(r"dgtp-in\w+", bed.run(0, "ip", "link"))[0]
+        return len(re.findall(r"flowid d679:\d", bed.run(0, "sh", "-c", listings, ifb)))
+
+    with (
+        testbed(tmp_path, "unlimited,unlimited", login="sudo") as bed,
+        traffic_on(bed, "tc", [1, 1000], [(0, 1), (0, 1)]) as traffic,
+        node_on(bed, 0, "env") as root,
+    ):
+        user, peer = traffic.nodes
+        closed, _ = traffic.connections[0]
+        assert filters() == 6
+        user("reset", 0)
+        assert eventually(lambda: filters() == 3)
+
+        root("connect", 7, closed["remote_address"], closed["remote_port"], {"port": closed["local_port"]})
+        peer("accept", 7)
+        root("send", 7, 100_000)
+        traffic.start({1: 20_000})
+        assert eventually(lambda: dict(peer("progress")[1]) == {0: 0, 1: 20_000, 7: 100_000})
+        counted = dict(user("counters"))
+        assert counted[0][0] < 1000 < 20_000 < counted[1][0]
+
+        user("stall_helper")
+        user("reset", 1)
+        assert eventually(lambda: filters() == 0)
 
 
 def test_the_helper_refuses_bad_requests_and_carries_on(tmp_path):
@@ -107,7 +146,7 @@ def test_the_helper_refuses_bad_requests_and_carries_on(tmp_path):
             (connections(good | {"remote_port": True}), "not of type int"),
             (connections(good | {"remote_address": "::1"}), "not an IPv4 address"),
             (connections(good, good), "same id"),
-            (connections(*[good] * 4001), "--shaping pacing"),
+            (connections(*[good] * 4001), "tc can shape 4000"),
             (connections(good | {"remote_address": f"::ffff:{bed.addresses[1]}"}), "null"),
             ({"command": "rates", "out": {"2": 5}, "in": {}}, "no connection 2"),
             ({"command": "rates", "out": {"1": -5}, "in": {}}, "must be from"),

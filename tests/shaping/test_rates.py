@@ -61,15 +61,23 @@ def test_tc_gives_each_flow_its_oes_rate_and_lends_the_rest(uneven, flows):
         assert max(fractions.values()) > 1.3, fractions
 
 
-@pytest.mark.parametrize(("mode", "protected"), [("tc", True), ("off", False)])
-@measured
-def test_tc_protects_a_flow_that_plain_tcp_starves(uneven, mode, protected):
+def fractions_beside_a_greedy_flow(bed, mode):
     # The first fills any queue it meets; the second has a small window, so a shared queue slows it.
     options = {0: {"congestion": "reno"}, 1: {"congestion": "reno", "buffer_bytes": 32_768}}
-    with traffic_on(uneven, mode, LINKS_MBIT[:3], [(2, 0), (2, 1)], socket_options=options) as traffic:
+    with traffic_on(bed, mode, LINKS_MBIT[:3], [(2, 0), (2, 1)], socket_options=options) as traffic:
         traffic.start()
-        fractions = traffic.fractions_of_oes()
-    assert (min(fractions.values()) >= 0.9) == protected, fractions
+        return traffic.fractions_of_oes().values()
+
+
+@measured
+def test_tc_protects_a_flow_with_a_small_window(uneven):
+    assert min(fractions_beside_a_greedy_flow(uneven, "tc")) >= 0.9
+
+
+def test_plain_tcp_starves_that_flow(uneven):
+    """One try: a stall lowers rates, so more tries would only help this pass. It cannot raise the other's."""
+    starved, greedy = sorted(fractions_beside_a_greedy_flow(uneven, "off"))
+    assert starved < 0.9 < 1.1 < greedy
 
 
 @pytest.mark.parametrize("flows", [[(0, 1), (0, 2)], [(1, 0), (2, 0)]], ids=["egress", "ingress"])

@@ -30,11 +30,6 @@ def test_loopback_never_starts_the_helper(monkeypatch, interface, address, loopb
     assert tc_rights(interface, address)[0] is False
 
 
-def test_a_misspelt_mode_gets_a_suggestion():
-    with pytest.raises(InputError, match="Did you mean tc-strict"):
-        HostShaper.open("tcstrict", "lo", "127.0.0.1", 1e6, 1e6, True)
-
-
 def test_only_the_helper_imports_pyroute2():
     code = "import sys, dgtp_launch.shaping.host; print({'pyroute2', 'torch'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

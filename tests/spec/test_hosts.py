@@ -39,6 +39,12 @@ def test_spellings(read, text):
     assert read(text) == read(CLEAN)
 
 
+@pytest.mark.parametrize("ids", ["2,0", "2, 0", "'2, 0'"])
+def test_cards_and_a_data_folder(read, ids):
+    (host,) = read(f"a gpu_ids={ids} data-dir='/big disk/ana'")
+    assert (host.gpu_ids, host.data_dir) == ((2, 0), "/big disk/ana")
+
+
 def test_other_launchers_files(read):
     assert [(host.host, host.port) for host in read("10.0.0.1 30050\nfd00::2")] == [
         ("10.0.0.1", None),
@@ -65,6 +71,12 @@ def test_one_machine_under_two_ports_gets_two_names(read):
         ("a cpus=many", "line 1: cpus=many is not valid"),
         ("a cpus=nan", "cpus=nan is not valid"),
         ("a port=1 port=2", "port is given twice"),
+        ("a gpu_ids=0-3", "gpu_ids=0-3 is not a list of GPU numbers"),
+        ("a gpu_ids=1,1", "names a GPU twice"),
+        ("a gpu_ids=1 gpus=2", "more than gpu_ids= names"),
+        ("a data_dir=/scratch/$USER", "is not expanded by a shell"),
+        ("a data_dir=~ana/x", "is not expanded by a shell"),
+        ("a data_dir=x\x1by", "control character"),
         ("a b", "'b' is not key=value"),
         ("a\nA", "line 2: A is on line 1 too"),
         ("a python='/x", "a quote is not closed"),

@@ -141,10 +141,11 @@ class Requests:
         self.children.tell(order)
 
     @answer.register
-    def _shape(self, request: legs.ShapeConnections) -> None:
+    def _shape(self, request: legs.ShapeConnections) -> asked.Shaping:
         assert self._shaper
         self._shaper.set_connections([Connection(**each) for each in request.connections])
         self._sent_before = self._sent_bytes()
+        return asked.Shaping(mode=self._shaper.mode, reason=self._shaper.reason)
 
     @answer.register
     def _hold_rates(self, request: legs.HoldRates) -> None:
