@@ -73,10 +73,3 @@ class Capacity:
     def beside_stores(self) -> np.ndarray:
         stores = np.bincount(self.store_hosts, minlength=len(self.hosts))
         return self.offered - stores[:, None] * self.need_of["store"]
-
-    def used(self, host_of: np.ndarray) -> np.ndarray:
-        """[host, resource]"""
-        return np.eye(len(self.hosts))[host_of].T @ self.needs
-
-    def fits(self, host_of: np.ndarray) -> bool:
-        return bool((self.used(host_of) <= self.offered + ROUNDING).all())

@@ -56,15 +56,9 @@ def bottleneck(evaluator: Evaluator, host_of: np.ndarray, seconds: float) -> str
         direction, rate = (
             ("out of", host.out_bytes_per_second) if row == OUT else ("into", host.in_bytes_per_second)
         )
-        checkpoints = loads.checkpoint_bytes[host_of != loads.launcher]
-        if row == OUT:
-            checkpoints = checkpoints[host_of[host_of != loads.launcher] == index]
-        carries_them = row == OUT or index == loads.launcher
-        mostly = (
-            ", mostly checkpoints"
-            if carries_them and 2 * checkpoints.sum() > loads.demand[row, index]
-            else ""
-        )
+        saved = loads.checkpoint_bytes * (host_of != loads.launcher)
+        saved_bytes = saved[host_of == index].sum() if row == OUT else saved.sum() * (index == loads.launcher)
+        mostly = ", mostly checkpoints" if 2 * saved_bytes > loads.demand[row, index] else ""
         return (
             f"The {format_bandwidth(rate)} link {direction} {host.name} is busy {share} of the time, "
             f"with {format_size(loads.demand[row, index])} per iteration{mostly}."

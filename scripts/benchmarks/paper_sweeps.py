@@ -21,7 +21,13 @@ SCENARIOS = ("paper-products-8", "paper-papers100m-16")
 CLUSTERS = 3
 BATCHES_PER_SAMPLER = (500, 1000, 1500, 2000)
 PEAKS_TO_MEAN = (1.0, 1.5, 2.0, 3.0)
-SCHEMES = {"dgtp": "DGTP", "distdgl": "DistDGL", "omcoflow": "OMCoflow", "mrtf": "MRTF"}
+SCHEMES = {
+    "tc": "DGTP under tc",
+    "dgtp": "DGTP under OES",
+    "distdgl": "DistDGL",
+    "omcoflow": "OMCoflow",
+    "mrtf": "MRTF",
+}
 COLUMNS = (*SCHEMES.values(), "Co-location under OES", "Lower bound")
 # With time to spare, the search ends by its steps, so the figures repeat on any machine.
 UNHURRIED = Search(seconds=3600)
@@ -41,7 +47,8 @@ def load(name: str) -> Scenario:
 
 def makespans(scenario: Scenario, seed: int) -> list[float]:
     result = simulate_scenario(scenario.model_copy(update={"seed": seed, "search": UNHURRIED}))
-    return [*(result.makespans[key] for key in SCHEMES), result.colocated_makespan, result.lower_bound]
+    by_scheme = result.makespans | {"tc": result.tc_makespan}
+    return [*(by_scheme[key] for key in SCHEMES), result.colocated_makespan, result.lower_bound]
 
 
 def with_traffic(scenario: Scenario, **changes: float) -> Scenario:
@@ -61,9 +68,9 @@ def sweep(name: str, varied: str, variants: dict[int, Scenario] | dict[float, Sc
     return Sweep(name, varied, tuple(variants), np.array(results))
 
 
-def print_gains(label: str, results: np.ndarray) -> None:
-    """DGTP's gain over each other scheme: the mean and the range over all runs."""
-    runs = results.reshape(-1, len(COLUMNS))
+def print_gains(label: str, results: np.ndarray, ours: int) -> None:
+    """The gain of column `ours` over each later one: the mean and the range over all runs."""
+    runs = results.reshape(-1, len(COLUMNS))[:, ours:]
     gains = 100 * (1 - runs[:, :1] / runs[:, 1:-1])
     cells = [
         f"{round(gain.mean())}%" + (f" ({round(gain.min())} to {round(gain.max())})" if len(gain) > 1 else "")
@@ -78,31 +85,35 @@ def plot(sweeps: list[Sweep], path: Path) -> None:
         positions, means = np.arange(len(result.values)), result.makespans.mean(axis=1)
         ranges = np.abs([result.makespans.min(axis=1) - means, result.makespans.max(axis=1) - means])
         for column, label in enumerate(SCHEMES.values()):
-            offsets = positions + 0.2 * (column - 1.5)
-            axes.bar(offsets, means[:, column], 0.2, yerr=ranges[..., column], ecolor="0.4", label=label)
+            offsets = positions + 0.18 * (column - 2)
+            axes.bar(offsets, means[:, column], 0.18, yerr=ranges[..., column], ecolor="0.4", label=label)
         axes.hlines(means[:, -1], positions - 0.45, positions + 0.45, "black", "dashed", label=COLUMNS[-1])
         axes.set_xticks(positions, [f"{value:g}" for value in result.values])
         axes.set(title=result.scenario, xlabel=result.varied, ylabel="Simulated makespan, s")
         axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
 
 
 def main() -> None:
-    print(f"| Simulated gain of DGTP over | {' | '.join(COLUMNS[1:-1])} | DGTP / lower bound |")
-    print("|---" * len(COLUMNS) + "|")
-    print_gains("paper-testbed", np.array(makespans(load("paper-testbed"), seed=0)))
+    rows = {"paper-testbed": np.array(makespans(load("paper-testbed"), seed=0))}
     by_batch, by_peak = [], []
     for name in SCENARIOS:
         scenario, graph = load(name), SampledGraph(SETTINGS[name])
         volumes = {batch: graph.store_bytes(batch).sum(axis=1).mean() for batch in BATCHES_PER_SAMPLER}
         batches = {batch: with_volume(scenario, volume) for batch, volume in volumes.items()}
         by_batch.append(sweep(name, "Batch per sampler", batches))
-        print_gains(f"{name}, batch sizes", by_batch[-1].makespans)
+        rows[f"{name}, batch sizes"] = by_batch[-1].makespans
         peaks = {peak: with_traffic(scenario, peak_to_mean=peak) for peak in PEAKS_TO_MEAN}
         by_peak.append(sweep(name, "Peak-to-mean ratio", peaks))
-        print_gains(f"{name}, peak-to-mean ratios", by_peak[-1].makespans)
+        rows[f"{name}, peak-to-mean ratios"] = by_peak[-1].makespans
+    for ours in range(2):
+        others = " | ".join(COLUMNS[ours + 1 : -1])
+        print(f"\n| Simulated gain of {COLUMNS[ours]} over | {others} | Times the lower bound |")
+        print("|---" * (len(COLUMNS) - ours) + "|")
+        for label, results in rows.items():
+            print_gains(label, results, ours)
     plot(by_batch, REPOSITORY / "docs/images/paper-batch-size.png")
     plot(by_peak, REPOSITORY / "docs/images/paper-peak-to-mean.png")
 

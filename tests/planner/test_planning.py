@@ -1,3 +1,4 @@
+import runpy
 import subprocess
 import sys
 from functools import partial
@@ -139,6 +140,19 @@ def test_compiling_needs_no_place_for_a_cache():
     # numba finds no cache folder for code that has no file, just as on a read-only system.
     code = "from dgtp_launch.planner.jit import compiled; print(compiled(lambda value: value + 1)(1))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "2\n"
+
+
+def test_code_compiled_from_other_source_is_not_loaded(tmp_path, monkeypatch):
+    path = tmp_path / "cached.py"
+    path.write_text("from dgtp_launch.planner.jit import compiled\n@compiled\ndef one():\n    return 1\n")
+
+    def is_loaded(digest):
+        monkeypatch.setattr("dgtp_launch.planner.jit._SOURCE_DIGEST", digest)
+        one = runpy.run_path(str(path), run_name="__main__")["one"]
+        assert one() == 1
+        return bool(one.stats.cache_hits)
+
+    assert [is_loaded(digest) for digest in ("old", "old", "new")] == [False, True, False]
 
 
 def test_no_batch_crosses_an_idle_link_for_nothing():

@@ -52,6 +52,16 @@ def test_a_worker_behind_a_slow_link_gets_less():
     assert shares[1] > 0.8 > 0.2 > shares[2]
 
 
+def test_workers_that_end_up_on_one_host_get_equal_shares():
+    hosts = make_hosts(240, 60, 120, machine="m", machine_cpus=1)
+    profile = make_profile(
+        JobShape(3, 3, 1, 1), hosts, features=1e5, neighbours=3e3, gradients=4e6, worker=0.03
+    )
+    plan = plan_job(profile, hosts, BALANCE)
+    assert len({plan.placement[worker.name] for worker in plan.shape.tasks("worker")}) == 1
+    assert plan.batch_shares == []
+
+
 def test_no_worker_gets_more_than_its_host_has_memory_for():
     hosts, demands = with_quotas(0.8, 0.5, 0.25, 0.25), {"worker": Demand(memory_bytes=47 * GIB)}
     profile = make_profile(SHAPE, hosts, demands, **PRODUCTS)

@@ -1,4 +1,4 @@
-"""The model of a real run: samplers take turns, sample hop by hop, and run a bounded distance ahead."""
+"""The model of a real run, from its profile."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dgtp_launch.planner.capacity import Capacity, task_indices
+from dgtp_launch.planner.inputs.runtime_graph import runtime_graph
 from dgtp_launch.planner.inputs.speeds import on_gpu, profiled_twins, speeds_on, task_speeds
 from dgtp_launch.planner.inputs.workload import Workload, own_seconds, profiled_workload
-from dgtp_launch.planner.simulator.graph import FlowGraph, GraphBuilder
+from dgtp_launch.planner.simulator.graph import Checkpoints
 from dgtp_launch.planner.simulator.model import Model, Sharing
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.plan import PlanOptions
@@ -16,61 +17,10 @@ from dgtp_launch.spec.profile import EpochCosts, Profile
 from dgtp_launch.spec.resources import Demands, HostResources
 from dgtp_launch.spec.shape import PREFETCH_BATCHES, JobShape, Placement
 
-# Each hop multiplies the frontier: the last carries about this share of the sampling traffic.
-_LAST_HOP_SHARE = 0.85
 # Large jobs are simulated for fewer iterations, to keep a simulation near this many activities.
 _ACTIVITY_BUDGET = 200_000
 # Less latency than this is not worth the activities that simulate it.
 _LEAST_LATENCY_SECONDS = 50e-6
-
-
-def runtime_graph(job: "ProfiledJob", load: Workload) -> FlowGraph:
-    """Arrays here are [worker, sampler, store], and then the draw."""
-    shape, hops, resting, draws = job.shape, job.hops, job.resting, load.worker_seconds.shape[-1]
-    has_latency = any(host.latency_seconds >= _LEAST_LATENCY_SECONDS for host in job.hosts)
-    builder = GraphBuilder(shape, draws, has_latency)
-    stores, workers = task_indices(shape, "store"), task_indices(shape, "worker")
-    samplers = task_indices(shape, "sampler").reshape(shape.workers, -1, 1)
-    working = np.reshape([task.name not in resting for task in shape.tasks("sampler")], samplers.shape)
-    turns = working.sum(axis=1, keepdims=True)
-    own_turn = np.where(working, working.cumsum(axis=1) - 1, -1)
-    on_turn = np.arange(draws) % turns[..., None] == own_turn[..., None]
-
-    def dealt(amounts: np.ndarray) -> np.ndarray:
-        return amounts.reshape(shape.workers, 1, -1, draws) * on_turn
-
-    sampled = sampling = builder.work(samplers)
-    for share in np.diff((1 - _LAST_HOP_SHARE) ** np.arange(hops)[::-1], prepend=0):
-        requests = builder.transfer("requests", samplers, stores, share * dealt(load.request_bytes))
-        lookup = builder.work(np.broadcast_to(stores, requests.shape), share * dealt(load.store_seconds))
-        replies = builder.transfer("neighbours", stores, samplers, share * dealt(load.neighbour_bytes))
-        round_trip = builder.delay(samplers, stores, 2 * (dealt(load.request_bytes) > 0))
-        previous, sampled = sampled, builder.work(samplers)
-        builder.chain(previous, requests, *round_trip, lookup, replies, sampled)
-    builder.chain(sampled, sampling, lag=1)
-
-    cache_slots = np.arange(shape.workers * shape.stores).reshape(shape.workers, 1, -1)
-    fetching = builder.work(samplers)
-    row_ids = builder.transfer("requests", samplers, stores, dealt(load.row_id_bytes), cache_slots)
-    features = builder.transfer("features", stores, samplers, dealt(load.feature_bytes), cache_slots)
-    assembly = builder.work(samplers, dealt(load.sampler_seconds))
-    batches = builder.transfer("batch", samplers, workers[:, None, None], dealt(load.batch_bytes))
-    training = builder.work(workers, load.worker_seconds)
-    round_trip = builder.delay(samplers, stores, 2 * (dealt(load.feature_bytes) > 0), cache_slots)
-    builder.chain(sampled, fetching, row_ids, *round_trip, features, assembly)
-    # The batch crosses once, and the worker's leave to build another crosses back.
-    round_trip = builder.delay(samplers, workers[:, None, None], 2 * on_turn)
-    builder.chain(assembly, batches, *round_trip, training[:, None, None])
-    builder.chain(assembly, fetching, lag=1)
-    ahead = PREFETCH_BATCHES * turns
-    builder.chain(training[:, None, None], sampling, lag=ahead)
-    warm_up = min(2 * int(ahead.max()), draws)
-    sync = load.server_seconds, load.gradient_bytes, load.parameter_bytes
-    if not (job.epoch and job.epoch.checkpoint_bytes):
-        return builder.finish(training, *sync, warm_up)
-    shards = np.array(job.server_shares or [1 / shape.parameter_servers] * shape.parameter_servers)
-    checkpoint_bytes = shards * job.epoch.checkpoint_bytes / job.epoch.iterations
-    return builder.finish(training, *sync, warm_up, checkpoint_bytes, min(job.epoch.iterations + 1, warm_up))
 
 
 def _sharing(options: PlanOptions) -> Sharing:
@@ -168,17 +118,22 @@ class ProfiledJob:
         # Batches that are fetched together arrive together, so a shorter stretch would not be typical.
         iterations += -iterations % (PREFETCH_BATCHES * self.shape.samplers_per_worker)
         load, servers = self.workload, self.shape.parameter_servers
-        load = load.with_server_shares(np.array(self.server_shares or [1 / servers] * servers))
+        shards = np.array(self.server_shares or [1 / servers] * servers)
+        load = load.with_server_shares(shards)
         if self.batch_shares:
             load = load.with_batch_shares(np.array(self.batch_shares))
-        validation_batches = 0.0
+        validation_batches, checkpoints = 0.0, None
         if epoch := self.epoch:
             validation_batches = (
                 epoch.validation_steps * epoch.validation_batch_ratio**self.workload.work_growth
             )
             validation_batches /= epoch.iterations
+            if epoch.checkpoint_bytes:
+                checkpoints = Checkpoints(shards * epoch.checkpoint_bytes, epoch.iterations)
+        has_latency = any(host.latency_seconds >= _LEAST_LATENCY_SECONDS for host in self.hosts)
+        load = load.draw(iterations, np.random.default_rng(seed))
         return Model(
-            runtime_graph(self, load.draw(iterations, np.random.default_rng(seed))),
+            runtime_graph(self.shape, self.hops, load, self.resting, has_latency, checkpoints),
             self.hosts,
             self.capacity(),
             self.sharing,

@@ -1,5 +1,7 @@
 """The stages that lead from co-location to a plan. Each returns what it was given unless it does better."""
 
+from dataclasses import replace
+
 from dgtp_launch.planner.inputs.runtime_model import ProfiledJob
 from dgtp_launch.planner.jit import clock
 from dgtp_launch.planner.search.annealer import fast_search
@@ -78,7 +80,9 @@ class Stages:
         if shared is colocated:
             return chosen
         if self._options.search == "fast" and (moved := self._move(shared, self._deadline)) is not shared:
-            shared = self.choose_shares(moved)
+            # The shares suited the old placement, so they are chosen afresh.
+            equal = Candidate.of(replace(moved.job, batch_shares=()), moved.host_of, moved.seed)
+            shared = min(shared, self.choose_shares(equal), key=lambda candidate: candidate.cost)
         return shared if shared.cost < chosen.cost else chosen
 
     def _move(self, start: Candidate, deadline: float) -> Candidate:

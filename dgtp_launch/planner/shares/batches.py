@@ -13,14 +13,16 @@ from dgtp_launch.planner.simulator.model import HOST_CORES, IN, MACHINE_CORES
 
 # As multiples of an equal share. The profile says little about batches beyond these.
 _SMALLEST, _LARGEST = 0.125, 4.0
-_ROUNDS = 6
+# Each round goes this part of the way to even loads. The first are short, as the best often lies on the way.
+_STRIDES = (0.25, 0.4, 0.7, 1, 1, 1)
+_CLIPPINGS = 6
 # The growth of work with a batch is only estimated, so a small gain is not to be trusted.
 _LEAST_GAIN = 0.03
 _MEMORY = RESOURCES.index("memory")
 
 
 def with_balanced_batches(candidate: Candidate, deadline: float) -> Candidate:
-    """The same placement with the best shares found, or as it is if they gain little."""
+    """From equal shares to the best ones found for the same placement, unless those gain little."""
     job, host_of, workers = candidate.job, candidate.host_of, candidate.job.shape.workers
 
     def evaluator_of(shares: np.ndarray) -> Evaluator:
@@ -28,33 +30,33 @@ def with_balanced_batches(candidate: Candidate, deadline: float) -> Candidate:
             replace(job, batch_shares=shares.tolist()).model(SEARCH_ITERATIONS, candidate.seed + 1)
         )
 
-    first = np.array(job.batch_shares or [1 / workers] * workers)
-    best, lowest = first, np.inf
+    equal = np.full(workers, 1 / workers)
+    best, lowest = equal, np.inf
     # No one measure of a worker's load is best on every cluster, so each leads a few rounds.
     for measure in (_step_seconds, _core_seconds, _busiest_seconds):
-        shares, evaluator = first, candidate.evaluator
-        for _ in range(_ROUNDS):
+        shares, evaluator = equal, candidate.evaluator
+        for stride in _STRIDES:
             if clock() + 2 * candidate.evaluator.last_simulation_seconds > deadline:
                 break
             place(evaluator.loads, host_of)
-            previous, shares = shares, _evened(shares, measure(evaluator), job.workload.work_growth)
-            if np.allclose(shares, previous, rtol=0.01) or not _fits_in_memory(candidate, shares):
+            previous, shares = shares, _evened(shares, measure(evaluator), stride / job.workload.work_growth)
+            if np.allclose(shares, previous, rtol=0.005) or not _fits_in_memory(candidate, shares):
                 break
             evaluator = evaluator_of(shares)
             if evaluator.cost(host_of) < lowest:
                 best, lowest = shares, evaluator.cost(host_of)
-    if best is first:
+    if best is equal:
         return candidate
     balanced = Candidate.of(replace(job, batch_shares=best.tolist()), host_of, candidate.seed)
     return balanced if balanced.gains_over(candidate, _LEAST_GAIN) else candidate
 
 
-def _evened(shares: np.ndarray, seconds: np.ndarray, growth: float) -> np.ndarray:
-    """The shares at which these times would be equal."""
+def _evened(shares: np.ndarray, seconds: np.ndarray, power: float) -> np.ndarray:
+    """Shares that bring these times closer together."""
     if not (seconds > 0).all():
         return shares
-    sizes = shares / seconds ** (1 / growth)
-    for _ in range(_ROUNDS):
+    sizes = shares / seconds**power
+    for _ in range(_CLIPPINGS):
         sizes = (sizes / sizes.mean()).clip(_SMALLEST, _LARGEST)
     return sizes / sizes.sum()
 

@@ -5,7 +5,7 @@ the network, or a checkpoint on its way to the launcher. Its iterations run in o
 """
 
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -45,6 +45,11 @@ class FlowGraph:
     @property
     def iterations(self) -> int:
         return self.measured + 2 * self.warm_up
+
+
+class Checkpoints(NamedTuple):
+    server_bytes: np.ndarray
+    every_iterations: int
 
 
 class GraphBuilder:
@@ -104,22 +109,22 @@ class GraphBuilder:
         gradient_bytes: np.ndarray,
         parameter_bytes: np.ndarray,
         warm_up: int,
-        checkpoint_bytes: np.ndarray | None = None,
-        checkpoint_lag: int = 1,
+        checkpoints: Checkpoints | None = None,
     ) -> FlowGraph:
         """Synchronise the workers' `training`. Gradients and parameters are [worker, server, draw].
 
-        Each server sends `checkpoint_bytes` per iteration, and may fall `checkpoint_lag` iterations behind.
         The graph's last activity marks the end of an iteration.
         """
         workers, servers = task_indices(self._shape, "worker")[:, None], task_indices(self._shape, "ps")
         gradients = self.transfer("gradients", workers, servers, gradient_bytes)
         update = self.work(servers, server_seconds)
         parameters = self.transfer("parameters", servers, workers, parameter_bytes)
-        if checkpoint_bytes is not None:
-            checkpoints = self.transfer("checkpoint", servers, servers, checkpoint_bytes[:, None])
-            self.chain(update, checkpoints)
-            self.chain(checkpoints, update, lag=checkpoint_lag)
+        if checkpoints:
+            # Spread over the iterations until the next one, and never more than that far behind.
+            pieces = checkpoints.server_bytes[:, None] / checkpoints.every_iterations
+            saving = self.transfer("checkpoint", servers, servers, pieces)
+            self.chain(update, saving)
+            self.chain(saving, update, lag=min(checkpoints.every_iterations + 1, warm_up))
         there, back = self.delay(workers, servers, 1), self.delay(servers, workers, 1)
         self.chain(training[:, None], gradients, *there, update, *back, parameters, self.work(servers[:1]))
         self.chain(parameters, training[:, None], lag=1)
