@@ -41,7 +41,7 @@ class NodeData:
         self._fields, self._options, self._account = fields, options, account
         free = [name for name in not_ignored(fields.names, options) if name not in taken]
         # A column that a flag names is no split, even if it is called `test` or `train`.
-        flagged = {*options.features, *(options.label or "").split(",")}
+        flagged = {name.strip() for name in (*options.features, *(options.label or "").split(","))}
         splits = split_fields(fields, [name for name in free if name not in flagged])
         free = [name for name in free if name not in splits]
         self._label = choose_label(fields, free, options)

@@ -67,7 +67,7 @@ def _has_coordinates(fields: Fields, free: list[str]) -> bool:
 def choose_features(fields: Fields, free: list[str], options: DataOptions) -> list[str]:
     """Without any .npy files that --features names."""
     if options.features:
-        patterns = [pattern for pattern in options.features if pattern not in options.feature_files]
+        patterns = [pattern.strip() for pattern in options.features if pattern not in options.feature_files]
         return fields.chosen(patterns, "--features", free)
     numbered = [name for name in free if _NUMBERED_FEATURE.fullmatch(names.plain(name))]
     if name := names.find(names.FEATURES, free):

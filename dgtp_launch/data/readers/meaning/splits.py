@@ -19,7 +19,8 @@ _IN_NO_SPLIT = (*names.NO_LABEL, "unused", "unassigned", "other", "predict", "ig
 
 def split_fields(fields: Fields, free: list[str]) -> list[str]:
     """A mask or a list of ids for each split, or else one column that names each row's split."""
-    if masks := names.by_split(names.NODE_SPLIT_FORMS, free):
+    masks = names.by_split(names.NODE_SPLIT_FORMS, free)
+    if "train" in masks:
         return list(masks.values())
     if name := names.find(names.SPLIT_COLUMNS, free):
         return [name]
@@ -27,7 +28,7 @@ def split_fields(fields: Fields, free: list[str]) -> list[str]:
         few_texts = fields.kind(name) == "text" and fields.variety(name)[0] < 8
         if few_texts and fields.words(name).among(names.SPLIT_WORDS["train"]).any():
             return [name]
-    return []
+    return list(masks.values())
 
 
 def read_splits(fields: Fields, chosen: list[str], rows: int) -> tuple[dict[Split, np.ndarray], str]:
@@ -65,7 +66,9 @@ def flags(fields: Fields, name: str, values: np.ndarray | Words) -> np.ndarray:
     if not (true | false).all():
         row = int(np.argwhere(~(true | false))[0, 0])
         cell = repr(values.at(row)) if isinstance(values, Words) else values[row]
-        raise fields.error(f"{name} is {cell}. Write True or False.", row)
+        raise fields.error(
+            f"{name} is {cell}. Write True or False, or use --ignore {name} if it is no split.", row
+        )
     return true
 
 

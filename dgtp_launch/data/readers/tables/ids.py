@@ -28,6 +28,14 @@ def _whole_numbers(text: Any) -> Any:
         return pc.replace_substring_regex(text, r"^\+|\.0*$", "").cast(pa.int64())
 
 
+def _without_exponents(text: Any) -> Any:
+    """numpy.savetxt writes 7 as 7.000000000000000000e+00. With fewer digits, an id may have been rounded."""
+    exact = pc.match_substring_regex(text, r"^-?\d\.\d{15,}e\+(0\d|1[0-4])$")
+    values = pc.if_else(exact, text, "0").cast(pa.float64())
+    whole = pc.and_(exact, pc.equal(values, pc.floor(values)))
+    return pc.if_else(whole, values.cast(pa.int64(), safe=False).cast(pa.string()), text)
+
+
 def read_ids(table: Table, name: str) -> np.ndarray:
     """Ascending, as in DGL, so that the order of the rows does not matter. Sets the table's `order`."""
     column = table.column(name)
@@ -143,6 +151,9 @@ class NodeIndex:
     def _by_text(self, text: Any) -> np.ndarray:
         if self._whole:
             whole = pc.match_substring_regex(text, _WHOLE_NUMBER)
+            if not pc.all(whole).as_py():
+                text = _without_exponents(text)
+                whole = pc.match_substring_regex(text, _WHOLE_NUMBER)
             numbers = self._by_number(_whole_numbers(pc.if_else(whole, text, "0")))
             return np.where(whole.to_numpy(), numbers, -1)
         found = pc.index_in(text, self._ids)

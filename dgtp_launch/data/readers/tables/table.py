@@ -143,7 +143,10 @@ class Table(Fields):
         return pc.count_distinct(present).as_py(), len(present)
 
     def values(self, name: str) -> np.ndarray | Words:
-        exact = is_numeric(self.column(name).type) or self.kind(name) == "list"
+        column = self.column(name)
+        if pa.types.is_boolean(column.type) and not column.null_count:
+            return self.arranged(column.to_numpy())
+        exact = is_numeric(column.type) or self.kind(name) == "list"
         return self.numbers(name) if exact else self.words(name)
 
     def words(self, name: str) -> Words:
@@ -153,6 +156,7 @@ class Table(Fields):
 
     def numbers(self, name: str) -> np.ndarray:
         column = self.column(name)
+        column = column.cast(pa.uint8()) if pa.types.is_boolean(column.type) else column
         if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
             return self.arranged(column.to_numpy())
         if self.kind(name) == "other":

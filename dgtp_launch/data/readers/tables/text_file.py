@@ -104,7 +104,7 @@ class TextFile:
         if first.type not in (pa.string(), pa.binary()):
             return first.null_count > 0
         name = re.escape(self.header.names[0].encode("ascii", "ignore").decode())
-        stray = rf"^[^!-~]*(?:[#%]\s.*|{name})\s*$|^[\s\x1a]*$"
+        stray = rf"^[^!-~]*(?:[#%](?:\s.*)?|{name})\s*$|^[\s\x1a]*$"
         return bool(pc.any(pc.match_substring_regex(first.cast(pa.binary()), stray)).as_py())
 
     def _parse_tidied(self, types: Mapping[int, Any]) -> pa.Table:

@@ -4,6 +4,9 @@ from dgtp_launch.data.prepare import check_dataset
 from dgtp_launch.data.sources import parse_dataset
 from dgtp_launch.spec.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.hosts import read_hosts
+from dgtp_launch.spec.job import load_job
+from tests.data.helpers import read_data
 
 
 @pytest.mark.parametrize(
@@ -59,3 +62,42 @@ def test_any_file_name_gives_a_safe_name(tmp_path):
     path = tmp_path / "-my $(graph) 'v2'.npz"
     path.touch()
     assert parse_dataset(str(path)).name == "my_graph_v2"
+
+
+def test_a_folder_without_tables_is_not_taken_for_a_partition(tmp_path):
+    (tmp_path / "features.json").write_text('{"0": [1]}')
+    with pytest.raises(InputError, match=r"no nodes\.csv and edges\.csv.*It has: features\.json"):
+        parse_dataset(str(tmp_path))
+
+
+def test_two_tables_for_one_role_are_refused(tmp_path):
+    for name in ("nodes.tsv", "nodes.parquet", "my_edges.csv.gz"):
+        (tmp_path / name).touch()
+    with pytest.raises(InputError, match=r"could be the nodes.*Choose with --nodes"):
+        check_dataset(DataOptions(dataset=str(tmp_path)))
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ({"edges": __file__}, "a graph without features"),
+        ({"nodes": __file__}, "--nodes needs --edges"),
+        ({"nodes": __file__, "edges": __file__, "dataset": "cora"}, "take the place of --dataset"),
+        ({"nodes": __file__, "edges": __file__, "features": ["no.npy"]}, "no.npy does not exist"),
+    ],
+)
+def test_tables_come_in_pairs(flags, message):
+    with pytest.raises(InputError, match=message):
+        read_data(**flags)
+
+
+def test_a_legacy_code_page_in_a_comment_changes_nothing(tmp_path):
+    file = tmp_path / "settings"
+    file.write_bytes("# Büro\nnode1 bw=1gbit  # Jörg's\n".encode("cp1252"))
+    assert [host.name for host in read_hosts(file)] == ["node1"]
+    file.write_bytes("epochs: 3 # größer\n".encode("cp1252"))
+    assert load_job(file, {}).epochs == 3
+    for value in ("Größe", "'a # Größe'", "a#Größe"):
+        file.write_bytes(f"epochs: 3\nlabel: {value}\n".encode("cp1252"))
+        with pytest.raises(InputError, match="line 2: this is not UTF-8"):
+            load_job(file, {})

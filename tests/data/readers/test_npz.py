@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from dgtp_launch.data.readers.npz import read_npz
 from dgtp_launch.spec.errors import InputError
-from tests.data.helpers import RunsCode, graph_content, ring_arrays, save_ring
+from tests.data.helpers import RunsCode, graph_content, read_data, ring_arrays, save_ring
 
 RING = ring_arrays()
 
@@ -122,3 +122,20 @@ def test_public_graphs_have_their_published_size(graphs, name, nodes, edges):
     graph = read_npz(graphs / f"{name}.npz", directed=False)
     destinations = np.repeat(np.arange(graph.nodes), np.diff(graph.indptr))
     assert (graph.nodes, np.count_nonzero(graph.indices < destinations)) == (nodes, edges)
+
+
+def test_a_public_regression(graphs):
+    graph = read_data(graphs / "chameleon.npz", task="regress")
+    assert np.array_equal(graph.labels[:, 0], np.load(graphs / "chameleon.npz")["label"])
+
+
+def test_a_sparse_matrix_that_points_outside_itself_is_refused(read):
+    pieces = {"adj_indices": [0, 99], "adj_indptr": [0] + [2] * 12, "adj_shape": [12, 12]}
+    with pytest.raises(InputError, match="do not make a sparse matrix"):
+        read(edges=None, **pieces)
+
+
+def test_text_ids_may_name_edges_and_splits(read):
+    ids = np.array(list("lkjihgfedcba"))
+    by_id = read(node_id=ids, edges=ids[RING["edges"]], train=ids[RING["train"]])
+    assert graph_content(by_id) == graph_content(read(node_id=ids))

@@ -1,0 +1,66 @@
+"""Files from dgl.save_graphs, and the flags on a DGL partition."""
+
+import sys
+
+import numpy as np
+import pytest
+
+from dgtp_launch.data.readers.dgl_config import TO_HOMOGENEOUS, read_dgl_config
+from dgtp_launch.data.readers.dgl_partition import PartReader
+from dgtp_launch.spec.errors import InputError
+from tests.data.helpers import graph_content, read_data, ring_arrays, save_ring
+
+
+@pytest.fixture
+def dgl():
+    return pytest.importorskip("dgl")
+
+
+def with_ring_data(graph):
+    import torch
+
+    ring = ring_arrays()
+    graph.ndata.update({name: torch.from_numpy(ring[name]) for name in ("feat", "label")})
+    for name, split in (("train_mask", "train"), ("val_mask", "valid"), ("test_mask", "test")):
+        graph.ndata[name] = torch.from_numpy(np.isin(np.arange(12), ring[split]))
+    return graph
+
+
+def test_a_saved_graph_is_read(dgl, tmp_path):
+    graph, file = with_ring_data(dgl.graph(tuple(ring_arrays()["edges"].T))), tmp_path / "graph.bin"
+    graph.edata.update({"train_mask": graph.ndata["train_mask"], "test_mask": graph.ndata["test_mask"]})
+    dgl.save_graphs(str(file), [graph])
+    assert graph_content(read_data(file)) == graph_content(read_data(save_ring(tmp_path / "ring.npz")))
+    assert read_data(file, task="link").links["test"].tolist() == [[10, 11], [11, 0]]
+    dgl.save_graphs(str(file), [graph, graph])
+    with pytest.raises(InputError, match="holds 2 graphs"):
+        read_data(file)
+
+
+def test_the_advice_for_a_heterogeneous_graph_works(dgl, tmp_path):
+    ends, file = tuple(ring_arrays()["edges"].T), tmp_path / "graph.bin"
+    graph = with_ring_data(dgl.heterograph({("n", "to", "n"): ends, ("n", "from", "n"): ends[::-1]}))
+    dgl.save_graphs(str(file), [graph])
+    with pytest.raises(InputError, match="heterogeneous") as refusal:
+        read_data(file)
+    assert TO_HOMOGENEOUS in str(refusal.value)
+    dgl.save_graphs(str(file), [eval(TO_HOMOGENEOUS)])
+    assert graph_content(read_data(file)) == graph_content(read_data(save_ring(tmp_path / "ring.npz")))
+
+
+def test_a_partition_is_the_same_whole_and_by_parts(dgl, tmp_path):
+    graph = with_ring_data(dgl.graph(tuple(ring_arrays()["edges"].T)))
+    graph.ndata["label"] = graph.ndata["label"] * 500 + 100
+    dgl.distributed.partition_graph(graph, "ring", 2, str(tmp_path))
+    whole, reader = read_data(tmp_path), PartReader(read_dgl_config(tmp_path / "ring.json"))
+    assert reader.reading() == whole.reading and whole.reading.class_labels == [100, 600, 1100]
+    assert np.array_equal(np.concatenate([part.labels for part in reader]), whole.labels)
+    numbers = read_data(tmp_path, task="regress", self_loops=True)
+    assert (numbers.labels.max(), numbers.edges) == (1100, 24)
+
+
+def test_without_dgl_the_message_gives_the_way_out(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "dgl", None)
+    (tmp_path / "graph.bin").write_bytes(bytes.fromhex("3fa1b446f04f2edd"))
+    with pytest.raises(InputError, match=r"Python 3\.11, or convert.*numpy\.savez"):
+        read_data(tmp_path / "graph.bin")
