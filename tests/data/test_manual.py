@@ -1,24 +1,79 @@
 """The examples in docs/data.md work as they are written."""
 
+import json
 import re
+import shlex
+import subprocess
+import sys
 from pathlib import Path
 
-from tests.data.helpers import partition_content
+import pytest
+
+from tests.data.helpers import graph_content, read_data
 
 MANUAL = (Path(__file__).parents[2] / "docs/data.md").read_text()
 
 
-def examples(*languages):
-    return re.findall(rf"```(?:{'|'.join(languages)})\n(.*?)```", MANUAL, flags=re.DOTALL)
+def examples(language):
+    return re.findall(rf"```{language}\n(.*?)```", MANUAL, flags=re.DOTALL)
 
 
-def test_the_npz_example(partition_here, tmp_path, monkeypatch):
+@pytest.fixture(autouse=True)
+def the_two_tables(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("DGTP_DATA_DIR", str(tmp_path / "data"))
+    for name, text in zip(("nodes.csv", "edges.csv"), examples("csv"), strict=True):
+        Path(name).write_text(text)
+
+
+def run_command(number, *more):
+    arguments = shlex.split(examples("sh")[0].splitlines()[number])[1:]
+    done = subprocess.run(
+        [sys.executable, "-m", "dgtp_launch", *arguments, *more], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_inspect_prints_what_the_manual_shows():
+    assert run_command(0).stdout == examples("text")[0]
+
+
+def test_inspect_as_json():
+    reading = json.loads(run_command(0, "--json", "--ignore", "town").stdout)
+    expected = {
+        "nodes": 6,
+        "edges": 8,
+        "feature_width": 1,
+        "classes": 2,
+        "multilabel": False,
+        "unused": ["town"],
+    }
+    assert {key: reading[key] for key in expected} == expected
+    assert reading["splits"] == {"train": 3, "valid": 1, "test": 1}
+
+
+@pytest.mark.slow
+def test_the_two_tables_train(tmp_path):
+    done = run_command(1)
+    assert all(line in done.stdout + done.stderr for line in examples("text")[0].splitlines())
+    assert len(list(tmp_path.glob("runs/*/model.pt"))) == 1
+
+
+def test_the_meta_file(tmp_path):
+    Path("meta.yaml").write_text(examples("yaml")[0])
+    assert graph_content(read_data(tmp_path)) == graph_content(
+        read_data(nodes="nodes.csv", edges="edges.csv")
+    )
+
+
+def test_the_npz_example():
     exec(examples("python")[0], {})
-    assert partition_here("graph.npz")[0].split_sizes == {"train": 600, "valid": 200, "test": 200}
+    assert read_data("graph.npz").reading.splits == {"train": 600, "valid": 200, "test": 200}
 
 
-def test_the_csv_example(partition_here, tmp_path):
-    for name, text in zip(("meta.yaml", "nodes.csv", "edges.csv"), examples("yaml", "csv"), strict=True):
-        (tmp_path / name).write_text(text)
-    assert partition_content(*partition_here(tmp_path))["train"] == {"a17": 1, "b02": 0}
+def test_tables_and_arrays_need_neither_torch_nor_dgl():
+    imports = "import sys, dgtp_launch.data.readers.npz, dgtp_launch.data.readers.tables.graph"
+    subprocess.run(
+        [sys.executable, "-c", f"{imports}; assert not {{'torch', 'dgl'}} & set(sys.modules)"], check=True
+    )

@@ -95,7 +95,7 @@ def write_tables(draw, truth, folder):
     in_folder = draw(st.booleans())
     match one_of(draw, ["masks", "words", "numbers", "stacked"] + ["files"] * in_folder):
         case "words":
-            columns["split"] = np.array(["train", "VAL", "test", ""])[truth.places]
+            columns["split"] = np.array(["train", "VAL", "test", "none"])[truth.places]
         case "numbers":
             columns["split"] = np.array([0, 1, 2, -1])[truth.places]
         case "files":

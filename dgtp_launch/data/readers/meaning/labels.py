@@ -127,7 +127,8 @@ class Labels:
         else:
             targets, how = self._classes(ids)
         without = np.count_nonzero(~present)
-        return targets, f"Label: {self._name}, {how}." + (f" {without:,} nodes have none." if without else "")
+        nodes = "node has" if without == 1 else "nodes have"
+        return targets, f"Label: {self._name}, {how}." + (f" {without:,} {nodes} none." if without else "")
 
     def _column_names(self) -> list[str]:
         return self._chosen if len(self._chosen) == self._values.shape[1] else []

@@ -102,11 +102,10 @@ def random_split(labelled: np.ndarray, shares: Sequence[float] | None) -> tuple[
         )
     # NumPy keeps this generator's stream the same in every version.
     pieces = np.split(np.random.RandomState(_SEED).permutation(labelled), ends)
-    reason = (
-        f"by --split {written}" if shares else f"as the data has no split; --split {written} is the default"
-    )
     members = {split: np.sort(piece) for split, piece in zip(SPLITS, pieces, strict=False)}
-    return members, f"drawn at random from the labelled nodes with a fixed seed, {reason}"
+    if shares:
+        return members, f"at random by --split {written}"
+    return members, f"at random: the data has none, so --split {written} applies"
 
 
 def split_line(members: dict[Split, np.ndarray], origin: str, noun: str = "nodes") -> str:
