@@ -187,6 +187,7 @@ REFUSED = {
     "line 3: label is 'b', where a number is due": (csv(age=[1], label=[1, "b"]), {"task": "regress"}),
     "line 3: split is 'tset'": (csv(age=[1], split=["train", "tset"]), {}),
     "split holds numbers other than": (csv(age=[1], split=[0, 1]), {}),
+    "line 31: Total is a row of totals": (csv(id=[*range(ROWS - 1), "Total"], age=[1]), {}),
     "no training nodes": (csv(age=[1], split=None, test_mask=[0, 1]), {}),
     "--ignore agee matches nothing": (csv(age=[1]), {"ignore": ["agee"]}),
     "--features label matches no column": (csv(age=[1]), {"features": ["label"]}),

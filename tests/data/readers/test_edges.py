@@ -35,6 +35,17 @@ def test_edge_lists_as_tools_export_them(tables, tool):
     assert graph_content(tables(NODES, EXPORTS[tool], directed=True))["edges"] == [(0, 3), (2, 1)]
 
 
+@pytest.mark.parametrize("first", ["\t3", "#REF!\t3", "x\t3"])
+def test_a_broken_first_edge_is_no_header(tables, first):
+    with pytest.raises(InputError, match="line 1: node"):
+        tables(NODES, f"{first}\n0\t1\n1\t2\n")
+
+
+def test_a_hashtag_is_no_comment(tables):
+    graph = tables("id,age,label\n#a,1,0\nb,2,1\n", "#made today\n#a b\nb b\n", directed=True)
+    assert graph_content(graph)["edges"] == [("#a", "b"), ("b", "b")]
+
+
 def test_neo4j_nodes(tables):
     nodes = "personId:ID,v:float[],:LABEL\na,1;2,Actor\nb,3;4,Writer\nc,5;6,Actor\n"
     graph = tables(nodes, ":START_ID,:END_ID\na,b\n")

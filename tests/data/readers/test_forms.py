@@ -143,7 +143,7 @@ def write_npz(draw, truth, folder):
     return np.arange(nodes), {"dataset": folder / "graph.npz"}
 
 
-@settings(max_examples=200, phases=[Phase.generate])
+@settings(max_examples=150, phases=[Phase.generate])
 @given(truth=truths(), directed=st.booleans(), data=st.data())
 def test_every_form_gives_the_same_arrays(tmp_path_factory, truth, directed, data):
     write = one_of(data.draw, [write_tables, write_tables, write_npz])

@@ -77,7 +77,7 @@ class Labels:
             return False
         present = ~self._text.among(names.NO_LABEL)
         words = present & np.isnan(self._values[:, 0])
-        count, total = np.count_nonzero(words[among]), np.count_nonzero(present[among])
+        count, total = int(words[among].sum()), int(present[among].sum())
         if count and (self._task == "regress" or (count < total and count <= max(1, total // 100))):
             row = int(np.arange(len(words))[among][words[among]][0])
             problem = (
@@ -137,9 +137,9 @@ class Labels:
         values = self._values[ids]
         if (infinite := np.isinf(values).any(axis=1)).any():
             raise self._error(f"the target of {self._node(ids[infinite][0])} is infinite. Give a number.")
-        labels = np.full(self._values.shape, np.nan)
+        labels: np.ndarray = np.full(self._values.shape, np.nan)
         labels[ids] = values
-        count = labels.shape[1]
+        count = values.shape[1]
         how = f"{count} target{'s' * (count > 1)} from {values.min():.6g} to {values.max():.6g}"
         return Targets(labels, count, target_names=self._column_names()), how
 

@@ -81,7 +81,7 @@ def choose_features(fields: Fields, free: list[str], options: DataOptions) -> li
         if fields.kind(name) == "list" or not fields.is_table:
             return [name]
     found = [name for name in free if _FEATURE_FAMILY.fullmatch(names.plain(name))]
-    if fields.is_table and len(found) < 2 and not numbered:
+    if fields.is_table and len(found) < 2:
         found = _all_the_rest(fields, free)
     if found := [name for name in found if _is_usable(fields, name)]:
         return found

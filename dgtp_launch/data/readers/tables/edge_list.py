@@ -35,8 +35,8 @@ class EdgeList:
         return [source, destination] if source and destination and source != destination else []
 
     def _is_data(self, cells: list[str]) -> bool:
-        """pandas leaves the first name empty, above its row numbers."""
-        return bool(cells and cells[0]) and any(is_number(c) or self._index.knows(c) for c in cells[:2])
+        from_pandas = cells[:3] == ["", "0", "1"]
+        return not from_pandas and any(is_number(c) or self._index.knows(c) for c in cells[:2])
 
     def _first_two(self) -> list[str]:
         present = self.table.names

@@ -33,7 +33,8 @@ def read(path: Path, options: DataOptions) -> Graph:
     else:
         if options.task != "link" and options.for_prediction is None:
             raise InputError("Without --nodes there are no labels. Add that table, or use --task link.")
-        fields, ids, taken = Arrays(options.feature_files[0], [], {}.__getitem__), None, []
+        none: dict[str, np.ndarray] = {}
+        fields, ids, taken = Arrays(options.feature_files[0], none, none.__getitem__), None, []
         home = f"the rows of {Path(fields.origin).name}"
     nodes = NodeData(fields, taken, options, account)
     features = nodes.features(None if ids is None else len(ids))

@@ -11,6 +11,7 @@ PADDING = " \t\r\n\xa0\ufeff\u200b\x1a"
 NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _SEPARATORS = "\t;|, "
 _ROWS_COMPARED = 5
+_SPREADSHEET_ERRORS = ("#DIV/0!", "#N/A", "#REF!", "#VALUE!", "#NAME?", "#NUM!")
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,8 @@ def is_number(cell: str) -> bool:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip(PADDING).startswith(("#", "%"))
+    line = line.lstrip(PADDING)
+    return line.startswith(("#", "%")) and not line.startswith(_SPREADSHEET_ERRORS)
 
 
 def spaced(line: str) -> str:
@@ -67,7 +69,14 @@ def _uncommented(line: str) -> str:
 def find_header(lines: list[str], expected: Expected) -> Header | None:
     """None if the lines hold no table."""
     separators = dict.fromkeys(expected.separator[:1].strip('"\r\n,') + _SEPARATORS)
-    rows = [n for n, line in enumerate(lines) if line.strip(PADDING + ",;|") and not is_comment(line)]
+
+    def is_row(line: str) -> bool:
+        """A node's id may begin with #, as a hashtag does."""
+        if is_comment(line):
+            return any(expected.is_data(_cells(line, separator)[:1] or [""]) for separator in separators)
+        return bool(line.strip(PADDING + ",;|"))
+
+    rows = [number for number, line in enumerate(lines) if is_row(line)]
 
     def fits(width: int, number: int, separator: str) -> bool:
         """Whether most rows below have that many cells."""

@@ -17,6 +17,7 @@ from dgtp_launch.spec.errors import InputError
 
 _WHOLE_NUMBER = r"^[+-]?\d{1,18}(\.0*)?$"
 _PLAIN_WHOLE_NUMBER = r"^(0|-?[1-9]\d{0,17})(\.0*)?$"
+_TOTALS = ("total", "totals", "sum", "grand total")
 # A table from id to node is faster than hashing, and is used while it is at most this much longer.
 _LOOKUP_SLACK = 16
 
@@ -59,6 +60,9 @@ def _typed(table: Table, name: str) -> Any:
     text = _id_text(table, name)
     if (row := pc.index(text, "").as_py()) >= 0:
         raise table.error_in_file(f"{name} is empty. Give the node an id.", row)
+    last = text[-1].as_py()
+    if last.lower() in _TOTALS and pc.all(pc.match_substring_regex(text[:-1], _WHOLE_NUMBER)).as_py():
+        raise table.error_in_file(f"{last} is a row of totals, not a node. Remove it.", len(text) - 1)
     return (
         _whole_numbers(text) if pc.all(pc.match_substring_regex(text, _PLAIN_WHOLE_NUMBER)).as_py() else text
     )
