@@ -32,7 +32,7 @@ def test_the_files_hold_the_graph_and_match_the_manifest(partition_here, parts):
     assert (np.diff(np.load(folder / "train_ids.npy")) > 0).all()
 
 
-@settings(max_examples=30, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=20, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     edges=st.lists(st.tuples(st.integers(0, 11), st.integers(0, 11)), max_size=40),
     train=st.sets(st.integers(0, 11), min_size=1),

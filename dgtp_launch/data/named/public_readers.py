@@ -43,10 +43,10 @@ def read_public(source: Source, directed: bool) -> Graph:
 
 def read_planetoid_file(path: Path, name: str) -> Any:
     """`name` is the file's published one."""
+    if name.endswith(".index"):
+        return np.array(path.read_bytes().split(), dtype=np.int64)
     with path.open("rb") as file:
-        value = (
-            np.array(file.read().split(), dtype=np.int64) if name.endswith(".index") else load_arrays(file)
-        )
+        value = load_arrays(file)
     if sparse.issparse(value) and value.format in ("csr", "csc"):
         value.check_format(full_check=True)
     return value

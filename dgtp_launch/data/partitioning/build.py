@@ -20,7 +20,7 @@ from dgtp_launch.data.readers.dgl_config import DglConfig, read_dgl_config
 from dgtp_launch.data.readers.dgl_partition import PartReader, streams
 from dgtp_launch.data.released import holds
 from dgtp_launch.spec.dataset import Reading
-from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.errors import InputError, RunError
 from dgtp_launch.spec.files.stored import save
 from dgtp_launch.spec.partition import Partition
 from dgtp_launch.spec.progress import Progress
@@ -32,10 +32,14 @@ _DGL_DISK_BYTES_PER_EDGE = 30
 
 def build(request: Request, progress: Progress) -> None:
     """Fill the request's folder. It gets only a manifest if the released partition holds the same graph."""
-    if request.inspect:
-        (request.folder / READING).write_text(_storable(_inspect(request, progress)).model_dump_json())
-        return
-    partition = _partition(request, progress)
+    try:
+        if request.inspect:
+            (request.folder / READING).write_text(_storable(_inspect(request, progress)).model_dump_json())
+            return
+        partition = _partition(request, progress)
+    except MemoryError:
+        work = "Reading" if request.inspect else "Partitioning"
+        raise RunError(f"{work} {request.source.name} ran out of memory. {room.MEMORY_FIX}") from None
     reading = partition.reading and _storable(partition.reading)
     save(partition.model_copy(update={"reading": reading}), request.folder / cache.MANIFEST)
 

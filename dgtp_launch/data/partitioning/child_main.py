@@ -9,8 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from dgtp_launch.data.partitioning.child import Reporter, Request
-from dgtp_launch.data.room import MEMORY_FIX, explaining_disk_errors
-from dgtp_launch.spec.errors import LaunchError, RunError
+from dgtp_launch.data.room import explaining_disk_errors
+from dgtp_launch.spec.errors import LaunchError
 
 _PR_SET_PDEATHSIG = 1
 
@@ -39,8 +39,6 @@ def main() -> None:
             build(request, reporter)
     except LaunchError as error:
         reporter.fail(error)
-    except MemoryError:
-        reporter.fail(RunError(f"Partitioning {request.source.name} ran out of memory. {MEMORY_FIX}"))
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from dgtp_launch.data.partitioning.links import hold_out, without_repeats
 from dgtp_launch.data.readers import read_graph
 from dgtp_launch.data.readers.finish import finish_graph
 from dgtp_launch.data.sources import Source
-from dgtp_launch.spec.dataset import SPLITS, DataOptions
+from dgtp_launch.spec.dataset import SPLITS, DataOptions, Split
 from dgtp_launch.spec.progress import Progress
 
 GENERATED = ("demo", "synthetic")
@@ -28,7 +28,9 @@ def task_graph(source: Source, options: DataOptions, parts: int, progress: Progr
         graph = _read(source, options, parts)
     if options.for_prediction is not None:
         no_links = dict.fromkeys(SPLITS, np.empty((0, 2), dtype=np.int32)) if options.task == "link" else {}
-        no_negatives = {split: pairs for split, pairs in no_links.items() if split != "train"}
+        no_negatives: dict[Split, np.ndarray] = {
+            split: pairs for split, pairs in no_links.items() if split != "train"
+        }
         return replace(graph, links=no_links, negatives=no_negatives, rivals={})
     if options.task != "link":
         return replace(graph, links={}, negatives={}, rivals={})
