@@ -87,5 +87,8 @@ def _choose(together: Candidate, bound: float, options: PlanOptions, stages: Sta
     if options.strategy == "random":
         return stages.choose_shares(together.moved(scattered(together.job.capacity(), options.seed)))
     can_gain = bound < together.cost * (1 - LEAST_GAIN)
+    shared = stages.choose_shares(together)
     placed = stages.rest_samplers(together, stages.place(together) if can_gain else together)
-    return stages.choose_shares_first(together, stages.choose_shares(placed))
+    finalists = [] if placed is together else [stages.choose_shares(placed)]
+    finalists.append(together if shared is together else stages.place_with_shares(shared))
+    return min(finalists, key=lambda candidate: candidate.cost)

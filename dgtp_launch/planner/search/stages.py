@@ -24,8 +24,8 @@ from dgtp_launch.spec.progress import Bar
 _LEAST_GAIN_FROM_RESTING = 0.05
 # What follows a search takes about as long as this many simulations.
 _CHECK_SIMULATIONS, _PREDICTION_SIMULATIONS = 3, 2
-# The part of the time that the first search leaves for shares, where any are to be chosen.
-_TIME_FOR_SHARES = 0.4
+# Where shares are chosen, each search leaves this part of the remaining time to what follows it.
+_TIME_LEFT_FOR_SHARES = 0.5
 
 
 class Stages:
@@ -42,10 +42,15 @@ class Stages:
     def seconds(self) -> float:
         return clock() - self._started
 
-    def place(self, colocated: Candidate) -> Candidate:
+    def place(self, start: Candidate) -> Candidate:
         """ETP: move samplers, workers and parameter servers."""
-        spared = self._chooses_shares * _TIME_FOR_SHARES * self._options.search_seconds
-        return self._move(colocated, self._deadline - spared)
+        seconds_left = self._deadline - clock()
+        deadline = self._deadline - self._chooses_shares * _TIME_LEFT_FOR_SHARES * seconds_left
+        found = self._search(start.job, start, deadline)
+        settled_by = deadline - _PREDICTION_SIMULATIONS * start.evaluator.last_simulation_seconds
+        if not start.is_clearly_improved_by(found.host_of, settled_by):
+            return start
+        return start.moved(without_needless_traffic(start.evaluator, found.host_of, settled_by))
 
     def rest_samplers(self, colocated: Candidate, chosen: Candidate) -> Candidate:
         """Where the cluster is too full for co-location, try it without the samplers that fit badly."""
@@ -68,31 +73,27 @@ class Stages:
 
     def choose_shares(self, candidate: Candidate) -> Candidate:
         """The parameter servers and the workers' batches, as far as the options allow."""
-        if self._options.choose_servers:
-            candidate = with_chosen_servers(candidate, self._deadline)
-        if self._options.balance:
-            candidate = with_balanced_batches(candidate, self._deadline)
+        deadline = self._shares_deadline(candidate)
+        if self._options.choose_servers and clock() < deadline:
+            candidate = with_chosen_servers(candidate, deadline)
+        if self._options.balance and clock() < deadline:
+            candidate = with_balanced_batches(candidate, deadline)
         return candidate
 
-    def choose_shares_first(self, colocated: Candidate, chosen: Candidate) -> Candidate:
-        """The other order. A search with equal shares leaves the weak hosts that small shares could use."""
-        shared = self.choose_shares(colocated)
-        if shared is colocated:
-            return chosen
-        if self._options.search == "fast" and (moved := self._move(shared, self._deadline)) is not shared:
-            # The shares suited the old placement, so they are chosen afresh.
-            equal = Candidate.of(replace(moved.job, batch_shares=()), moved.host_of, moved.seed)
-            shared = min(shared, self.choose_shares(equal), key=lambda candidate: candidate.cost)
-        return shared if shared.cost < chosen.cost else chosen
+    def place_with_shares(self, shared: Candidate) -> Candidate:
+        """A search with equal shares leaves weak hosts that small shares could use, so this one has them."""
+        if self._options.search != "fast" or clock() > self._shares_deadline(shared):
+            return shared
+        moved = self.place(shared)
+        if moved is shared or clock() > self._shares_deadline(moved):
+            return moved
+        # The shares suited the old placement, so they are chosen afresh.
+        equal = Candidate.of(replace(moved.job, batch_shares=()), moved.host_of, moved.seed)
+        return min(shared, self.choose_shares(equal), key=lambda candidate: candidate.cost)
 
-    def _move(self, start: Candidate, deadline: float) -> Candidate:
-        if clock() > deadline:
-            return start
-        found = self._search(start.job, start, deadline)
-        settled_by = deadline - _PREDICTION_SIMULATIONS * start.evaluator.last_simulation_seconds
-        if not start.is_clearly_improved_by(found.host_of, settled_by):
-            return start
-        return start.moved(without_needless_traffic(start.evaluator, found.host_of, settled_by))
+    def _shares_deadline(self, candidate: Candidate) -> float:
+        after_simulations = _CHECK_SIMULATIONS + _PREDICTION_SIMULATIONS
+        return self._deadline - after_simulations * candidate.evaluator.last_simulation_seconds
 
     def _search(self, job: ProfiledJob, start: Candidate, deadline: float) -> Found:
         options, evaluator = self._options, start.evaluator
