@@ -84,6 +84,11 @@ def test_labels_stay_the_users_own(tables, written, classes):
     assert repr(stored.class_labels) == repr(sorted(set(classes)))
 
 
+def test_an_accent_is_the_same_however_it_is_composed(tables):
+    graph = tables(csv(town=["Köln", "Ko\u0308ln", "Ulm"], label=["é", "e\u0301", "a"]))
+    assert (graph.features.shape[1], own_labels(graph)) == (2, ["é", "é", "a"])
+
+
 def test_labels_from_one_keep_their_numbers(tables):
     graph = tables(csv(age=[1], label=[1, 2, 3]))
     assert (graph.labels[:3].tolist(), graph.classes, graph.reading.class_labels) == ([1, 2, 3], 4, None)
@@ -188,6 +193,9 @@ REFUSED = {
     "line 3: split is 'tset'": (csv(age=[1], split=["train", "tset"]), {}),
     "split holds numbers other than": (csv(age=[1], split=[0, 1]), {}),
     "line 31: Total is a row of totals": (csv(id=[*range(ROWS - 1), "Total"], age=[1]), {}),
+    "line 3: age is '1,000.5', which may have marks": (csv(age=[999, '"1,000.5"']), {}),
+    "line 2: age is '1.000,5', which may have marks": (csv(age=['"1.000,5"']), {}),
+    "line 2: age is '1 000,5', which may have marks": (csv(age=['"1 000,5"']), {}),
     "no training nodes": (csv(age=[1], split=None, test_mask=[0, 1]), {}),
     "--ignore agee matches nothing": (csv(age=[1]), {"ignore": ["agee"]}),
     "--features label matches no column": (csv(age=[1]), {"features": ["label"]}),

@@ -1,6 +1,7 @@
 """Numbers, and lists of them, from a column of text."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ _ITEM = rf"(?:{NUMBER}|nan|inf|true|false)"
 _SINGLE = rf"^{_ITEM}$"
 _LIST = rf"^[\[(]?\s*{_ITEM}(?:[,;\s]+{_ITEM})*[,\s]*[\])]?$"
 _DECIMAL_COMMA = r"^-?\d+,\d+$"
+_GROUPED = r"^[+-]?[1-9]\d{0,2}(?:[,.' \x{a0}\x{202f}]\d{3})+(?:[.,]\d+)?$"
 
 
 class BadCell(Exception):
@@ -47,7 +49,9 @@ def without_gaps(text: Any) -> Any:
 def kind_of(sample: Any) -> FieldKind:
     """By most of the cells, so that a slip in a column of numbers is an error and not a category."""
     cells = pc.replace_substring(pc.utf8_lower(sample), "\u2212", "-")
-    single, listed = (pc.sum(pc.match_substring_regex(cells, form)).as_py() for form in (_SINGLE, _LIST))
+    single, listed = (
+        pc.sum(pc.match_substring_regex(cells, form)).as_py() for form in (_SINGLE, f"{_LIST}|{_GROUPED}")
+    )
     if 2 * listed <= len(cells):
         return "text"
     return "number" if 2 * single > listed else "list"
@@ -65,6 +69,15 @@ def check_commas(text: Any, may_be_decimal: bool) -> None:
         raise BadCell(
             row, "where a comma could be a decimal mark. Write decimals with a point, and lists as [1, 2]."
         )
+
+
+def check_grouping(text: Any) -> None:
+    """Refuse a column of numbers such as `1,000.5`, which would pass for lists."""
+    sample = without_gaps(text[:SAMPLE_ROWS])
+    single, grouped = (pc.match_substring_regex(sample, form) for form in (_SINGLE, _GROUPED))
+    row = pc.index(pc.and_not(grouped, single), True).as_py()
+    if row >= 0 and pc.all(pc.or_(single, grouped)).as_py():
+        raise BadCell(row, "which may have marks between its thousands. Write 1000.5, and lists as [1, 2].")
 
 
 def _floats(text: Any) -> Any:
@@ -91,12 +104,12 @@ def _items(lists: Any) -> Any:
     return items if pa.types.is_floating(items.type) else items.cast(pa.float64(), safe=False)
 
 
-def parse_numbers(text: Any) -> np.ndarray:
+def parse_numbers(text: Any, kind: FieldKind) -> np.ndarray:
     """[rows] or [rows, width], with NaN for what is missing."""
-    try:
-        return _floats(text).to_numpy()
-    except pa.ArrowInvalid:
-        lists = _lists(without_gaps(text))
+    if kind != "list":
+        with suppress(pa.ArrowInvalid):
+            return _floats(text).to_numpy()
+    lists = _lists(without_gaps(text))
     try:
         return list_rows(lists)
     except pa.ArrowInvalid:

@@ -27,7 +27,7 @@ class EdgeList:
         expected = Expected(lambda cells: bool(self._named_ends(cells)), self._is_data, meta.separator)
         self.table = Table(path, expected)
         self.ends = self._named_ends(self.table.names) or self._first_two()
-        how = " and ".join(self.ends) if self.table.has_header else "no header"
+        how = " and ".join(names.listed([end]) for end in self.ends) if self.table.has_header else "no header"
         self.origin = f"{path.name} ({how})"
 
     def _named_ends(self, cells: list[str]) -> list[str]:

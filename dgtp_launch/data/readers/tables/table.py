@@ -1,5 +1,6 @@
 """A table's columns as `Fields`, from CSV, TSV or Parquet."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -152,7 +153,8 @@ class Table(Fields):
     def words(self, name: str) -> Words:
         text = self.text(name)
         words = pc.unique(text)
-        return Words(self.arranged(pc.index_in(text, words).to_numpy()), words.to_pylist())
+        composed = [unicodedata.normalize("NFC", word) for word in words.to_pylist()]
+        return Words(self.arranged(pc.index_in(text, words).to_numpy()), composed)
 
     def numbers(self, name: str) -> np.ndarray:
         column = self.column(name)
@@ -169,8 +171,11 @@ class Table(Fields):
             column = self.text(name)
             # Spreadsheets switch to semicolons where the comma is the decimal mark.
             semicolons = self._file and self._file.header.separator == ";" != self._expected.separator
-            cells.check_commas(column, bool(semicolons) or names.plain(name) not in _USUAL_LISTS)
-            return self.arranged(cells.parse_numbers(column))
+            may_be_single = names.plain(name) not in _USUAL_LISTS
+            cells.check_commas(column, bool(semicolons) or may_be_single)
+            if may_be_single:
+                cells.check_grouping(column)
+            return self.arranged(cells.parse_numbers(column, self.kind(name)))
         except cells.BadCell as bad:
             cell = str(column[bad.row].as_py())[:40]
             raise self.error_in_file(f"{name} is {cell!r}, {bad.problem}", bad.row) from None
