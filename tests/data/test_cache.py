@@ -8,6 +8,8 @@ from dgtp_launch.spec.dataset import DataOptions, Encoding
 from dgtp_launch.spec.errors import InputError
 from tests.data.helpers import Recorder, ring_arrays, save_ring
 
+pytestmark = pytest.mark.usefixtures("without_dgl")
+
 
 @pytest.fixture
 def ring(tmp_path):

@@ -65,7 +65,7 @@ def test_two_jobs_at_once_share_one_private_partition(tmp_path):
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
-def test_the_child_ends_with_its_parent(tmp_path, partition_here, ending):
+def test_the_child_ends_with_its_parent(tmp_path, partition_here, without_dgl, ending):
     with start_job("synthetic:arxiv@0.01", tmp_path) as job:
         assert job.stderr.readline() == "Generating synthetic-arxiv-0.01\n"
         child = partitioner_of(job.pid)

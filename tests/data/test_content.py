@@ -18,6 +18,8 @@ from tests.data.helpers import ring_arrays, save_ring
 SAMPLE = Path(__file__).parents[1] / "formats/version-1"
 RING = ring_arrays()
 
+pytestmark = pytest.mark.usefixtures("without_dgl")
+
 
 @pytest.fixture
 def released(tmp_path):

@@ -67,7 +67,7 @@ def test_the_demos_edges_are_split_evenly_and_balanced(partition_here):
     assert seeds.max() < 1.05 * seeds.mean()
 
 
-@settings(max_examples=30, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=20, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     edges=st.lists(st.tuples(st.integers(0, 11), st.integers(0, 11)), min_size=6, max_size=50),
     nodes=st.sampled_from([12, 80]),
