@@ -11,7 +11,7 @@ from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.hosts import Host, loopback_hosts
 from dgtp_launch.spec.job import Job
 from dgtp_launch.spec.progress import Progress
-from tests.cluster.stand_ins import Agent
+from tests.cluster.stand_ins import Agent, without_torch
 
 OLD = "CUDA error: no kernel image is available for execution on the device"
 
@@ -86,6 +86,39 @@ def test_no_card_is_claimed_twice():
 def test_a_driver_that_torch_cannot_use_is_mentioned():
     (choice,) = choose_gpus([agent(0, found={"has_driver": True, "cuda_build": False})], "auto")
     assert "built without CUDA" in choice.note
+
+
+# The real errand, under a torch whose cards are sound, too old, fatal, and wrong.
+FOUR_CARDS = """
+    import os, numpy
+    def ones(*shape, device):
+        if device == "cuda:1":
+            raise RuntimeError(OLD + "\\nFor debugging consider passing CUDA_LAUNCH_BLOCKING=1")
+        if device == "cuda:2":
+            os.kill(os.getpid(), 9)
+        return numpy.ones(shape) * (1 if device == "cuda:0" else 0)
+    def run_task(fd, _):
+        from dgtp_launch.spec.control.wire import Wire
+        from dgtp_launch.tasks.gpus import try_gpu
+        (wire := Wire(fd, fd)).send(try_gpu(wire.receive()))
+        wire.finish(10)
+    torch.device, torch.ones, sys.modules["dgtp_launch.tasks.main"].run_task = str, ones, run_task
+    torch.cuda.device_count = lambda: 4
+    torch.cuda.get_device_properties = lambda _: types.SimpleNamespace(uuid="sound")
+"""
+
+
+def test_each_card_is_tried_in_a_child_whose_death_harms_no_other(tmp_path, monkeypatch):
+    with (without_torch(tmp_path) / "sitecustomize.py").open("a") as file:
+        file.write(FOUR_CARDS.replace("OLD", repr(OLD)))
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=":")
+    with Cluster(loopback_hosts()[:1], Job()) as cluster:
+        (choice,) = choose_gpus(cluster.agents, "auto")
+    assert choice.cards == {0: "sound"}
+    assert choice.note == (
+        f"cuda:1 cannot be used: {OLD}. cuda:2 cannot be used: Python crashed or hung while it ran a kernel "
+        "there. cuda:3 cannot be used: it computed a wrong product."
+    )
 
 
 def test_auto_falls_back_and_says_why_and_cuda_refuses(monkeypatch):

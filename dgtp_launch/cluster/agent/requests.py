@@ -130,6 +130,7 @@ class Requests:
             self._shaper.close()
         self._interface = request.interface
         self._shaper = HostShaper.open(**request.model_dump(exclude={"id"}))
+        self.children.hold_rates = self._shaper.set_rates
         return asked.Shaping(mode=self._shaper.mode, reason=self._shaper.reason)
 
     @answer.register

@@ -1,12 +1,14 @@
 """The short transfers that measure latency and bandwidth."""
 
 import hmac
+import secrets
 import socket
 import struct
 import threading
 import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 from dgtp_launch.spec.control.requests import Pull, Reach
 from dgtp_launch.spec.errors import RunError
@@ -14,10 +16,33 @@ from dgtp_launch.spec.errors import RunError
 _TAIL_SHARE = 0.15  # each flow goes on after its count, so that none is counted with the link to itself
 _ECHO, _POUR = b"e", b"p"
 _ECHOES = 4
+_CHALLENGE_BYTES = 16
 _MOST_THREADS = 64
 _TIMEOUT_SECONDS = 10
 _CHUNK_BYTES = 1 << 20
 _TCP_INFO = struct.Struct("=20xI124xII")  # tcpi_rcv_mss, tcpi_min_rtt and tcpi_data_segs_in of linux/tcp.h
+
+
+def _read(peer: socket.socket, size_bytes: int) -> bytes:
+    received = b""
+    while len(received) < size_bytes:
+        if not (piece := peer.recv(size_bytes - len(received))):
+            raise ConnectionError(0, "something else answers there")
+        received += piece
+    return received
+
+
+def _proof(token: str, challenge: bytes) -> bytes:
+    """Shows that we know the token, without sending it."""
+    return hmac.digest(token.encode(), challenge, "sha256")
+
+
+@contextmanager
+def _connection(address: tuple[str, int], token: str) -> Iterator[socket.socket]:
+    with socket.create_connection(address, _TIMEOUT_SECONDS) as source:
+        source.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+        source.sendall(_proof(token, _read(source, _CHALLENGE_BYTES)))
+        yield source
 
 
 class Source:
@@ -26,7 +51,7 @@ class Source:
     def __init__(self, address: str, token: str) -> None:
         family = socket.AF_INET6 if ":" in address else socket.AF_INET
         self._listener = socket.create_server((address, 0), family=family, backlog=socket.SOMAXCONN)
-        self._token = token.encode()
+        self._token = token
         self.port = self._listener.getsockname()[1]
         threading.Thread(target=self._accept, daemon=True).start()
 
@@ -42,7 +67,9 @@ class Source:
     def _serve(self, peer: socket.socket) -> None:
         with peer, suppress(OSError):
             peer.settimeout(_TIMEOUT_SECONDS)
-            if not hmac.compare_digest(peer.recv(len(self._token)), self._token):
+            peer.sendall(challenge := secrets.token_bytes(_CHALLENGE_BYTES))
+            expected = _proof(self._token, challenge)
+            if not hmac.compare_digest(_read(peer, len(expected)), expected):
                 return
             while (wish := peer.recv(1)) == _ECHO:
                 peer.sendall(_ECHO)
@@ -84,8 +111,8 @@ def pull(request: Pull) -> float:
 
     def pull_one(address: tuple[str, int]) -> float:
         try:
-            with socket.create_connection(address, _TIMEOUT_SECONDS) as source:
-                source.sendall(request.token.encode() + _POUR)
+            with _connection(address, request.token) as source:
+                source.sendall(_POUR)
                 warm_at = time.monotonic() + request.warm_up_seconds
                 return _arrival_rate(source, warm_at, request.counted_seconds)
         except OSError as error:
@@ -103,8 +130,7 @@ def _round_trip_seconds(source: socket.socket) -> float:
     for _ in range(_ECHOES):
         sent = time.monotonic()
         source.sendall(_ECHO)
-        if source.recv(1) != _ECHO:
-            raise ConnectionError(0, "something else answers there")
+        _read(source, len(_ECHO))
         trips.append(time.monotonic() - sent)
     # The kernel's figure leaves out the time that a busy host takes to run the echo.
     return min(*trips, _tcp_info(source)[1] / 1e6 or trips[0])
@@ -113,9 +139,7 @@ def _round_trip_seconds(source: socket.socket) -> float:
 def reach(request: Reach) -> list[float | str]:
     def reach_one(address: tuple[str, int]) -> float | str:
         try:
-            with socket.create_connection(address, _TIMEOUT_SECONDS) as source:
-                source.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
-                source.sendall(request.token.encode())
+            with _connection(address, request.token) as source:
                 return _round_trip_seconds(source)
         except OSError as error:
             return error.strerror or "no answer"
