@@ -54,7 +54,7 @@ class Span(NamedTuple):
 
 
 def schedule_for(job: Job, partition: Partition, workers: int) -> Schedule:
-    return Schedule(partition.split_sizes, workers, job.batch_size, job.seed, job.train_nodes)
+    return Schedule(partition.split_sizes, workers * job.batch_size, [1] * workers, job.seed)
 
 
 class Leg(BaseModel):

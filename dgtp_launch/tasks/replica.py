@@ -45,7 +45,7 @@ class Replica:
         for tensor, piece in zip(tensors, pieces, strict=True):
             tensor.detach().copy_((piece if tensor.is_floating_point() else piece.round()).view_as(tensor))
 
-    def train(self, batch: list[np.ndarray], seed: int) -> tuple[float, np.ndarray]:
+    def train(self, batch: list[np.ndarray], key: int, seed: int) -> tuple[float, np.ndarray]:
         """The batch's mean loss, and a vector of its gradients followed by the buffers' changes."""
         labels = torch.from_numpy(batch[1]).to(self._device)
         if not len(labels):
@@ -53,7 +53,7 @@ class Replica:
         torch.manual_seed(seed)
         self._module.train()
         self._module.zero_grad()
-        scores = self._forward(batch)
+        scores = self._forward(batch, key)
         if self._multilabel:
             loss = functional.binary_cross_entropy_with_logits(scores, labels.float())
         else:
@@ -75,7 +75,7 @@ class Replica:
             return labels.copy()
         self._module.eval()
         with torch.no_grad():
-            scores = self._forward(batch)
+            scores = self._forward(batch, 0)
         return (scores > 0 if self._multilabel else scores.argmax(1)).cpu().numpy().astype(labels.dtype)
 
     def saved(self) -> bytes:
@@ -84,7 +84,9 @@ class Replica:
         torch.save({name: tensor.cpu() for name, tensor in self._module.state_dict().items()}, file)
         return file.getvalue()
 
-    def _forward(self, batch: list[np.ndarray]) -> Tensor:
-        rows, _, *layers = (torch.from_numpy(array).to(self._device) for array in batch)
+    def _forward(self, batch: list[np.ndarray], key: int) -> Tensor:
+        rows, _, _, *layers = (torch.from_numpy(array).to(self._device) for array in batch)
         blocks = [Block(*layer) for layer in zip(layers[::2], layers[1::2], strict=True)]
-        return (self._user_model or self._module)(blocks, rows.float())
+        if self._user_model:
+            return self._user_model(blocks, rows.float())
+        return self._module(blocks, rows.float(), batch[2], key)

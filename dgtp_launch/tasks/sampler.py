@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dgtp_launch.learning.order import global_batch, workers_piece
 from dgtp_launch.spec.leg import row_dtype
-from dgtp_launch.spec.schedule import Step, derive_seed
+from dgtp_launch.spec.schedule import Step, derive_key
 from dgtp_launch.tasks.blocks import Layer, LayerBuilder, owner_runs
 from dgtp_launch.tasks.cache import FeatureCache
 from dgtp_launch.tasks.context import TaskContext
@@ -46,29 +47,34 @@ class _Hops:
         leg, started = self._context.leg, time.time()
         if self._pass != (step.split, step.epoch):
             self._pass = (step.split, step.epoch)
-            self._share = leg.schedule.share(step.split, step.epoch, self._worker)
             self._ids = self._context.array(f"{step.split}_ids")
             self._labels = self._context.array(f"{step.split}_labels")
-        positions, iteration = leg.schedule.batch(step, self._share), leg.iteration_of(step)
+        iteration = leg.iteration_of(step)
+        if step.split == "train":
+            batch = global_batch(leg.schedule, step, np.searchsorted(self._ids, self._boundaries).tolist())
+            positions = workers_piece(leg.schedule, step, batch, self._worker, leg.job.train_nodes)
+        else:
+            own = leg.schedule.evaluated(step, self._worker)
+            positions = np.arange(own.start, own.stop)
         nodes = self._ids[positions].astype(self._id_dtype)
         layers: list[Layer] = []
         for hop, fanout in enumerate(reversed(leg.job.fanout)):
-            counts, neighbours = self._ask(nodes, fanout, iteration, (leg.job.seed, *step, self._worker, hop))
+            counts, neighbours = self._ask(
+                nodes, fanout, iteration, derive_key(leg.schedule.key_of(step), hop)
+            )
             layer, nodes = self._builder.extend(nodes, counts, neighbours)
             layers.insert(0, layer)
         self._context.meter.worked("hops", iteration, started)
         return _Sampled(iteration, self._labels[positions], layers, nodes)
 
-    def _ask(
-        self, nodes: np.ndarray, fanout: int, iteration: int, key: tuple[object, ...]
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _ask(self, nodes: np.ndarray, fanout: int, iteration: int, key: int) -> tuple[np.ndarray, np.ndarray]:
         """One round to all stores at once. The answers come back in the order of `nodes`."""
         meter, name = self._context.meter, self._context.task.name
         runs = owner_runs(nodes, self._boundaries)
         asked = _positions_by_part(runs)
         for part, positions in asked.items():
             store = self._stores[part]
-            store.send(iteration, np.array([fanout, derive_seed(*key, part)]), nodes[positions])
+            store.send(iteration, np.array([fanout, key]), nodes[positions])
             meter.volume("requests", name, store.peer, iteration, len(positions) * nodes.itemsize)
         counts, unread = np.zeros(len(nodes), np.int32), {}
         for part, positions in asked.items():
@@ -108,7 +114,8 @@ class _Features:
         started, nodes, host = time.time(), batch.input_nodes, self._context.host
         runs = owner_runs(nodes, self._boundaries)
         fetching = self._request(batch, _positions_by_part(runs))
-        small = [batch.labels, *(array for layer in batch.layers for array in layer)]
+        hidden_nodes = nodes[: len(batch.layers[0].indptr) - 1]
+        small = [batch.labels, hidden_nodes, *(array for layer in batch.layers for array in layer)]
         layout = [(self._dtype, (len(nodes), self._own_rows.shape[1]))]
         rows, *targets = self._worker.draft(batch.iteration, layout + [(a.dtype, a.shape) for a in small])
         for target, array in zip(targets, small, strict=True):

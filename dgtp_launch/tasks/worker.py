@@ -13,7 +13,7 @@ from dgtp_launch.spec.control.events import (
 from dgtp_launch.spec.control.orders import TakeSnapshot
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.leg import EVALUATION
-from dgtp_launch.spec.schedule import Step, derive_seed, even_range
+from dgtp_launch.spec.schedule import Step, derive_key, even_range
 from dgtp_launch.spec.shape import PREFETCH_BATCHES
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.replica import Replica
@@ -74,8 +74,8 @@ class _Worker:
 
     def _train(self, step: Step, iteration: int, batch: list[np.ndarray]) -> None:
         context, started = self._context, time.time()
-        seed = derive_seed(context.leg.job.seed, *step, context.task.number, "dropout")
-        loss, vector = self._replica.train(batch, seed)
+        key = context.leg.schedule.key_of(step)
+        loss, vector = self._replica.train(batch, key, derive_key(key, context.task.number))
         # The request rides with the gradients, so that every server saves the same iteration.
         requests = context.orders(TakeSnapshot)
         wants_checkpoint = not requests.empty() and bool(requests.get())

@@ -8,6 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from dgtp_launch.learning import draws
+from dgtp_launch.spec.schedule import derive_key
+
 
 class Block(NamedTuple):
     """A `Layer` on the worker's device."""
@@ -49,21 +52,12 @@ class _SelfAndMean(torch.autograd.Function):
         return gradient, None, None
 
 
-def _kept(count: int, probability: float) -> np.ndarray:
-    """A dropout mask from raw random bits, seeded by torch; torch's own draws a float for each element."""
-    bits = np.random.SFC64(int(torch.randint(2**62, ())))
-    dtype = np.dtype(np.uint8 if (probability * 256).is_integer() else np.uint16)
-    draws = bits.random_raw(count * dtype.itemsize // 8 + 1).view(dtype)[:count]
-    return draws >= int(probability * 256**dtype.itemsize)
-
-
-def _relu_and_drop(rows: Tensor, probability: float) -> Tensor:
+def _relu_and_drop(rows: Tensor, nodes: np.ndarray, key: int, probability: float) -> Tensor:
     """In place and without rescaling. Zeroing before the ReLU lets its backward apply the mask too."""
     if probability and rows.is_cuda:
-        rows.detach().mul_(torch.rand_like(rows) >= probability)
+        rows.detach().mul_(draws.kept(nodes[: len(rows)], rows.shape[1], key, probability, rows.device))
     elif probability:
-        values = rows.detach().numpy()
-        np.multiply(values, _kept(values.size, probability).reshape(values.shape), out=values)
+        draws.drop(rows.detach().numpy(), nodes[: len(rows)], key, probability)
     return rows.relu_()
 
 
@@ -88,11 +82,11 @@ class GraphSage(nn.Module):
         self.layers = nn.ModuleList(SageLayer(a, b) for a, b in itertools.pairwise(widths))
         self._dropout = dropout
 
-    def forward(self, blocks: list[Block], rows: Tensor) -> Tensor:
+    def forward(self, blocks: list[Block], rows: Tensor, nodes: np.ndarray, key: int) -> Tensor:
         dropout = self._dropout if self.training else 0.0
         for depth, (layer, block) in enumerate(zip(self.layers, blocks, strict=True)):
             if depth:
-                rows = _relu_and_drop(rows, dropout)
+                rows = _relu_and_drop(rows, nodes, derive_key(key, "dropout", depth), dropout)
             # Dropout's rescaling goes into the weights, which are far smaller than the rows.
             rows = layer(block, rows, 1 / (1 - dropout) if depth else 1.0)
         return rows

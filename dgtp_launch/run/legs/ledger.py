@@ -29,7 +29,7 @@ from dgtp_launch.spec.shape import Task
 
 def _opening_checkpoint(setup: Setup, folder: RunFolder) -> Checkpoint:
     schedule, partition = setup.schedule, setup.partition
-    key = (partition.digest, schedule.workers, schedule.batch_size, schedule.seed, schedule.train_nodes)
+    key = (partition.digest, schedule.global_batch, schedule.seed)
     batches = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
     saved = load_checkpoint(folder.checkpoints, setup.progress)
     if saved is None:

@@ -108,8 +108,8 @@ class CachePlanner:
         likelihood = np.zeros((self._partition.nodes, schedule.workers), np.float32)
         for worker in range(schedule.workers):
             share = even_range(len(train_ids), schedule.workers, worker)
-            ids = train_ids[share] if schedule.train_nodes == "local" else train_ids
-            likelihood[ids, worker] = min(1, schedule.batch_size / max(len(ids), 1))
+            ids = train_ids[share] if self._setup.job.train_nodes == "local" else train_ids
+            likelihood[ids, worker] = min(1, self._setup.job.batch_size / max(len(ids), 1))
         for fanout in reversed(self._setup.job.fanout):
             likelihood = 1 - (1 - likelihood) * np.exp(self._log_not_drawn(likelihood, fanout))
         return likelihood

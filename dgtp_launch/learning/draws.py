@@ -1,0 +1,157 @@
+"""Random draws that follow from a key and a node alone, through a counter-based generator (SplitMix64).
+
+No draw depends on which other nodes are in a batch, or on who makes it. The functions are compiled as this
+module is imported, so that a host's zygote does it once for all tasks.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+
+_u32, _u64 = np.uint32, np.uint64
+_GOLDEN = 0x9E3779B97F4A7C15
+_IDS = types.Array(types.int64, 1, "C", readonly=True)
+_OUT = types.int64[::1]
+_FEISTEL_ROUNDS, _LEAST_HALF_BITS = 6, 4
+# A 32-bit hash for each element of a row, which vectorises where a 64-bit one would not.
+_COLUMN_STEP, _FIRST_FACTOR, _SECOND_FACTOR = 0x9E3779B9, 0x7FEB352D, 0x846CA68B
+
+
+def _compiled(signature: Any) -> Callable[[Any], Any]:
+    def compile_now(function: Any) -> Any:
+        options = {"nogil": True, "error_model": "numpy"}
+        try:
+            return numba.njit(signature, cache=True, **options)(function)
+        except RuntimeError:  # neither the package's folder nor the user's cache is writable
+            return numba.njit(signature, **options)(function)
+
+    return compile_now
+
+
+@numba.njit
+def _draw(key: Any, counter: Any) -> Any:
+    """Number `counter` of the stream that starts at `key`. A result is a good key in its turn."""
+    bits = _u64(key) + (_u64(counter) + _u64(1)) * _u64(_GOLDEN)
+    bits = (bits ^ (bits >> _u64(30))) * _u64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> _u64(27))) * _u64(0x94D049BB133111EB)
+    return bits ^ (bits >> _u64(31))
+
+
+@numba.njit
+def _below(bits: Any, bound: Any) -> Any:
+    return np.int64(np.float64(np.int64(bits >> _u64(11))) * 2.0**-53 * bound)
+
+
+@_compiled(types.void(_IDS, _IDS, _IDS, _IDS, types.int64, types.uint8[::1], _OUT))
+def _choose(nodes: Any, starts: Any, degrees: Any, counts: Any, key: Any, taken: Any, chosen: Any) -> None:
+    """Floyd's algorithm, which makes every subset equally likely with one draw for each member."""
+    end = 0
+    for row in range(len(nodes)):
+        degree, count, first = degrees[row], counts[row], end
+        end += count
+        if count == degree:
+            for index in range(count):
+                chosen[first + index] = starts[row] + index
+            continue
+        stream = _draw(key, nodes[row])
+        for index in range(count):
+            last = degree - count + index
+            pick = _below(_draw(stream, index), last + 1)
+            pick = last if taken[pick] else pick
+            taken[pick] = 1
+            chosen[first + index] = pick
+        for index in range(first, end):
+            taken[chosen[index]] = 0
+            chosen[index] += starts[row]
+
+
+def _ids(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(array, np.int64)
+
+
+def sample_edges(
+    indptr: np.ndarray, first_node: int, nodes: np.ndarray, fanout: int, key: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `fanout` in-edges of each node, uniformly and without replacement; -1 takes them all.
+
+    Returns how many each node got, and their 64-bit offsets in the part's `indices`, node after node.
+    """
+    nodes = _ids(nodes)
+    starts = _ids(indptr.take(nodes - first_node))
+    degrees = indptr.take(nodes - (first_node - 1)) - starts
+    counts = degrees if fanout < 0 else np.minimum(degrees, fanout)
+    chosen = np.empty(counts.sum(), np.int64)
+    _choose(nodes, starts, degrees, counts, key, np.zeros(degrees.max(initial=0), np.uint8), chosen)
+    return counts, chosen
+
+
+@_compiled(types.void(_IDS, types.int64, types.int64, _OUT))
+def _integers(counters: Any, key: Any, bound: Any, drawn: Any) -> None:
+    for index in range(len(counters)):
+        drawn[index] = _below(_draw(key, counters[index]), bound)
+
+
+def integers(counters: np.ndarray, key: int, bound: int) -> np.ndarray:
+    """For each counter, a uniform number from 0 up to `bound`."""
+    _integers(_ids(counters), key, bound, drawn := np.empty(len(counters), np.int64))
+    return drawn
+
+
+@_compiled(types.void(_OUT, types.int64, types.int64, types.int64))
+def _permute(places: Any, key: Any, size: Any, half_bits: Any) -> None:
+    """A Feistel network, applied again until the result is in range."""
+    mask = (1 << half_bits) - 1
+    for index in range(len(places)):
+        value = places[index]
+        while True:
+            left, right = value >> half_bits, value & mask
+            for number in range(_FEISTEL_ROUNDS):
+                left, right = right, left ^ (np.int64(_draw(_draw(key, number), right)) & mask)
+            value = (left << half_bits) | right
+            if value < size:
+                break
+        places[index] = value
+
+
+def shuffled(size: int, key: int, start: int, stop: int) -> np.ndarray:
+    """Places `start` up to `stop` of a random order of `range(size)`, without making the rest of it."""
+    places = np.arange(start, stop, dtype=np.int64)
+    _permute(places, key, size, max(_LEAST_HALF_BITS, (int(size).bit_length() + 1) // 2))
+    return places
+
+
+@_compiled(types.void(types.float32[:, ::1], _IDS, types.int64, types.uint32))
+def _drop(rows: Any, nodes: Any, key: Any, threshold: Any) -> None:
+    for row in range(len(rows)):
+        stream, values = _draw(key, nodes[row]), rows[row]
+        low, high = _u32(stream), _u32(stream >> _u64(32))
+        for column in range(len(values)):
+            bits = _u32(low + _u32(column) * _u32(_COLUMN_STEP))
+            bits = _u32(_u32(bits ^ (bits >> _u32(16))) * _u32(_FIRST_FACTOR)) ^ high
+            bits = _u32(_u32(bits ^ (_u32(bits) >> _u32(15))) * _u32(_SECOND_FACTOR))
+            values[column] = values[column] if bits >= threshold else np.float32(0)
+
+
+def drop(rows: np.ndarray, nodes: np.ndarray, key: int, probability: float) -> None:
+    """Zero each `float32` element with that probability, in place. Row i belongs to `nodes[i]`."""
+    _drop(rows, _ids(nodes), key, int(probability * 2**32))
+
+
+@_compiled(types.void(_IDS, types.int64, _OUT))
+def _streams(nodes: Any, key: Any, streams: Any) -> None:
+    for row in range(len(nodes)):
+        streams[row] = np.int64(_draw(key, nodes[row]))
+
+
+def kept(nodes: np.ndarray, width: int, key: int, probability: float, device: Any) -> Any:
+    """The mask that `drop` applies, as a torch tensor made on any device."""
+    import torch
+
+    _streams(_ids(nodes), key, streams := np.empty(len(nodes), np.int64))
+    stream, word = torch.from_numpy(streams).to(device)[:, None], 2**32 - 1
+    bits = (stream + torch.arange(width, device=device) * _COLUMN_STEP) & word
+    bits = (((bits ^ (bits >> 16)) * _FIRST_FACTOR) ^ (stream >> 32)) & word
+    return ((bits ^ (bits >> 15)) * _SECOND_FACTOR) & word >= int(probability * 2**32)
