@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 from dgtp_launch.launch import run_job
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.summary import Summary
+from dgtp_launch.run.inputs import job_to_resume
 from dgtp_launch.run.placement.offline import plan_again
-from dgtp_launch.run.setup import job_to_resume
+from dgtp_launch.run.prediction.predict import predict as predict_with
+from dgtp_launch.run.prediction.questions import Wishes
 from dgtp_launch.spec.errors import InputError, Interrupted, LaunchError, RunError
 from dgtp_launch.spec.files.yamlfile import load_yaml
 from dgtp_launch.spec.job import load_job
@@ -29,6 +31,7 @@ __all__ = [
     "RunError",
     "launch",
     "plan",
+    "predict",
     "simulate",
 ]
 
@@ -64,6 +67,22 @@ def plan(
 ) -> Plan:
     """Plan from a run folder's profile, without the hosts. The plan is saved only if `out` is given."""
     return plan_again(Path(run), settings, Path(out) if out else None, progress or Progress())
+
+
+def predict(
+    run: FilePath,
+    *,
+    out: FilePath,
+    embeddings: bool = False,
+    pairs: FilePath | None = None,
+    top: int | None = None,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> Path:
+    """Write a finished run's predictions to `out`. `settings` may name other hosts or data."""
+    wishes = Wishes(Path(out).absolute(), embeddings, None if pairs is None else Path(pairs), top)
+    predict_with(Path(run), wishes, settings, progress or Progress())
+    return wishes.out
 
 
 def simulate(scenario: FilePath, *, progress: Progress | None = None) -> "Comparison":

@@ -1,40 +1,45 @@
 """The stages of a run, in order."""
 
 from dgtp_launch.cluster.cluster import Cluster
-from dgtp_launch.cluster.probe import probe, resources_of
-from dgtp_launch.cluster.rates import open_shaping
-from dgtp_launch.cluster.staging import stage
+from dgtp_launch.cluster.probe import probe
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.page import write_report
 from dgtp_launch.report.summary import Summary
+from dgtp_launch.run.inputs import check_inputs
+from dgtp_launch.run.log import LoggedProgress
+from dgtp_launch.run.model_code import read_model_code
+from dgtp_launch.run.model_trial import preload
+from dgtp_launch.run.parts import partition_for_hosts
 from dgtp_launch.run.run import Run
-from dgtp_launch.run.setup import Setup, check_inputs, partition_for, read_model_source
+from dgtp_launch.run.setup import Setup
 from dgtp_launch.run.signals import Signals
+from dgtp_launch.run.site import Site
 from dgtp_launch.spec.hosts import read_hosts
 from dgtp_launch.spec.job import Job
 from dgtp_launch.spec.progress import Progress
 
 
 def run_job(
-    job: Job, resumed: RunFolder | None, progress: Progress, started: float, profile_only: bool
+    job: Job, resumed: RunFolder | None, shown: Progress, started: float, profile_only: bool
 ) -> Summary:
-    hosts = read_hosts(job.hosts)
-    model_source = read_model_source(job, resumed)
+    hosts, code = read_hosts(job.hosts), read_model_code(job, resumed)
     check_inputs(job)
 
-    with Signals() as signals, Cluster(hosts, job) as cluster:
-        probed = probe(cluster, progress)
-        partition, partition_folder = partition_for(job, len(hosts), progress)
-        setup = Setup(job, model_source, partition, partition_folder, resources_of(probed), progress)
-        stage(cluster, partition, partition_folder, progress)
-        shaping = open_shaping(probed, job.shaping)
+    with LoggedProgress(shown) as progress, Signals() as signals, Cluster(hosts, job) as cluster:
+        probed = probe(cluster, progress, job.device)
+        preload(code, probed)
+        data = partition_for_hosts(job, probed, resumed, progress)
+        site = Site(cluster, probed, Setup(job, code, data, progress))  # tries the model, stages, shapes
 
-        with Run(setup, cluster, probed, shaping, resumed, signals, started) as run:
+        def stages() -> None:
             run.profile()
             if not profile_only:
                 run.place()
                 run.train()
                 run.test()
+
+        with Run(site, resumed, signals, progress, started) as run:
+            run.outliving_hosts(stages)
 
     write_report(run.folder)
     return run.summary

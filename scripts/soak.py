@@ -15,7 +15,7 @@ from pathlib import Path
 
 import psutil
 
-from dgtp_launch.report.checkpoints import load_checkpoint
+from dgtp_launch.run.checkpoints import load_checkpoint
 from dgtp_launch.spec.progress import Progress
 from tests.running import Launcher, assert_clean, cli, on, records, summary_of, train, write_graph
 from tests.testbed import Testbed, testbed

@@ -4,7 +4,6 @@ import os
 import time
 from pathlib import Path
 
-import dgl
 import torch
 from torch import nn
 
@@ -13,6 +12,8 @@ FOLDER = Path("FOLDER")
 
 class Sage(nn.Module):
     def __init__(self, in_feats, n_hidden, n_classes, n_layers, activation, dropout):
+        import dgl
+
         super().__init__()
         widths = [in_feats] + [n_hidden] * (n_layers - 1) + [n_classes]
         self.layers = nn.ModuleList(
@@ -23,7 +24,7 @@ class Sage(nn.Module):
         self.steps = 0
 
     def forward(self, blocks, rows):
-        if self.training:
+        if self.training and Path("/proc/self/comm").read_text().startswith("dgtp-worker"):  # not the trial
             self.before_step(blocks, rows)
             self.steps += 1
         for layer, block in zip(self.layers[:-1], blocks, strict=False):

@@ -24,7 +24,11 @@ _METAVARS = {
     "out": "DIR",
     "data_dir": "DIR",
     "plan": "PLAN.json",
-    "model": "FILE.py:NAME",
+    "model": "MODEL",
+    "model_arg": "KEY=VALUE",
+    "metric": "NAME",
+    "task": "TASK",
+    "parameter_servers": "N|auto",
     "fanout": "N,N,N",
     "cache": "auto|off|SIZE",
 }
@@ -32,7 +36,7 @@ _METAVARS = {
 
 def metavar(key: str) -> str:
     annotation = Job.model_fields[key].annotation
-    if get_origin(annotation) is Literal:
+    if get_origin(annotation) is Literal and key not in _METAVARS:
         return "|".join(get_args(annotation))
     return _METAVARS.get(key, "N" if int in (annotation, *get_args(annotation)) else "X")
 
@@ -49,7 +53,9 @@ def _parameter(key: str) -> inspect.Parameter:
     """Values stay text, for the job's own checks to read as they read the job file."""
     flag = flag_name(key)
     annotation: Any = Annotated[str | None, typer.Option(flag, metavar=metavar(key), help=description(key))]
-    if Job.model_fields[key].annotation is bool:
+    if key == "model_arg":
+        annotation = Annotated[list[str] | None, annotation.__metadata__[0]]
+    if Job.model_fields[key].annotation in (bool, bool | None):
         annotation = Annotated[bool | None, typer.Option(f"{flag}/--no-{flag[2:]}", help=description(key))]
     return inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 

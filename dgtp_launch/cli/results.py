@@ -31,16 +31,21 @@ def _resting(samplers: Sequence[str]) -> list[tuple[str, str]]:
     return [("Resting", f"{' '.join(samplers)}: {reason}")] if samplers else []
 
 
+def _shares(shares: Sequence[float]) -> list[tuple[str, str]]:
+    return [("Batch shares", " ".join(f"{share:.0%}" for share in shares) + ", by worker")] if shares else []
+
+
 def show_summary(summary: Summary) -> None:
     print()
     hosts = [
-        (host, summary.shaping[host], " ".join(tasks)) for host, tasks in summary.tasks_by_host().items()
+        (host, summary.shaping.get(host, "lost"), " ".join(tasks))
+        for host, tasks in summary.tasks_by_host().items()
     ]
     print_table(("Host", "Shaping", "Placement"), hosts)
     print()
     folder = RunFolder(Path(summary.folder))
     lines = [("Data", summary.dataset + (" (generated)" if summary.generated else "")), *summary.headlines()]
-    lines += _resting(summary.resting)
+    lines += _resting(summary.resting) + _shares(summary.batch_shares)
     if summary.bottleneck:
         lines.append(("Bottleneck", summary.bottleneck))
     if summary.status == "profiled":
@@ -63,6 +68,7 @@ def show_plan(plan: Plan, saved: Path | None) -> None:
         ("Co-located", f"{format_seconds(colocated)}; this plan is {colocated / seconds:.2f} times as fast"),
         ("Lower bound", f"{format_seconds(plan.lower_bound_seconds_per_iteration)} for {scope}"),
         *_resting(plan.resting),
+        *_shares(plan.batch_shares),
         ("Bottleneck", plan.prediction.bottleneck),
         ("Search", f"{plan.search_steps:,} steps in {format_seconds(plan.search_seconds)}"),
         ("Saved", str(saved) if saved else "no: the run has a plan.json already; give --out PLAN.json"),
@@ -77,6 +83,7 @@ def show_comparison(comparison: "Comparison") -> None:
         (_SCHEDULERS[name], format_seconds(seconds), "" if name == "dgtp" else f"{1 - ours / seconds:.0%}")
         for name, seconds in comparison.makespans.items()
     ]
+    rows.insert(1, ("DGTP under tc", format_seconds(comparison.tc_makespan), ""))
     rows.append(("Lower bound", format_seconds(comparison.lower_bound), ""))
     print_table(("Simulated", f"{comparison.iterations:,} iterations", "DGTP saves"), rows)
     print(f"\n{comparison.bottleneck}")

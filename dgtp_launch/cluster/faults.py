@@ -2,7 +2,7 @@
 
 import signal
 
-from dgtp_launch.spec.control.events import Exited, Failed, Fault, PeerLost
+from dgtp_launch.spec.control.events import Exited, Failed, Fault, Hung, PeerLost
 from dgtp_launch.spec.errors import InputError, LaunchError, RunError
 from dgtp_launch.spec.leg import Leg
 
@@ -19,7 +19,16 @@ def describe_fault(fault: Fault, leg: Leg, host_names: list[str], when: str) -> 
 
     task = located(fault.task)
     match fault:
-        case Failed(out_of_memory=True):
+        case Hung():
+            return TaskLostError(
+                f"{task} hung {when}: its step had taken {fault.seconds:.0f} s, at\n{fault.stack}\n"
+            )
+        case Failed(out_of="GPU memory"):
+            return RunError(
+                f"{task} ran out of GPU memory {when}. Lower --batch-size, --fanout or --hidden, "
+                "or choose a card that nobody else is using with gpu_ids= in the hosts file."
+            )
+        case Failed(out_of="memory"):
             return RunError(f"{task} ran out of memory {when}. {_LESS_MEMORY}")
         case Failed(bad_input=True):
             return InputError(fault.text)

@@ -14,7 +14,6 @@ from dgtp_launch.cluster.probe import ProbedHost
 from dgtp_launch.cluster.rates import RateKeeper
 from dgtp_launch.spec.control.connections import Connected, Ends, Rendezvous
 from dgtp_launch.spec.control.events import (
-    Done,
     Fault,
     PeerLost,
     Printed,
@@ -50,7 +49,7 @@ class Follower(Protocol):
 
     def hear(self, event: Event, tell: Tell) -> None: ...
 
-    def wants_to_stop(self, tell: Tell) -> bool: ...
+    def is_finished(self, tell: Tell) -> bool: ...
 
     def position(self) -> str:
         """For messages: "in iteration 412"."""
@@ -74,7 +73,6 @@ class Supervisor:
         self._follower = follower
         self._rates = RateKeeper(leg, hosts, shaping)
         self._ends: dict[str, dict[int, Ends]] = {}
-        self._done: set[str] = set()
         self._accounts: dict[str, TaskAccount] = {}
 
     def run(self, admitted_bits: list[bytes], first_orders: list[Order]) -> Accounts:
@@ -83,8 +81,7 @@ class Supervisor:
         self._cluster.on_flow = self._rates.hear
         try:
             self._start(admitted_bits, first_orders)
-            working = {task.name for task in self._leg.shape.tasks("worker", "ps")}
-            self._watch(lambda: working <= self._done or self._follower.wants_to_stop(self._tell))
+            self._watch(lambda: self._follower.is_finished(self._tell))
             self._tell_all(GiveAccount)
             self._watch(lambda: len(self._accounts) == len(self._leg.placement))
         except TaskLostError:
@@ -97,7 +94,9 @@ class Supervisor:
     def _check_file_limits(self) -> None:
         for index, host in enumerate(self._hosts):
             counts = [len(self._leg.pairs_of(task)) for task in self._leg.tasks_on(index)]
-            needed = _OTHER_FILES + max(_FILES_PER_CONNECTION * max(counts), sum(counts) + 4 * len(counts))
+            needed = _OTHER_FILES + max(
+                _FILES_PER_CONNECTION * max(counts, default=0), sum(counts) + 4 * len(counts)
+            )
             if needed > host.facts.open_files_limit:
                 raise InputError(
                     f"{host.agent.host.name} allows {host.facts.open_files_limit} open files, and this job "
@@ -146,8 +145,6 @@ class Supervisor:
                 self._tell(event)
             case Connected():
                 self._ends[event.task] = event.ends
-            case Done():
-                self._done.add(event.task)
             case TaskAccount():
                 self._accounts[event.task] = event
             case _:

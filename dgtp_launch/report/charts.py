@@ -74,12 +74,13 @@ def learning(
     if not iterations:
         return None
     figure = Figure(figsize=(10, 2.5), layout="constrained")
-    loss, accuracy = figure.subplots(1, 2, sharex=True)
+    loss, score = figure.subplots(1, 2, sharex=True)
     loss.plot(*_series(iterations, "loss", breaks=stages), color=_BLUE)
-    if validated := [epoch for epoch in epochs if epoch["valid_accuracy"] is not None]:
-        accuracy.plot(*_series(validated, "valid_accuracy"), color=_ORANGE, marker="o", markersize=3)
+    scored = [epoch | {"score": epoch.get("valid_score", epoch["valid_accuracy"])} for epoch in epochs]
+    if validated := [epoch for epoch in scored if epoch["score"] is not None]:
+        score.plot(*_series(validated, "score"), color=_ORANGE, marker="o", markersize=3)
     _time_axis(loss, "Training loss", stages)
-    _time_axis(accuracy, f"Validation {metric}", stages)
+    _time_axis(score, f"Validation {metric}", stages)
     return figure
 
 

@@ -13,6 +13,8 @@ class RunFolder:
         self.path = path
         self.config = path / "config.yaml"
         self.model_source = path / "model.py"
+        self.data = path / "data.json"
+        self.tensorboard = path / "tensorboard"
         self.profile = path / "profile.json"
         self.plan = path / "plan.json"
         self.metrics = path / "metrics.jsonl"

@@ -37,6 +37,7 @@ def write_report(folder: RunFolder) -> None:
         summary=summary,
         uses={host.name: host for host in summary.hosts},
         flows=_busiest_flows(summary),
+        moves=records["move"],
         restarts=records["restart"],
         learning=charts.learning(records["iteration"], records["epoch"], records["stage"], summary.metric),
         usage=charts.usage(records["usage"], records["stage"]),

@@ -2,13 +2,17 @@
 
 from typing import Literal
 
-from pydantic import BaseModel
+from pydantic import BaseModel, model_validator
 
+from dgtp_launch.spec.dataset import TaskKind
 from dgtp_launch.spec.files.stored import Stored
 from dgtp_launch.spec.files.units import format_seconds
-from dgtp_launch.spec.plan import ShapingMode
+from dgtp_launch.spec.leg import InferenceMethod
+from dgtp_launch.spec.plan import Advice, ShapingMode
 
 Status = Literal["running", "done", "profiled", "interrupted", "failed"]
+ACCURACIES = ("accuracy", "micro-F1", "f1-micro")
+"""The metrics whose scores also stand under the keys that say "accuracy"."""
 
 
 class FlowUse(BaseModel):
@@ -44,22 +48,21 @@ class HostUse(BaseModel):
     cache_bytes: int
 
 
-class Advice(BaseModel):
-    change: str
-    seconds_per_iteration: float
-    """Simulated."""
-
-
 class Summary(Stored):
     status: Status = "running"
     error: str | None = None
     folder: str = ""
     dataset: str = ""
     generated: bool = False
+    task: TaskKind = "classify"
     metric: str = "accuracy"
     epoch_losses: list[float] = []
+    valid_scores: list[float | None] = []
     valid_accuracies: list[float | None] = []
     best_epoch: int | None = None
+    valid_score: float | None = None
+    test_score: float | None = None
+    test_method: InferenceMethod | None = None
     valid_accuracy: float | None = None
     test_accuracy: float | None = None
     target_accuracy: float | None = None
@@ -69,10 +72,12 @@ class Summary(Stored):
     bound_seconds_per_iteration: float | None = None
     """What the busiest link, or the CPUs, would need for the measured bytes and CPU time alone."""
     seconds_to_first_iteration: float | None = None
+    seconds_testing: float | None = None
     seconds_total: float = 0.0
     restarts: int = 0
     placement: dict[str, str] = {}
     resting: list[str] = []
+    batch_shares: list[float] = []
     compressed_share: float | None = None
     shaping: dict[str, ShapingMode] = {}
     shaping_reasons: dict[str, str] = {}
@@ -81,16 +86,25 @@ class Summary(Stored):
     hosts: list[HostUse] = []
     flows: list[FlowUse] = []
 
+    @model_validator(mode="after")
+    def _with_scores(self) -> "Summary":
+        """Runs from before there were other metrics have only accuracies."""
+        if self.valid_accuracies and not self.valid_scores:
+            self.valid_scores = self.valid_accuracies
+            self.valid_score, self.test_score = self.valid_accuracy, self.test_accuracy
+        return self
+
     def tasks_by_host(self) -> dict[str, list[str]]:
-        return {host: [task for task, its in self.placement.items() if its == host] for host in self.shaping}
+        hosts = dict.fromkeys([*self.shaping, *self.placement.values()])
+        return {host: [task for task, its in self.placement.items() if its == host] for host in hosts}
 
     def headlines(self) -> list[tuple[str, str]]:
         """The main figures, labelled, for the terminal and the report."""
         lines = []
-        if self.test_accuracy is not None:
-            lines.append((f"Test {self.metric}", f"{self.test_accuracy:.4f}"))
-        if self.valid_accuracy is not None and self.best_epoch is not None:
-            lines.append(("Best validation", f"{self.valid_accuracy:.4f} in epoch {self.best_epoch + 1}"))
+        if self.test_score is not None:
+            lines.append((f"Test {self.metric}", f"{self.test_score:.4f}"))
+        if self.valid_score is not None and self.best_epoch is not None:
+            lines.append(("Best validation", f"{self.valid_score:.4f} in epoch {self.best_epoch + 1}"))
         if self.target_accuracy:
             seconds = self.seconds_to_target
             outcome = "not reached" if seconds is None else f"reached in {format_seconds(seconds)}"

@@ -1,124 +1,103 @@
-"""What a run is made of before any task starts: its job, model, graph and shape."""
+"""What a run is made of before any task starts: its job, data, model and hosts."""
 
-import ast
-import time
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
-from typing import Any
 
-from dgtp_launch.data.prepare import check_dataset, prepare_partition
-from dgtp_launch.report.folder import RunFolder, check_unused
+from dgtp_launch.learning.objectives import OBJECTIVES, Objective
+from dgtp_launch.run.data import RunData
+from dgtp_launch.spec.dataset import SPLITS
 from dgtp_launch.spec.errors import InputError
-from dgtp_launch.spec.files.stored import default_data_dir, load
-from dgtp_launch.spec.files.text import read_text
-from dgtp_launch.spec.job import Job, flag_name, load_job
-from dgtp_launch.spec.leg import schedule_for
+from dgtp_launch.spec.job import Job
 from dgtp_launch.spec.limits import MAX_TASKS
+from dgtp_launch.spec.model import ModelCode, ModelSpec, ModelTraits
 from dgtp_launch.spec.partition import Partition
-from dgtp_launch.spec.plan import Plan
 from dgtp_launch.spec.progress import Progress
 from dgtp_launch.spec.resources import HostResources
 from dgtp_launch.spec.schedule import Schedule
 from dgtp_launch.spec.shape import ROLES, JobShape
 
-_FIXED_BY_CHECKPOINT = ("hidden", "model", "out")
 
-
-@dataclass
-class Clock:
-    """The run's own time. It carries on from a checkpoint, without the gap before a resume."""
-
-    origin: float
-
-    def seconds(self, at: float | None = None) -> float:
-        return (time.time() if at is None else at) - self.origin
-
-
-@dataclass
+@dataclass(frozen=True)
 class Setup:
+    """When the hosts change, the run gets another."""
+
     job: Job
-    model_source: str | None
-    partition: Partition
-    partition_folder: Path
-    hosts: list[HostResources]
+    code: ModelCode | None
+    data: RunData
     progress: Progress
+    traits: ModelTraits = field(default_factory=ModelTraits)
+    hosts: list[HostResources] = field(default_factory=list)
+    store_hosts: list[int] = field(default_factory=list)
+    """The host of each part."""
+    most_workers: int = MAX_TASKS
+    """Fewer than the job's, if the rest were lost with their hosts. The global batch stays."""
+
+    @property
+    def partition(self) -> Partition:
+        return self.data.partition
+
+    @cached_property
+    def objective(self) -> Objective:
+        return OBJECTIVES[self.job.task](self.job, self.data.description, self.data.array)
+
+    @cached_property
+    def model(self) -> ModelSpec:
+        job = self.job
+        return ModelSpec(
+            built_in=job.built_in_model,
+            code=self.code,
+            arguments=job.model_arg,
+            task=job.task,
+            nodes=self.partition.nodes,
+            in_width=self.partition.feature_width,
+            hidden=job.hidden,
+            out_width=self.objective.output_width,
+            two_classes=self.objective.two_classes,
+            layers=len(job.fanout),
+            dropout=job.dropout,
+            seed=job.seed,
+        )
+
+    @property
+    def wanted_workers(self) -> int:
+        return self.job.workers or _usual_workers(self.hosts)
 
     @cached_property
     def shape(self) -> JobShape:
-        return shape_of(self.job, self.hosts)
+        """As the job is profiled. A plan may choose another number of parameter servers."""
+        job, workers = self.job, self.wanted_workers
+        servers = 1 if job.parameter_servers == "auto" else job.parameter_servers
+        asked = JobShape(self.partition.parts, workers, job.samplers_per_worker, servers)
+        if (tasks := sum(map(asked.count, ROLES))) > MAX_TASKS:
+            raise InputError(f"This job has {tasks:,} tasks; the limit is {MAX_TASKS:,}. Lower --workers.")
+        return JobShape(asked.stores, min(workers, self.most_workers), asked.samplers_per_worker, servers)
 
     @cached_property
     def schedule(self) -> Schedule:
-        return schedule_for(self.job, self.partition, self.shape.workers)
+        """With equal shares. A partition that was made for predicting has no examples."""
+        sizes = self.partition.split_sizes
+        examples = {split: sizes[split] and self.objective.count(split) for split in SPLITS}
+        return Schedule(
+            examples, self.wanted_workers * self.job.batch_size, [1] * self.shape.workers, self.job.seed
+        )
 
     @property
     def job_digest(self) -> str:
-        return self.job.digest(self.model_source)
+        return self.job.digest(self.code.identity if self.code else None)
 
     @property
     def host_names(self) -> list[str]:
         return [host.name for host in self.hosts]
 
 
-def shape_of(job: Job, hosts: list[HostResources]) -> JobShape:
-    def room(host: HostResources, wanted: int) -> int:
-        return wanted if host.slots is None else min(wanted, host.slots)
-
-    usual = sum(room(host, host.gpus) for host in hosts) or sum(room(host, 1) for host in hosts) or 1
-    shape = JobShape(len(hosts), job.workers or usual, job.samplers_per_worker, job.parameter_servers)
-    if (tasks := sum(map(shape.count, ROLES))) > MAX_TASKS:
-        raise InputError(f"This job has {tasks:,} tasks; the limit is {MAX_TASKS:,}. Lower --workers.")
-    return shape
+def _room(host: HostResources, wanted: int) -> int:
+    return wanted if host.slots is None else min(wanted, host.slots)
 
 
-def check_inputs(job: Job) -> None:
-    """What can be refused before any host is contacted."""
-    check_dataset(job.data)
-    if job.out:
-        check_unused(job.out)
-    if job.plan:
-        load(Plan, job.plan)
+def _usual_workers(hosts: Sequence[HostResources]) -> int:
+    return sum(_room(host, host.gpus) for host in hosts) or sum(_room(host, 1) for host in hosts) or 1
 
 
-def partition_for(job: Job, parts: int, progress: Progress) -> tuple[Partition, Path]:
-    data_dir = job.data_dir or default_data_dir()
-    partition, folder = prepare_partition(job.data, parts, data_dir, progress)
-    if job.target_accuracy and not partition.split_sizes["valid"]:
-        raise InputError(
-            f"--target-accuracy needs validation nodes, and {partition.name} has none. Add some."
-        )
-    origin = "generated data, " if partition.generated else ""
-    progress.note(
-        f"{partition.name}: {origin}{partition.nodes:,} nodes, {partition.edges:,} edges, {parts} parts"
-    )
-    return partition, folder
-
-
-def read_model_source(job: Job, resumed: RunFolder | None) -> str | None:
-    """A resumed run uses its own copy, whatever has become of the original."""
-    if not job.model:
-        return None
-    path = resumed.model_source if resumed else Path(job.model.rpartition(":")[0])
-    source = read_text(path, "model file")
-    try:
-        ast.parse(source)
-    except (SyntaxError, ValueError) as error:
-        where = f"{path}, line {error.lineno}" if isinstance(error, SyntaxError) else path
-        raise InputError(f"{where}: this is not valid Python ({error.args[0]}). Correct it.") from None
-    return source
-
-
-def job_to_resume(folder: RunFolder, flags: Mapping[str, Any]) -> Job:
-    before, job = load_job(folder.config, {}), load_job(folder.config, flags)
-    changed = [key for key in _FIXED_BY_CHECKPOINT if getattr(job, key) != getattr(before, key)]
-    if len(job.fanout) != len(before.fanout):
-        changed.append("fanout")
-    if changed:
-        raise InputError(
-            f"{flag_name(changed[0])} cannot change in a resumed run. Leave it out, or start anew."
-        )
-    if job.hosts != before.hosts and not flags.get("plan"):
-        return job.model_copy(update={"plan": None})
-    return job
+def room_for_workers(hosts: Sequence[HostResources]) -> int:
+    return sum(_room(host, host.gpus) for host in hosts) or sum(_room(host, MAX_TASKS) for host in hosts) or 1

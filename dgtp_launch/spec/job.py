@@ -8,17 +8,26 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import yaml
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
 
 from dgtp_launch.spec.dataset import DataOptions, TaskKind
-from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.errors import InputError, suggestion
 from dgtp_launch.spec.files.units import parse_size
 from dgtp_launch.spec.files.yamlfile import AnyCase, Size, UserModel, read_yaml, validate
+from dgtp_launch.spec.limits import MAX_HOSTS
+from dgtp_launch.spec.model import BUILT_IN_MODELS
 from dgtp_launch.spec.plan import PlacementStrategy, SearchMethod
 
 _PATH_KEYS = ("hosts", "nodes", "edges", "out", "ssh_config", "plan", "data_dir")
 _DEMO_BATCH_SIZE = 64
+_NAMED_SETS = r"ogb[nl]-.*|synthetic:.*|demo|reddit|cora|citeseer|pubmed"
+_METRICS = ("accuracy", "f1-micro", "f1-macro", "auc", "r2", "rmse", "mae", "mrr")
 DATA_KEYS = [key for key in DataOptions.model_fields if key != "for_prediction"]
+PREDICTION_KEYS = [
+    *(key for key in DATA_KEYS if key != "task"),
+    *("hosts", "ssh_config", "data_dir", "parts", "stores", "device", "evaluation"),
+    *("shaping", "cache", "compress", "encrypt", "max_restarts", "silence_seconds"),
+]
 
 
 def _numbers(value: Any) -> Any:
@@ -47,11 +56,49 @@ def _cache_setting(value: Any) -> str:
     return text
 
 
-def _model_reference(value: Any) -> str:
-    file, _, name = str(value).strip().rpartition(":")
+def _model_reference(value: Any) -> str | None:
+    text = str(value).strip()
+    if text.lower() in BUILT_IN_MODELS:
+        return None if text.lower() == "sage" else text.lower()
+    file, _, name = text.rpartition(":")
     if not file or not name.isidentifier():
-        raise ValueError("does not name a class. Write FILE.py:NAME.")
+        raise ValueError(
+            f"does not name a class. Write FILE.py:NAME, or one of {', '.join(BUILT_IN_MODELS)}."
+        )
     return f"{file}:{name}"
+
+
+def _model_arguments(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return [f"{key}={each if isinstance(each, str) else repr(each)}" for key, each in value.items()]
+    return [value] if isinstance(value, str) else value
+
+
+def _model_argument(text: str) -> str:
+    key, equals, _ = text.partition("=")
+    if not equals or not key.strip().replace("-", "_").isidentifier():
+        raise ValueError("is not KEY=VALUE. Write, for example, num_heads=4.")
+    return text
+
+
+def _metric(text: str) -> str:
+    if text not in _METRICS and not re.fullmatch(r"hits@[1-9]\d{0,8}", text):
+        raise ValueError(f"is not a metric. {suggestion(text, [*_METRICS, 'hits@10'])}")
+    return text
+
+
+def _count_or_auto(value: Any) -> int | str:
+    if (text := str(value).strip().lower()) == "auto":
+        return text
+    if not re.fullmatch(r"\+?0*[1-9]\d{0,8}(\.0*)?", text):
+        raise ValueError("is not valid. Write a count from 1 up, or auto.")
+    return int(float(text))
+
+
+def _draws_some(fanout: int) -> int:
+    if fanout == 0:
+        raise ValueError("draws no neighbour. Write a count from 1 up, or -1 for all.")
+    return fanout
 
 
 class StatedDemand(UserModel):
@@ -67,13 +114,20 @@ class StatedDemands(UserModel):
     ps: StatedDemand = StatedDemand()
 
 
-Fanout = Annotated[list[Annotated[int, Field(ge=1, le=2**31 - 1)]], BeforeValidator(_numbers)]
+Fanout = Annotated[
+    list[Annotated[int, Field(ge=-1, le=2**31 - 1), AfterValidator(_draws_some)]], BeforeValidator(_numbers)
+]
 Names = Annotated[list[str], BeforeValidator(_names)]
 Shares = Annotated[list[float], BeforeValidator(_numbers), AfterValidator(_three_shares)]
+ModelArguments = Annotated[
+    list[Annotated[str, AfterValidator(_model_argument)]], BeforeValidator(_model_arguments)
+]
 RequestedShaping = Literal["auto", "tc", "tc-strict", "pacing", "off"]
 
 
 class Job(UserModel):
+    model_config = ConfigDict(protected_namespaces=())
+
     version: int = Field(1, ge=1, le=1, description="The job file's format.")
 
     hosts: Path | None = Field(None, description="The hosts file. Default: loopback.")
@@ -92,25 +146,52 @@ class Job(UserModel):
     split: Shares | None = Field(None, description="Shares of a random split: train, valid, test.")
     self_loops: bool = Field(False, description="Give every node an edge to itself.")
     directed: bool = Field(False, description="Count edges from .npz and tables one way only.")
-    task: Annotated[TaskKind, AnyCase] = Field("classify", description="What is predicted.")
+    task: Annotated[TaskKind, AnyCase] = Field("classify", description="classify, regress or link.")
 
     workers: int | None = Field(None, ge=1, description="Default: one per GPU, else one per host.")
     samplers_per_worker: int = Field(2, ge=1, description="Samplers that feed each worker.")
-    parameter_servers: int = Field(1, ge=1, description="Tasks that share the parameters.")
+    parameter_servers: Annotated[int | Literal["auto"], BeforeValidator(_count_or_auto)] = Field(
+        1, description="Tasks that share the parameters. auto lets the plan choose."
+    )
+    parts: int | None = Field(None, ge=1, le=MAX_HOSTS, description="Default: one per host, if those fit.")
+    stores: Annotated[Literal["planned", "fixed"], AnyCase] = Field(
+        "planned", description="fixed keeps part i on host i, as the paper does."
+    )
+    device: Annotated[Literal["auto", "cpu", "cuda"], AnyCase] = Field(
+        "auto", description="auto uses the GPUs that work."
+    )
     demands: StatedDemands = Field(StatedDemands(), description="What each kind of task occupies.")
 
-    model: Annotated[str, BeforeValidator(_model_reference)] | None = Field(
-        None, description="Your own model. Default: GraphSAGE."
+    model: Annotated[str | None, BeforeValidator(_model_reference)] = Field(
+        None, description="sage (the default), gcn, gat or FILE.py:NAME."
     )
-    batch_size: int = Field(2000, ge=1, le=2**31 - 1, description="Training nodes per worker.")
+    model_arg: ModelArguments = Field([], description="A further argument of the model; repeatable.")
+    batch_size: int = Field(2000, ge=1, le=2**31 - 1, description="Training nodes or edges per worker.")
     fanout: Fanout = Field(
         [5, 10, 15], min_length=1, max_length=16, description="Neighbours per layer, input first."
     )
     hidden: int = Field(256, ge=1, le=65536, description="Width of the hidden layers.")
-    lr: float = Field(0.001, gt=0, description="Adam's learning rate.")
+    lr: float = Field(0.001, gt=0, description="The learning rate.")
+    optimizer: Annotated[Literal["adam", "adamw", "sgd"], AnyCase] = Field("adam", description="As in torch.")
+    weight_decay: float | None = Field(None, ge=0, description="Default: 0, or 0.01 for adamw.")
+    lr_schedule: Annotated[Literal["constant", "cosine"], AnyCase] = Field(
+        "constant", description="cosine falls to 0 by the last iteration."
+    )
+    class_weights: Annotated[Literal["none", "balanced"], AnyCase] = Field(
+        "none", description="balanced makes rare classes count as much as common ones."
+    )
+    negatives: int = Field(1, ge=1, le=1000, description="Random pairs for each training edge.")
     dropout: float = Field(0.5, ge=0, lt=1, description="Dropout between layers.")
     epochs: int = Field(10, ge=1, description="Passes over the training nodes.")
     target_accuracy: float | None = Field(None, gt=0, le=1, description="Stop at this validation accuracy.")
+    patience: int | None = Field(None, ge=1, description="Stop after this many epochs without a gain.")
+    metric: Annotated[str, AnyCase, AfterValidator(_metric)] | None = Field(
+        None, description=f"{', '.join(_METRICS)} or hits@K. Default: by task."
+    )
+    evaluation: Annotated[Literal["auto", "sampled", "full"], AnyCase] = Field(
+        "auto", description="Whether validation and the test see every neighbour."
+    )
+    tensorboard: bool = Field(False, description="Write event files to the run folder.")
     seed: int = Field(0, ge=0, le=2**63 - 1, description="Decides weights, batches and dropout.")
     train_nodes: Annotated[Literal["local", "random"], AnyCase] = Field(
         "local", description="Draw batches from a home partition, or from all."
@@ -120,6 +201,10 @@ class Job(UserModel):
     profile_iterations: int = Field(50, ge=1, le=10000, description="Iterations to profile before planning.")
     placement: Annotated[PlacementStrategy, AnyCase] = Field("etp", description="How tasks are placed.")
     plan: Path | None = Field(None, description="Run this saved plan, without profiling.")
+    balance: bool | None = Field(
+        None, description="Give faster workers more of each batch. Default: for built-in models."
+    )
+    replan: bool = Field(True, description="Measure and plan again when iterations stay slow.")
     search: Annotated[SearchMethod, AnyCase] = Field(
         "fast", description="Our search, or the paper's plain ETP."
     )
@@ -132,22 +217,30 @@ class Job(UserModel):
         "auto", description="Memory per host for other hosts' features."
     )
     compress: bool = Field(True, description="Compress features losslessly where slow links repay it.")
+    encrypt: bool = Field(True, description="Encrypt and authenticate the traffic between hosts.")
     wire_dtype: Annotated[Literal["native", "float16"], AnyCase] = Field(
         "native", description="float16 rounds features, to halve their traffic."
     )
 
     checkpoint_seconds: float = Field(300, gt=0, description="Time between checkpoints within an epoch.")
-    max_restarts: int = Field(3, ge=0, description="How often a dead task may restart the job.")
+    max_restarts: int = Field(3, ge=0, description="How often a lost task or host may restart the job.")
     silence_seconds: float = Field(20, ge=3, description="Silence after which a task or host counts as lost.")
 
     @property
     def data(self) -> DataOptions:
         return DataOptions(**self.model_dump(include=set(DATA_KEYS)))
 
+    @property
+    def built_in_model(self) -> str | None:
+        return "sage" if self.model is None else self.model if self.model in BUILT_IN_MODELS else None
+
     def digest(self, model_source: str | None) -> str:
         """Covers the settings that decide a profile's times and volumes."""
         keys = {"batch_size", "fanout", "hidden", "train_nodes", "wire_dtype"}
-        keys |= set() if self.compress else {"compress"}  # files without this key stay valid
+        # At their defaults these are left out, so that files from before they existed stay valid.
+        keys |= self.model_dump(
+            include={"compress", "task", "negatives", "model_arg"}, exclude_defaults=True
+        ).keys()
         name = self.model and self.model.rpartition(":")[2]
         content = json.dumps([self.model_dump(include=keys), name, model_source], sort_keys=True)
         return hashlib.sha256(content.encode()).hexdigest()[:16]
@@ -164,7 +257,17 @@ def flag_name(key: str) -> str:
 def load_job(file: Path | None, flags: Mapping[str, Any]) -> Job:
     """Flags override the file. Paths become absolute; those in the file count from its folder."""
     given = _anchored({key: value for key, value in flags.items() if value is not None}, Path())
-    values = (_anchored(read_yaml(file, "job file"), file.parent) if file else {}) | given
+    values = _anchored(read_yaml(file, "job file"), file.parent) if file else {}
+    # A flag that names the data in one way replaces the file's naming it in the other.
+    for key in (
+        ("nodes", "edges")
+        if "dataset" in given
+        else ("dataset",)
+        if given.keys() & {"nodes", "edges"}
+        else ()
+    ):
+        values.pop(key, None)
+    values |= given
     if all(values.get(key) is None for key in ("dataset", "nodes", "edges")):
         values.setdefault("batch_size", _DEMO_BATCH_SIZE)
 
@@ -175,6 +278,11 @@ def load_job(file: Path | None, flags: Mapping[str, Any]) -> Job:
         return f"{file}: {dotted_key}" if key else str(file or "The job")
 
     return validate(Job, values, describe)
+
+
+def _is_data_folder(folder: Path) -> bool:
+    """A folder that merely has a public set's name, such as that set's download, does not hide the name."""
+    return (folder / "meta.yaml").is_file() or not re.fullmatch(_NAMED_SETS, folder.name.lower())
 
 
 def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -192,7 +300,11 @@ def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
         if not isinstance(value, str | Path):
             continue
         names_a_file = key == "dataset" and ("/" in str(value) or absolute(key, value).is_file())
-        names_a_folder = key == "dataset" and (absolute(key, value) / "meta.yaml").is_file()
-        if key in _PATH_KEYS or key == "model" or names_a_file or names_a_folder:
+        names_a_folder = (
+            key == "dataset" and absolute(key, value).is_dir() and _is_data_folder(absolute(key, value))
+        )
+        is_imported = re.fullmatch(r"torch_geometric(\.\w+)*(?<!\.py):\w+", str(value).strip())
+        names_a_model_file = key == "model" and ":" in str(value) and not is_imported
+        if key in _PATH_KEYS or names_a_model_file or names_a_file or names_a_folder:
             anchored[key] = str(absolute(key, value))
     return anchored

@@ -5,38 +5,21 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from dgtp_launch.spec.job import Job
+from dgtp_launch.spec.model import ModelSpec, ModelTraits
+from dgtp_launch.spec.pairs import Pair, pairs_among
 from dgtp_launch.spec.partition import Partition
-from dgtp_launch.spec.schedule import Schedule, Step
-from dgtp_launch.spec.shape import FlowKind, JobShape, Placement, Task
+from dgtp_launch.spec.schedule import Schedule, Step, ranges_by_share
+from dgtp_launch.spec.shape import JobShape, Placement
+from dgtp_launch.spec.training_data import TrainingData
 
-Purpose = Literal["sampling", "features", "batch", "sync"]
-
-# What each connection carries from its first task to its second, and back.
-_CARRIES: dict[Purpose, tuple[FlowKind, FlowKind]] = {
-    "sampling": ("requests", "neighbours"),
-    "features": ("requests", "features"),
-    "batch": ("batch", "requests"),
-    "sync": ("gradients", "parameters"),
-}
 EVALUATION = -1
-"""Stands for the iteration number in validation and test steps."""
+"""Stands for the iteration number in whatever is not training."""
 
-
-class Pair(NamedTuple):
-    """Two tasks and the connection between them."""
-
-    id: int
-    purpose: Purpose
-    tasks: tuple[str, str]
-
-    def peer_of(self, task: str) -> str:
-        return self.tasks[1 - self.tasks.index(task)]
-
-    def kind_from(self, task: str) -> FlowKind:
-        return _CARRIES[self.purpose][self.tasks.index(task)]
+InferenceMethod = Literal["layers", "whole", "sampled"]
+"""How predictors get their outputs: layer by layer, from the whole graph at once, or from samples."""
 
 
 class Span(NamedTuple):
@@ -53,43 +36,56 @@ class Span(NamedTuple):
     size_bytes: int = 0
 
 
-def schedule_for(job: Job, partition: Partition, workers: int) -> Schedule:
-    return Schedule(partition.split_sizes, workers * job.batch_size, [1] * workers, job.seed)
+class FormerOrder(BaseModel, frozen=True):
+    """An epoch that a checkpoint of format 1 left open, and what decided its batches."""
+
+    epoch: int
+    workers: int
+    train_nodes: Literal["local", "random"]
 
 
 class Leg(BaseModel):
     job: Job
-    model_source: str | None
+    model: ModelSpec
+    traits: ModelTraits
+    data: TrainingData
     partition: Partition
+    files: dict[str, str]
+    """The SHA-256 under which each array is staged."""
     shape: JobShape
+    schedule: Schedule
     placement: Placement
+    """Only these tasks take part."""
     resting: list[str]
-    start: int
-    stop: int
-    """Training iterations, counted from the start of the job."""
-    is_test: bool
-    resumed: bool
-    """Whether the parameter servers get their state from a checkpoint."""
-    traced_iterations: int
-    """Spans are recorded for this many iterations from `start`."""
+    server_shares: list[float]
     addresses: list[str]
     threads: dict[str, int]
     gpus: dict[str, int]
-    """The GPU of each worker that has one."""
+    """The GPU of each task that has one."""
     reports_flows: bool
     """Whether some host's rates follow the flows' starts and ends."""
     compressed_share: float | None
     """What compression leaves of feature rows' bytes between hosts. None where they are not compressed."""
-    token: str
-
-    @cached_property
-    def schedule(self) -> Schedule:
-        return schedule_for(self.job, self.partition, self.shape.workers)
+    token: str = Field(repr=False)
+    inference: InferenceMethod | None = None
+    """None where there are no predictors."""
+    start: int = 0
+    stop: int = 0
+    """Training iterations, counted from the start of the job."""
+    test_steps: bool = False
+    """Whether the workers go through the test split, in place of training."""
+    resumed: bool = True
+    """Whether the parameter servers get their state from a checkpoint."""
+    former_order: FormerOrder | None = None
+    traced_iterations: int = 0
+    """Spans are recorded for this many iterations from `start`."""
+    longest_step_seconds: float | None = None
+    """In the legs before this one."""
 
     def steps(self) -> Iterator[Step]:
-        if not self.is_test:
-            return self.schedule.training_steps(self.start, self.stop)
-        return iter(()) if self.job.skip_test else self.schedule.evaluation_steps("test", 0)
+        if self.test_steps:
+            return self.schedule.evaluation_steps("test", 0)
+        return self.schedule.training_steps(self.start, self.stop)
 
     def iteration_of(self, step: Step) -> int:
         if step.split != "train":
@@ -105,18 +101,14 @@ class Leg(BaseModel):
         return self.start <= iteration < self.start + self.traced_iterations
 
     @cached_property
+    def shards(self) -> list[slice]:
+        """Each parameter server's range of the parameters."""
+        return ranges_by_share(self.traits.parameter_count, self.server_shares)
+
+    @cached_property
     def pairs(self) -> list[Pair]:
-        """Sampling has its own connection, so that it never queues behind features."""
-        found: list[tuple[Purpose, Task, Task]] = []
-        for sampler in self.shape.tasks("sampler"):
-            for store in self.shape.tasks("store"):
-                found.append(("sampling", sampler, store))
-                if self.placement[sampler.name] != store.number:  # else it maps the rows itself
-                    found.append(("features", sampler, store))
-            found.append(("batch", sampler, self.shape.worker_of(sampler)))
-        for worker in self.shape.tasks("worker"):
-            found += [("sync", worker, server) for server in self.shape.tasks("ps")]
-        return [Pair(index, purpose, (a.name, b.name)) for index, (purpose, a, b) in enumerate(found)]
+        working = {task: host for task, host in self.placement.items() if task not in self.resting}
+        return pairs_among(self.shape, working, predictors_sample=self.inference != "layers")
 
     def pairs_of(self, task: str) -> list[Pair]:
         return [pair for pair in self.pairs if task in pair.tasks]

@@ -2,16 +2,17 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
-Role = Literal["store", "sampler", "worker", "ps"]
+Role = Literal["store", "sampler", "worker", "ps", "predictor"]
+# Those that train, and that the planner places. A predictor runs beside its part's store.
 ROLES: tuple[Role, ...] = ("store", "sampler", "worker", "ps")
 
 # requests: node ids, sampler to store. neighbours and features: store to sampler.
 # batch: sampler to worker. gradients: worker to parameter server. parameters: back again.
 FlowKind = Literal["requests", "neighbours", "features", "batch", "gradients", "parameters"]
 
-# Task name to the index of its host. Store i is always on host i.
+# Task name to the index of its host.
 Placement = dict[str, int]
 
 # A sampler starts a batch only when its worker has finished the one this many of its turns before.
@@ -29,7 +30,7 @@ class Task(NamedTuple):
     @classmethod
     def named(cls, name: str) -> "Task":
         role, _, number = name.rpartition("-")
-        return cls(ROLES[ROLES.index(role)], int(number))
+        return cls(cast(Role, role), int(number))
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,11 @@ class JobShape:
             "sampler": self.workers * self.samplers_per_worker,
             "worker": self.workers,
             "ps": self.parameter_servers,
+            "predictor": self.stores,
         }[role]
 
     def tasks(self, *roles: Role) -> list[Task]:
-        """The tasks of the given roles, or of all."""
+        """The tasks of the given roles, or all that train."""
         return [Task(role, number) for role in roles or ROLES for number in range(self.count(role))]
 
     def worker_of(self, sampler: Task) -> Task:

@@ -4,9 +4,6 @@ import ctypes
 import threading
 from collections.abc import Callable
 
-from dgtp_launch.spec.control.events import (
-    Done,
-)
 from dgtp_launch.spec.control.legs import (
     Assignment,
 )
@@ -15,6 +12,7 @@ from dgtp_launch.spec.shape import Role
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.errands import run_errand
 from dgtp_launch.tasks.parameter_server import run_parameter_server
+from dgtp_launch.tasks.predictor import run_predictor
 from dgtp_launch.tasks.sampler import run_sampler
 from dgtp_launch.tasks.store import run_store
 from dgtp_launch.tasks.worker import run_worker
@@ -24,13 +22,14 @@ _ROLES: dict[Role, Callable[[TaskContext], None]] = {
     "sampler": run_sampler,
     "worker": run_worker,
     "ps": run_parameter_server,
+    "predictor": run_predictor,
 }
 _REPLY_SECONDS = 60
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _PR_SET_NAME = -1, -4, 15
 
 
 def run_task(control_fd: int, fds: list[int]) -> None:
-    """A task that is done, or has failed, says so and waits to be ended. Only an errand returns."""
+    """A task that is done, or has failed, waits to be ended. Only an errand returns."""
     control = Wire(control_fd, control_fd)
     if not isinstance(first := control.receive(), Assignment):
         control.send(run_errand(first))
@@ -39,7 +38,7 @@ def run_task(control_fd: int, fds: list[int]) -> None:
     context = TaskContext(control, first, fds)
     libc = ctypes.CDLL(None)
     libc.prctl(_PR_SET_NAME, f"dgtp-{context.task.name}".encode())
-    if context.task.role == "worker" and hasattr(libc, "mallopt"):
+    if context.task.role in ("worker", "predictor") and hasattr(libc, "mallopt"):
         # By default each large tensor is mapped afresh, and its page faults cost more than its arithmetic.
         libc.mallopt(_M_MMAP_MAX, 0)
         libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
@@ -47,7 +46,6 @@ def run_task(control_fd: int, fds: list[int]) -> None:
     def work() -> None:
         context.connect()
         _ROLES[context.task.role](context)
-        context.control.send(Done())
 
     context.guard(work)
     threading.Event().wait()

@@ -15,7 +15,8 @@ from dgtp_launch.spec.control.events import (
     TaskAccount,
 )
 from dgtp_launch.spec.control.wire import Wire
-from dgtp_launch.spec.leg import EVALUATION, Leg, Pair, Span
+from dgtp_launch.spec.leg import EVALUATION, Leg, Span
+from dgtp_launch.spec.pairs import Pair
 
 
 def memory_shares() -> dict[str, int]:

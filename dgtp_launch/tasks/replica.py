@@ -1,92 +1,95 @@
-"""A worker's copy of the model, seen as one vector: parameters first, then buffers."""
+"""A task's own copy of the model, on its device."""
 
 import io
-from contextlib import nullcontext
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.nn import functional
+from torch import Tensor
 
-from dgtp_launch.learning.models.sage import Block, GraphSage
-from dgtp_launch.learning.models.user_model import UserModel
-from dgtp_launch.spec.leg import Leg
+from dgtp_launch.learning.models.base import Block, Inputs
+from dgtp_launch.learning.models.build import build_model
+from dgtp_launch.learning.state import ModuleState, seed_generators
+from dgtp_launch.spec.control.arrays import Arrays
+from dgtp_launch.spec.schedule import derive_key
+from dgtp_launch.tasks.batches.batch import Batch
+from dgtp_launch.tasks.context import TaskContext
+from dgtp_launch.tasks.device import Device, Gpu
+from dgtp_launch.tasks.transport.channel import ROWS
 
 
-def _flat(tensors: list[Tensor]) -> np.ndarray:
-    return torch.cat([tensor.detach().reshape(-1).float() for tensor in tensors]).cpu().numpy()
+class Uploaded(NamedTuple):
+    batch: Batch
+    tensors: Callable[[], dict[str, Tensor]]
+
+
+class Contribution(NamedTuple):
+    """What a worker's piece of a step says."""
+
+    loss: float
+    weight: float
+    gradient: np.ndarray
+    changed_buffers: Arrays
 
 
 class Replica:
-    def __init__(self, leg: Leg, device: torch.device) -> None:
-        job, partition = leg.job, leg.partition
-        torch.manual_seed(job.seed)
-        self._user_model = None
-        self._module: nn.Module
-        if job.model and leg.model_source:
-            self._user_model = UserModel(leg, job.model, leg.model_source)
-            self._module = self._user_model.module
-        else:
-            layers = len(job.fanout)
-            self._module = GraphSage(
-                partition.feature_width, job.hidden, partition.classes, layers, job.dropout
-            )
-        self._module.to(device)
-        self._device = device
-        self._multilabel = partition.multilabel
-        self._parameters = list(self._module.parameters())
-        self.parameter_count = sum(parameter.numel() for parameter in self._parameters)
-        self.values = _flat([*self._parameters, *self._module.buffers()])
+    def __init__(self, context: TaskContext) -> None:
+        leg, name = context.leg, context.task.name
+        torch.set_num_threads(leg.threads[name])
+        self._context = context
+        self.device = Gpu(leg.gpus[name]) if name in leg.gpus else Device()
+        self.model = build_model(leg.model)
+        self.model.module.to(self.device.torch_device)
+        self.state = ModuleState(self.model.module, leg.traits.tensors)
 
-    def load_values(self) -> None:
-        """Put `values` into the model."""
-        tensors = [*self._parameters, *self._module.buffers()]
-        pieces = torch.from_numpy(self.values).to(self._device).split([tensor.numel() for tensor in tensors])
-        for tensor, piece in zip(tensors, pieces, strict=True):
-            tensor.detach().copy_((piece if tensor.is_floating_point() else piece.round()).view_as(tensor))
+    def node_arrays(self, nodes: np.ndarray) -> Arrays:
+        return {name: self._context.array(name)[nodes] for name in self._context.leg.traits.node_arrays}
 
-    def train(self, batch: list[np.ndarray], key: int, seed: int) -> tuple[float, np.ndarray]:
-        """The batch's mean loss, and a vector of its gradients followed by the buffers' changes."""
-        labels = torch.from_numpy(batch[1]).to(self._device)
-        if not len(labels):
-            return 0.0, np.zeros_like(self.values)
-        torch.manual_seed(seed)
-        self._module.train()
-        self._module.zero_grad()
-        scores = self._forward(batch, key)
-        if self._multilabel:
-            loss = functional.binary_cross_entropy_with_logits(scores, labels.float())
-        else:
-            loss = functional.cross_entropy(scores, labels.long())
-        with self._user_model.blamed() if self._user_model else nullcontext():
-            loss.backward()
-        gradients = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in self._parameters]
-        vector = _flat([*gradients, *self._module.buffers()])
-        after, before = vector[self.parameter_count :], self.values[self.parameter_count :]
-        changed = after != before
-        after[changed] -= before[changed]
-        after[~changed] = 0
-        return loss.item(), vector
+    def upload(self, batch: Batch) -> Uploaded:
+        assert batch.rows is not None
+        arrays = {ROWS: batch.rows, **batch.targets, **self.node_arrays(batch.nodes)}
+        for depth, layer in enumerate(batch.layers):
+            arrays |= {f"indptr/{depth}": layer.indptr, f"indices/{depth}": layer.indices}
+        return Uploaded(batch, self.device.upload(arrays))
 
-    def predict(self, batch: list[np.ndarray]) -> np.ndarray:
-        """In the form of the batch's labels."""
-        labels = batch[1]
-        if not len(labels):
-            return labels.copy()
-        self._module.eval()
-        with torch.no_grad():
-            scores = self._forward(batch, 0)
-        return (scores > 0 if self._multilabel else scores.argmax(1)).cpu().numpy().astype(labels.dtype)
+    def train(self, uploaded: Uploaded, key: int) -> Contribution:
+        if not uploaded.batch.examples:
+            return Contribution(0, 0, np.zeros(self._context.leg.traits.parameter_count, np.float32), {})
+        self.model.module.train()
+        self.model.module.zero_grad()
+        loss = self._context.objective.loss(self.model, *self._forward(uploaded, key))
+        with self.model.blamed():
+            loss.mean.backward()
+        return Contribution(
+            loss.mean.item(), loss.weight, self.state.gradient(), self.state.changed_buffers()
+        )
+
+    @torch.no_grad()
+    def outputs(self, uploaded: Uploaded, key: int) -> Tensor:
+        self.model.module.eval()
+        outputs, _ = self._forward(uploaded, key)
+        self.state.undo_changes()  # evaluating is no part of training, or a resumed run would differ
+        return outputs
+
+    @torch.no_grad()
+    def results(self, outputs: Tensor, subjects: np.ndarray) -> np.ndarray:
+        """`subjects` are rows of `outputs`: one for a node, two for a pair."""
+        chosen = outputs[torch.from_numpy(subjects).to(outputs.device)].to(self.device.torch_device)
+        found = chosen if subjects.ndim == 1 else self.model.decode(chosen[:, 0], chosen[:, 1])
+        return self._context.objective.condense(found.float().cpu().numpy())
 
     def saved(self) -> bytes:
         """The state dict as `torch.save` writes it."""
-        file = io.BytesIO()
-        torch.save({name: tensor.cpu() for name, tensor in self._module.state_dict().items()}, file)
+        file, state = io.BytesIO(), self.model.module.state_dict()
+        torch.save({name: v.cpu() if isinstance(v, Tensor) else v for name, v in state.items()}, file)
         return file.getvalue()
 
-    def _forward(self, batch: list[np.ndarray], key: int) -> Tensor:
-        rows, _, _, *layers = (torch.from_numpy(array).to(self._device) for array in batch)
-        blocks = [Block(*layer) for layer in zip(layers[::2], layers[1::2], strict=True)]
-        if self._user_model:
-            return self._user_model(blocks, rows.float())
-        return self._module(blocks, rows.float(), batch[2], key)
+    def _forward(self, uploaded: Uploaded, key: int) -> tuple[Tensor, dict[str, Tensor]]:
+        batch, tensors, leg = uploaded.batch, uploaded.tensors(), self._context.leg
+        if leg.model.code:
+            seed_generators(derive_key(key, self._context.task.number))
+        blocks = [Block(tensors[f"indptr/{d}"], tensors[f"indices/{d}"]) for d in range(len(batch.layers))]
+        node_arrays: dict[str, Tensor] = {name: tensors[name] for name in leg.traits.node_arrays}
+        outputs = self.model.outputs(Inputs(tensors[ROWS].float(), blocks, batch.nodes, key, node_arrays))
+        return outputs, {name: tensors[name] for name in batch.targets}

@@ -1,94 +1,108 @@
 """The worker: forward and backward on its samplers' batches, in step with the parameter servers."""
 
+import queue
 import time
+from functools import partial
 
-import dgl
 import numpy as np
-import torch
 
-from dgtp_launch.spec.control.events import (
-    Evaluated,
-    SavedModel,
-)
+from dgtp_launch.spec.control.arrays import Arrays, pack
+from dgtp_launch.spec.control.events import Results, SavedModel
 from dgtp_launch.spec.control.orders import TakeSnapshot
-from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.leg import EVALUATION
-from dgtp_launch.spec.schedule import Step, derive_key, even_range
+from dgtp_launch.spec.model import PARAMETERS
+from dgtp_launch.spec.schedule import Step
 from dgtp_launch.spec.shape import PREFETCH_BATCHES
+from dgtp_launch.tasks.batches.batch import Batch
 from dgtp_launch.tasks.context import TaskContext
-from dgtp_launch.tasks.replica import Replica
+from dgtp_launch.tasks.replica import Replica, Uploaded
+from dgtp_launch.tasks.transport.channel import Received
+from dgtp_launch.tasks.watchdog import Watchdog
 
 
 class _Worker:
     def __init__(self, context: TaskContext) -> None:
-        leg, name = context.leg, context.task.name
-        torch.set_num_threads(leg.threads[name])
-        dgl.utils.set_num_threads(leg.threads[name])
+        leg = context.leg
         self._context = context
-        self._on_gpu = name in leg.gpus
-        self._replica = Replica(leg, torch.device(f"cuda:{leg.gpus[name]}" if self._on_gpu else "cpu"))
-        self._samplers = context.listening("batch", leg.shape.working_samplers(context.task, leg.resting))
-        servers = context.listening("sync", leg.shape.tasks("ps"))
-        size = len(self._replica.values)
-        self._shards = [(server, even_range(size, len(servers), i)) for i, server in enumerate(servers)]
+        self._watchdog = Watchdog(context)
+        self._replica = Replica(context)
+        team = leg.shape.working_samplers(context.task, leg.resting)
+        self._samplers = [context.mesh.channels("batch")[sampler.name] for sampler in team]
+        self._arrived: list[queue.SimpleQueue[Uploaded]] = [queue.SimpleQueue() for _ in team]
+        for sampler, arrived in zip(self._samplers, self._arrived, strict=True):
+            sampler.listen(context.spawn, partial(self._upload, arrived))
+        self._servers = list(context.listening("sync").values())
 
     def run(self) -> None:
         context, leg = self._context, self._context.leg
         # Prefetching starts once the first batch is here, so that nothing slows that one down.
         first, *withheld = self._samplers * PREFETCH_BATCHES
-        first.send(EVALUATION)
-        if context.task.number == 0:
-            self._introduce_model()
+        first.send(EVALUATION, {})
+        if context.task.number == 0 and not leg.resumed:
+            self._push(
+                EVALUATION, PARAMETERS, self._replica.state.parameters(), self._replica.state.buffers, {}
+            )
         self._pull()
-        if leg.is_test and context.task.number == 0:
+        if leg.test_steps and context.task.number == 0:
             context.control.send(SavedModel(blob=self._replica.saved()))
         context.meter.begin()
         for step in leg.steps():
-            sampler = self._samplers[leg.turn_of(step, len(self._samplers))]
-            iteration, batch = sampler.receive()
+            turn = leg.turn_of(step, len(self._samplers))
+            batch = self._arrived[turn].get()
             while withheld:
-                withheld.pop(0).send(EVALUATION)
-            if step.split == "train":
-                self._train(step, iteration, batch)
-            else:
-                self._evaluate(step, batch)
-            sampler.send(iteration)  # a credit: the batch's buffer is free again
+                withheld.pop(0).send(EVALUATION, {})
+            (self._train if step.split == "train" else self._evaluate)(step, batch)
+            self._samplers[turn].send(
+                leg.iteration_of(step), {}
+            )  # a credit: the batch's buffer is free again
             if step.split == "train":
                 self._pull()
 
-    def _introduce_model(self) -> None:
-        for server, shard in self._shards:
-            parameters = min(max(self._replica.parameter_count - shard.start, 0), shard.stop - shard.start)
-            initial = self._replica.values[slice(0) if self._context.leg.resumed else shard]
-            server.send(EVALUATION, np.array([parameters]), initial)
+    def _upload(self, arrived: queue.SimpleQueue[Uploaded], message: Received) -> None:
+        arrived.put(self._replica.upload(Batch.received(message.arrays, self._context.leg.model.layers)))
+
+    def _push(self, iteration: int, name: str, vector: np.ndarray, buffers: Arrays, to_all: Arrays) -> None:
+        """Each server gets its shard of the vector. The first one also keeps the buffers."""
+        for server, shard in zip(self._servers, self._context.leg.shards, strict=True):
+            own = {name: vector[shard]} | (buffers if server is self._servers[0] else {})
+            server.send(iteration, to_all | own)
+            size_bytes = sum(array.nbytes for array in own.values())
+            self._context.meter.volume(
+                "gradients", self._context.task.name, server.peer, iteration, size_bytes
+            )
 
     def _pull(self) -> None:
-        for server, shard in self._shards:
-            (values,) = server.receive().arrays
-            if len(values) != shard.stop - shard.start:
-                raise InputError(
-                    "The checkpoint does not fit this model. Resume with the model that wrote it."
-                )
-            self._replica.values[shard] = values
-        self._replica.load_values()
+        shards = [server.receive().arrays for server in self._servers]
+        pieces = [shard[PARAMETERS] for shard in shards]
+        self._replica.state.load(
+            shards[0] | {PARAMETERS: np.concatenate(pieces) if pieces[1:] else pieces[0]}
+        )
 
-    def _train(self, step: Step, iteration: int, batch: list[np.ndarray]) -> None:
-        context, started = self._context, time.time()
-        key = context.leg.schedule.key_of(step)
-        loss, vector = self._replica.train(batch, key, derive_key(key, context.task.number))
-        # The request rides with the gradients, so that every server saves the same iteration.
+    def _train(self, step: Step, batch: Uploaded) -> None:
+        context, leg, started = self._context, self._context.leg, time.time()
+        with self._watchdog.step():
+            made = self._replica.train(batch, leg.schedule.key_of(step))
+        # The request rides with the gradients, so that every server keeps the same iteration.
         requests = context.orders(TakeSnapshot)
-        wants_checkpoint = not requests.empty() and bool(requests.get())
-        for server, shard in self._shards:
-            server.send(iteration, np.array([len(batch[1]), loss, wants_checkpoint]), vector[shard])
-            context.meter.volume("gradients", context.task.name, server.peer, iteration, vector[shard].nbytes)
-        context.meter.worked("compute", iteration, started, self._on_gpu)
+        facts = {
+            "loss": np.array(made.loss, np.float64),
+            "weight": np.array(made.weight, np.float64),
+            "examples": np.array(batch.batch.examples),
+            "wants_snapshot": np.array(not requests.empty() and bool(requests.get())),
+        }
+        self._push(leg.iteration_of(step), "gradient", made.gradient, made.changed_buffers, facts)
+        context.meter.worked("compute", leg.iteration_of(step), started, context.task.name in leg.gpus)
 
-    def _evaluate(self, step: Step, batch: list[np.ndarray]) -> None:
-        started = time.time()
-        predictions = self._replica.predict(batch).tobytes()
-        self._context.control.send(Evaluated(step=step, time=time.time(), blob=predictions))
-        self._context.meter.worked("compute", EVALUATION, started)
+    def _evaluate(self, step: Step, batch: Uploaded) -> None:
+        context, schedule, started = self._context, self._context.leg.schedule, time.time()
+        if batch.batch.examples:
+            with self._watchdog.step():
+                outputs = self._replica.outputs(batch, schedule.key_of(step))
+                results = self._replica.results(outputs, batch.batch.targets["subjects"])
+            own = schedule.evaluated(step, context.task.number)
+            packed = pack({"positions": np.arange(own.start, own.stop), "results": results})
+            context.control.send(Results(epoch=step.epoch, time=time.time(), blob=packed))
+        context.meter.worked("compute", EVALUATION, started)
 
 
 def run_worker(context: TaskContext) -> None:

@@ -8,12 +8,14 @@ from dgtp_launch import api
 from tests.running import REPOSITORY, cli
 
 # Programs rely on these: add to the lists, and never take from them.
-FLAGS = """hosts dataset config out resume ssh-config workers samplers-per-worker parameter-servers batch-size
-fanout hidden lr dropout epochs target-accuracy seed model profile-iterations placement plan shaping
-train-nodes cache wire-dtype data-dir directed no-directed skip-test no-skip-test search search-seconds
-mu beta priority no-priority compress no-compress checkpoint-seconds max-restarts silence-seconds help
-nodes edges label features ignore split self-loops no-self-loops task"""
-PUBLIC = "Bar InputError Interrupted LaunchError Progress RunError launch plan simulate"
+FLAGS = """hosts dataset config out resume ssh-config workers samplers-per-worker parameter-servers
+batch-size fanout hidden lr dropout epochs target-accuracy seed model profile-iterations placement plan
+shaping train-nodes cache wire-dtype data-dir directed no-directed skip-test no-skip-test search
+search-seconds mu beta priority no-priority compress no-compress checkpoint-seconds max-restarts
+silence-seconds help nodes edges label features ignore split self-loops no-self-loops task model-arg
+optimizer weight-decay lr-schedule class-weights negatives patience metric evaluation tensorboard
+no-tensorboard parts stores device balance no-balance replan no-replan encrypt no-encrypt"""
+PUBLIC = "Bar InputError Interrupted LaunchError Progress RunError launch plan predict simulate"
 
 
 def test_the_flags_and_the_api_are_pinned():

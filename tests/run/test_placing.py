@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 from dgtp_launch.planner.search.start import initial_placement
+from dgtp_launch.run.data import data_for
 from dgtp_launch.run.placement.cache_planner import CachePlanner
 from dgtp_launch.run.placement.compression import compressed_share
 from dgtp_launch.run.placement.demands import demands_of
 from dgtp_launch.run.placement.placer import Placer
-from dgtp_launch.run.setup import Setup, partition_for, shape_of
+from dgtp_launch.run.placement.saved_plan import load_plan
+from dgtp_launch.run.setup import Setup
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.stored import save
 from dgtp_launch.spec.job import load_job
@@ -28,9 +30,8 @@ def setup_with(tmp_path_factory):
 
     def setup_with(names="ab", **flags):
         job = load_job(None, {"data_dir": data_dir, "batch_size": 8, "fanout": "3,3"} | flags)
-        return Setup(
-            job, None, *partition_for(job, 2, Progress()), [host(name) for name in names], Progress()
-        )
+        data, hosts = data_for(job, 2, None, Progress()), [host(name) for name in names]
+        return Setup(job, None, data, Progress(), hosts=hosts, store_hosts=[0, 1])
 
     return setup_with
 
@@ -52,17 +53,17 @@ def sample_batch(random, graph, seeds):
 
 def test_the_cache_admits_likely_rows_and_predicts_its_misses(setup_with):
     setup = setup_with()
-    arrays = {name: np.load(setup.partition_folder / f"{name}.npy") for name in setup.partition.files}
+    arrays = {name: setup.data.array(name) for name in setup.partition.files}
     graph = [
         row for p in range(2) for row in np.split(arrays[f"part{p}/indices"], arrays[f"part{p}/indptr"][1:-1])
     ]
-    placement = initial_placement(setup.shape, setup.hosts, demands_of(setup, {}, {}), "colocate", 0)
+    placement = initial_placement(setup.shape, setup.hosts, demands_of(setup), "colocate", 0)
     sizes = [250 * arrays["part0/features"][0].nbytes] * 2  # a tenth of the remote rows
     planner, random = CachePlanner(setup), np.random.default_rng(0)
 
     bits = np.frombuffer(planner.admitted_bits(placement, sizes)[0], np.uint8)
     admitted = np.unpackbits(bits, count=setup.partition.nodes).astype(bool)
-    share = arrays["train_ids"][setup.schedule.share("train", 0, 0)]
+    share = arrays["train_ids"][:1000]
     drawn = np.concatenate([sample_batch(random, graph, random.choice(share, 8, False)) for _ in range(300)])
     missed = 1 - admitted[drawn[drawn >= setup.partition.boundaries[1]]].mean()
 
@@ -71,12 +72,17 @@ def test_the_cache_admits_likely_rows_and_predicts_its_misses(setup_with):
     assert planner.remaining(placement, sizes)[0, 0, 1] == pytest.approx(missed, abs=0.04)
 
 
-def test_workers_default_to_one_per_gpu_or_else_per_host():
-    job = load_job(None, {})
-    assert shape_of(job, [host("a"), host("b", slots=0), host("c")]).workers == 2
-    assert shape_of(job, [host("a", gpus=4, slots=3), host("b", gpus=2), host("c")]).workers == 5
+def test_workers_default_to_one_per_gpu_or_else_per_host(setup_with):
+    assert replace(setup_with(), hosts=[host("a"), host("b", slots=0), host("c")]).shape.workers == 2
+    hosts = [host("a", gpus=4, slots=3), host("b", gpus=2), host("c")]
+    assert replace(setup_with(), hosts=hosts).shape.workers == 5
     with pytest.raises(InputError, match="the limit is 16,384"):
-        shape_of(load_job(None, {"workers": 10**9}), [host("a")])
+        _ = setup_with(workers=10**9).shape
+
+
+def test_workers_that_are_lost_with_their_hosts_leave_the_global_batch_as_it_was(setup_with):
+    fewer = replace(setup_with(workers=4), most_workers=3)
+    assert (fewer.shape.workers, fewer.schedule.workers, fewer.schedule.global_batch) == (3, 3, 32)
 
 
 @pytest.mark.parametrize(
@@ -89,6 +95,7 @@ def test_workers_default_to_one_per_gpu_or_else_per_host():
         ({"placement": {"store-0": 0}}, {}, "every task a host"),
         ({"resting": ["worker-0"]}, {}, "only samplers as resting"),
         ({"resting": ["sampler-2", "sampler-3"]}, {}, "leave each worker one"),
+        ({"batch_shares": [1, 0]}, {}, "one above 0 for each worker"),
         ({"version": 2}, {}, "newer dgtp-launch"),
     ],
 )
@@ -109,6 +116,6 @@ def test_a_plan_for_something_else_is_refused(tmp_path, setup_with, changes, fla
     )
     save(plan, tmp_path / "good.json")
     save(plan.model_copy(update=changes), tmp_path / "plan.json")
-    assert Placer(setup, ["tc", "tc"]).load(tmp_path / "good.json").placement == plan.placement
+    assert load_plan(setup, tmp_path / "good.json").placement == plan.placement
     with pytest.raises(InputError, match=words):
-        Placer(setup_with(**flags), ["tc", "tc"]).load(tmp_path / "plan.json")
+        load_plan(setup_with(**flags), tmp_path / "plan.json")

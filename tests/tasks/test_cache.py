@@ -2,7 +2,7 @@ import os
 
 import numpy as np
 
-from dgtp_launch.tasks.cache import FeatureCache, create_cache
+from dgtp_launch.tasks.batches.cache import FeatureCache, create_cache
 
 
 def test_admitted_rows_are_shared_once_offered():

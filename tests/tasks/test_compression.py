@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from dgtp_launch.tasks.transport.channel import SharedMemoryChannel
+from dgtp_launch.tasks.transport.channel import ROWS, SharedMemoryChannel
 from dgtp_launch.tasks.transport.compression import CompressedChannel
 
 SLOTS = 2
@@ -27,10 +27,10 @@ def test_messages_arrive_bit_for_bit_and_outlive_the_next_one(messages):
         sender, receiver = (CompressedChannel(SharedMemoryChannel("", SLOTS, s), SLOTS) for s in (near, far))
         received = []
         for number, message in enumerate(messages):
-            sender.send(number, *message)
+            sender.send(number, dict(zip((ROWS, "b", "c"), message, strict=False)))
             received.append(receiver.read(number % SLOTS))
             for iteration, arrived in received[-SLOTS:]:
-                assert contents(arrived) == contents(messages[iteration])
+                assert contents(arrived.values()) == contents(messages[iteration])
         assert [each.iteration for each in received] == list(range(len(messages)))
 
 
@@ -40,5 +40,5 @@ def test_dense_rows_shrink_by_their_exponents_and_sparse_rows_by_their_zeros():
         near, far = socket.socketpair()
         with near, far:
             carrier = SharedMemoryChannel("", 1, near)
-            CompressedChannel(carrier, 1).send(0, rows)
+            CompressedChannel(carrier, 1).send(0, {ROWS: rows})
             assert carrier.buffer_bytes < most * rows.nbytes

@@ -35,12 +35,12 @@ def partition(
     **flags: Any,
 ) -> None:
     """Only partition the graph."""
-    from dgtp_launch.run.setup import partition_for
+    from dgtp_launch.run.data import data_for
 
-    job = load_job(config, flags)
-    made, folder = partition_for(
-        job, len(read_hosts(job.hosts)) if parts is None else parts, terminal_progress()
-    )
+    job, progress = load_job(config, flags | {"parts": parts}), terminal_progress()
+    data = data_for(job, job.parts or len(read_hosts(job.hosts)), None, progress)
+    data.announce(progress)
+    made, folder = data.partition, data.folder
     print(f"Partition: {folder}")
     if made.dgl_config:
         print(f"For DistDGL: {folder / made.dgl_config}")

@@ -9,6 +9,7 @@ from dgtp_launch.cli import results
 from dgtp_launch.cli.app import AsJson, Config, Resume, RunDir, command
 from dgtp_launch.cli.options import JOB_FLAGS, job_flags
 from dgtp_launch.cli.progress import terminal_progress
+from dgtp_launch.spec.job import PREDICTION_KEYS
 
 
 @command
@@ -49,6 +50,25 @@ def plan(
         print(made.model_dump_json(indent=2))
     else:
         results.show_plan(made, out)
+
+
+@command
+@job_flags(PREDICTION_KEYS)
+def predict(
+    run_dir: RunDir,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="Ends in .npz, .csv or .parquet.")],
+    embeddings: Annotated[bool, typer.Option("--embeddings", help="Add each node's embedding.")] = False,
+    pairs: Annotated[Path | None, typer.Option(metavar="FILE", help="Score these pairs of nodes.")] = None,
+    top: Annotated[int | None, typer.Option(metavar="K", help="Find each node's K best new links.")] = None,
+    **flags: Any,
+) -> None:
+    """Predict for every node with a run's model."""
+    from dgtp_launch import api
+
+    api.predict(
+        run_dir, out=out, embeddings=embeddings, pairs=pairs, top=top, progress=terminal_progress(), **flags
+    )
+    print(out)
 
 
 @command

@@ -33,7 +33,7 @@ from dgtp_launch.spec.control.requests import (
 from dgtp_launch.spec.control.wire import Wire
 from dgtp_launch.spec.errors import RunError
 from dgtp_launch.spec.leg import Leg, row_dtype
-from dgtp_launch.tasks.cache import create_cache
+from dgtp_launch.tasks.batches.cache import create_cache
 
 
 def _out_of_memory_kills() -> int:

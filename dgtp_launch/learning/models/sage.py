@@ -1,7 +1,7 @@
 """The built-in GraphSAGE: plain torch, with the parameter names and results of `dgl.nn.SAGEConv`."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,14 +9,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from dgtp_launch.learning import draws
+from dgtp_launch.learning.models.base import Block
 from dgtp_launch.spec.schedule import derive_key
-
-
-class Block(NamedTuple):
-    """A `Layer` on the worker's device."""
-
-    indptr: Tensor
-    indices: Tensor
 
 
 def _sum_rows(rows: Tensor, indices: Tensor, indptr: Tensor, weights: Tensor) -> Tensor:

@@ -9,20 +9,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import dgl
 import torch
 from torch import Tensor, nn
 
-from dgtp_launch.learning.models.sage import Block
+from dgtp_launch.learning.models.base import Block, Inputs, Model
 from dgtp_launch.spec.errors import InputError, suggestion
-from dgtp_launch.spec.leg import Leg
+from dgtp_launch.spec.model import ModelCode, ModelSpec
 
 
-class UserModel:
-    def __init__(self, leg: Leg, reference: str, source: str) -> None:
-        path, _, self._name = reference.rpartition(":")
-        self._file = Path(path).name
-        self._classes = leg.partition.classes
+class UserModel(Model):
+    def __init__(self, spec: ModelSpec, code: ModelCode) -> None:
+        self._name, self._file, source = code.name, Path(code.path).name, code.source
+        self._classes = spec.out_width
         module = sys.modules["user_model"] = types.ModuleType("user_model")
         linecache.cache[self._file] = (len(source), None, source.splitlines(True), self._file)
         with self.blamed():
@@ -31,11 +29,11 @@ class UserModel:
         if not callable(build):
             known = [name for name, value in vars(module).items() if isinstance(value, type)] or ["a class"]
             raise InputError(f"{self._file} defines no {self._name}. {suggestion(self._name, known)}")
-        layers = len(leg.job.fanout)
+        layers = spec.layers
         offered = {
             "n_layers": layers,
             "num_layers": layers,
-            "dropout": leg.job.dropout,
+            "dropout": spec.dropout,
             "activation": torch.relu,
         }
         with self.blamed():
@@ -43,7 +41,7 @@ class UserModel:
             # A model's own default activation stands; the job has no setting for it.
             wanted = [p.name for p in further if p.name != "activation" or p.default is p.empty]
             named = {name: offered[name] for name in wanted if name in offered}
-            self.module = build(leg.partition.feature_width, leg.job.hidden, self._classes, **named)
+            self.module = build(spec.in_width, spec.hidden, self._classes, **named)
         if not isinstance(self.module, nn.Module) or not list(self.module.parameters()):
             raise InputError(f"{self._name} is not a torch.nn.Module with parameters. Name one that is.")
 
@@ -64,7 +62,8 @@ class UserModel:
                 "model(blocks, features). It may import only what the hosts have installed."
             ) from error
 
-    def __call__(self, blocks: list[Block], rows: Tensor) -> Tensor:
+    def outputs(self, inputs: Inputs) -> Tensor:
+        blocks, rows = inputs.blocks, inputs.rows
         sizes = [len(rows), *(len(block.indptr) - 1 for block in blocks)]
         with self.blamed():
             scores = self.module([_to_dgl(*each) for each in zip(blocks, sizes, strict=False)], rows)
@@ -78,7 +77,9 @@ class UserModel:
         return scores
 
 
-def _to_dgl(block: Block, sources: int) -> "dgl.DGLGraph":
+def _to_dgl(block: Block, sources: int) -> object:
+    import dgl
+
     degrees = block.indptr.long().diff()
     edges = (block.indices.long(), torch.repeat_interleave(degrees))
     return dgl.create_block(edges, num_src_nodes=sources, num_dst_nodes=len(degrees))

@@ -1,71 +1,55 @@
-"""Following a running leg: the progress bar, and when to checkpoint or stop."""
+"""Following a leg of training: the progress bar, and when to checkpoint or stop."""
 
 import time
 from collections import deque
+from collections.abc import Callable
 
 from dgtp_launch.cluster.supervision import Tell
 from dgtp_launch.run.legs.ledger import Ledger
 from dgtp_launch.run.legs.recording import Recording
-from dgtp_launch.run.signals import Signals
-from dgtp_launch.spec.control.events import (
-    Evaluated,
-    Updated,
-)
-from dgtp_launch.spec.control.message import (
-    Event,
-)
+from dgtp_launch.run.setup import Setup
+from dgtp_launch.spec.control.events import Updated
+from dgtp_launch.spec.control.message import Event
 from dgtp_launch.spec.control.orders import TakeSnapshot
-from dgtp_launch.spec.progress import Bar, Progress
+from dgtp_launch.spec.progress import Bar
+
+Pause = Callable[[Recording], bool]
+"""Whether the leg should end early, at a checkpoint."""
 
 
-class LegFollower:
-    def __init__(
-        self, ledger: Ledger, recording: Recording, bar: Bar, signals: Signals, progress: Progress
-    ) -> None:
-        self._ledger = ledger
-        self._recording = recording
-        self._leg = recording.leg
-        self._bar = bar
-        self._signals = signals
-        self._progress = progress
-        self._test_batches = 0
+class TrainingFollower:
+    def __init__(self, setup: Setup, ledger: Ledger, recording: Recording, bar: Bar, pause: Pause) -> None:
+        self._objective, self._leg = setup.objective, recording.leg
+        self._ledger, self._recording, self._bar, self._pause = ledger, recording, bar, pause
         self._recent: deque[Updated] = deque(maxlen=20)
         self._asked_after: float | None = None
         self._stop_after: int | None = None
+        ledger.begin(self._leg)
 
     def hear(self, event: Event, tell: Tell) -> None:
-        self._recording.hear(event)
         self._ledger.hear(event, tell)
         if isinstance(event, Updated):
             self._recent.append(event)
             self._bar.update(len(self._recording.update_times), self._detail())
-        elif isinstance(event, Evaluated) and self._leg.is_test:
-            self._test_batches += 1
-            self._bar.update(self._test_batches / self._leg.shape.workers)
 
-    def wants_to_stop(self, tell: Tell) -> bool:
+    def is_finished(self, tell: Tell) -> bool:
         ledger = self._ledger
-        if self._leg.is_test:
-            return self._signals.stop_requested
-        if self._signals.stop_requested and self._stop_after is None:
-            self._stop_after = ledger.saved_iterations + ledger.unsaved_iterations
-            self._progress.note("Saving a checkpoint. Press Ctrl-C again to stop at once.")
-        if not ledger.iterations_left or (
-            self._stop_after is not None and ledger.saved_iterations >= self._stop_after
-        ):
-            return True
+        if self._pause(self._recording) and self._stop_after is None:
+            self._stop_after = ledger.heard_iterations
         is_due = (
             self._stop_after is not None
             or time.monotonic() - ledger.saved_at > self._leg.job.checkpoint_seconds
         )
+        ledger.advance(tell, hurry=is_due)
+        goal = self._leg.stop if self._stop_after is None else self._stop_after
+        if not ledger.iterations_left or ledger.saved_iterations >= goal:
+            return True
         if is_due and self._asked_after != ledger.saved_at:
             self._asked_after = ledger.saved_at
             tell(TakeSnapshot(to="worker-0"))
         return False
 
     def position(self) -> str:
-        if self._leg.is_test:
-            return "during the test"
         done = len(self._recording.update_times)
         return f"in iteration {self._leg.start + done + 1}" if done else "while starting"
 
@@ -73,10 +57,9 @@ class LegFollower:
         first, last = self._recent[0], self._recent[-1]
         epoch = last.iteration // self._leg.schedule.iterations_per_epoch
         words = [f"epoch {epoch + 1}/{self._leg.job.epochs}", f"loss {last.loss:.3f}"]
-        if accuracy := next(reversed(self._ledger.history.valid_accuracies), None):
-            words.append(f"valid {accuracy:.3f}")
+        if (score := next(reversed(self._ledger.latest.valid_scores), None)) is not None:
+            words.append(f"valid {self._objective.metric.name} {score:.3f}")
         if (seconds := last.time - first.time) > 0:
-            words.append(
-                f"{(sum(event.nodes for event in self._recent) - first.nodes) / seconds:,.0f} nodes/s"
-            )
+            examples = sum(event.examples for event in self._recent) - first.examples
+            words.append(f"{examples / seconds:,.0f} {self._objective.examples_are}/s")
         return ", ".join(words)

@@ -1,20 +1,17 @@
 """What one leg's tasks measured: spans, volumes, the times of updates, and use of each host."""
 
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from statistics import fmean
 
 import numpy as np
 
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.metrics import append_metric
-from dgtp_launch.run.setup import Clock
+from dgtp_launch.run.clock import Clock
 from dgtp_launch.spec.control.events import (
-    Evaluated,
-    Forked,
-    Printed,
     Pulse,
-    SavedModel,
+    Results,
     Updated,
 )
 from dgtp_launch.spec.control.message import (
@@ -37,8 +34,10 @@ class Recording:
         )
         """Bytes by kind, source and destination, and then by iteration."""
         self.update_times: list[float] = []
-        self.saved_model = b""
-        self._validated_at: dict[int, float] = {}
+        self.reported_bytes: Counter[str] = Counter()
+        """What each task sent to the launcher, as far as it is large."""
+        self._gaps: list[float] = []
+        self._resumed_at = 0.0
         self._host_names = host_names
         self._folder = folder
         self._clock = clock
@@ -47,19 +46,14 @@ class Recording:
         self._sampled_at = time.monotonic()
 
     def hear(self, event: Event) -> None:
+        self.reported_bytes[event.task] += len(event.blob)
         match event:
-            case Printed():
-                self._folder.append_log(event.task, event.blob)
-            case Forked():
-                host = self._host_names[self.leg.placement[event.task]]
-                append_metric(self._folder.metrics, "task", task=event.task, host=host, pid=event.pid)
             case Updated():
+                self._gaps += [max(0.0, event.time - self._resumed_at)] if self.update_times else []
                 self.update_times.append(event.time)
-            case Evaluated():
-                epoch = event.step.epoch
-                self._validated_at[epoch] = max(event.time, self._validated_at.get(epoch, 0))
-            case SavedModel():
-                self.saved_model = event.blob
+                self._resumed_at = event.time
+            case Results() if self.leg.schedule.validates:
+                self._note_validation(event)
             case Pulse():
                 self.spans += event.spans
                 for flow_kind, source, destination, iteration, size_bytes in event.volumes:
@@ -71,15 +65,39 @@ class Recording:
     def traced_iterations(self) -> int:
         return min(self.leg.traced_iterations, len(self.update_times))
 
+    @property
+    def iterations_left(self) -> int:
+        return self.leg.stop - self.leg.start - len(self.update_times)
+
+    @property
+    def longest_step_seconds(self) -> float | None:
+        return max(self._gaps, default=None)
+
     def seconds_per_iteration(self) -> float | None:
         """The mean time between updates, without validation or the iterations that fill the pipeline."""
-        gaps = []
-        for index in range(1, len(self.update_times)):
-            epoch = (self.leg.start + index) // self.leg.schedule.iterations_per_epoch
-            start = max(self.update_times[index - 1], self._validated_at.get(epoch - 1, 0))
-            gaps.append(max(0.0, self.update_times[index] - start))
-        warm_up = min(PREFETCH_BATCHES * self.leg.shape.samplers_per_worker - 1, len(gaps) // 2)
-        return fmean(gaps[warm_up:]) if gaps else None
+        return fmean(self._gaps[min(self._warm_up, len(self._gaps) // 2) :]) if self._gaps else None
+
+    def latest_gaps(self, seconds: float, least: int) -> list[float]:
+        """As many of those times as fill that long. Empty until there are enough."""
+        total = 0.0
+        for index in range(len(self._gaps) - 1, self._warm_up - 1, -1):
+            if (total := total + self._gaps[index]) >= seconds and len(self._gaps) - index >= least:
+                return self._gaps[index:]
+        return []
+
+    @property
+    def _warm_up(self) -> int:
+        return PREFETCH_BATCHES * self.leg.shape.samplers_per_worker - 1
+
+    def _note_validation(self, event: Results) -> None:
+        """Its news may come after that of the update that followed it."""
+        first = (event.epoch + 1) * self.leg.schedule.iterations_per_epoch - self.leg.start
+        if first < len(self.update_times):
+            self._gaps[first - 1] = max(
+                0.0, min(self._gaps[first - 1], self.update_times[first] - event.time)
+            )
+        else:
+            self._resumed_at = max(self._resumed_at, event.time)
 
     def cpu_seconds(self) -> dict[str, np.ndarray]:
         """By task and traced iteration."""

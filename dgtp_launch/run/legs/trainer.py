@@ -1,175 +1,137 @@
-"""Training and testing as legs, each restarted from the last checkpoint when a task is lost."""
+"""Training and testing as legs, each of which starts from the last checkpoint."""
 
-import secrets
-from collections import Counter
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from dgtp_launch.cluster.cluster import Cluster
-from dgtp_launch.cluster.faults import TaskLostError
-from dgtp_launch.cluster.probe import ProbedHost
-from dgtp_launch.cluster.rates import FOLLOWS_FLOWS
-from dgtp_launch.cluster.supervision import Accounts, Supervisor
-from dgtp_launch.report.folder import RunFolder
-from dgtp_launch.report.metrics import append_metric
-from dgtp_launch.run.legs.follower import LegFollower
+from dgtp_launch.cluster.supervision import Accounts
+from dgtp_launch.run.evaluation import evaluation_of
+from dgtp_launch.run.legs.builder import build_leg
+from dgtp_launch.run.legs.follower import Pause, TrainingFollower
 from dgtp_launch.run.legs.ledger import Ledger
 from dgtp_launch.run.legs.recording import Recording
+from dgtp_launch.run.legs.results import AnswerFollower, SplitResults, inferring_orders
+from dgtp_launch.run.legs.runner import LegRunner
+from dgtp_launch.run.legs.snapshots import restoring_orders
+from dgtp_launch.run.placement.arrangement import Arrangement
 from dgtp_launch.run.placement.cache_planner import CachePlanner
-from dgtp_launch.run.placement.demands import demands_of
-from dgtp_launch.run.placement.placer import Arrangement
-from dgtp_launch.run.setup import Clock, Setup
-from dgtp_launch.run.signals import Signals
-from dgtp_launch.spec.control.message import (
-    Order,
-)
-from dgtp_launch.spec.control.orders import RestoreState
-from dgtp_launch.spec.control.requests import (
-    Shaping,
-)
-from dgtp_launch.spec.errors import InputError, RunError
-from dgtp_launch.spec.leg import Leg
-from dgtp_launch.spec.schedule import even_range
-from dgtp_launch.spec.shape import Placement
+from dgtp_launch.spec.control.orders import Infer
+from dgtp_launch.spec.model import without_optimiser
+from dgtp_launch.spec.resources import HostResources
 
 _TRACED_ITERATIONS = 100
 
 
 @dataclass
 class Stretch:
-    """A leg that ran to its end."""
+    """A leg of training that ran to its end."""
 
     arrangement: Arrangement
+    hosts: list[HostResources]
     recording: Recording
     accounts: Accounts
 
 
+class Tested(NamedTuple):
+    saved_model: bytes
+    results: np.ndarray
+
+
 @dataclass
 class Trainer:
-    setup: Setup
-    cluster: Cluster
-    hosts: list[ProbedHost]
-    shaping: list[Shaping]
-    cache: CachePlanner
-    compressed_share: float | None
-    folder: RunFolder
+    runner: LegRunner
     ledger: Ledger
-    clock: Clock
-    signals: Signals
-    restarts: int = 0
     first_update_time: float | None = None
     last_stretch: Stretch | None = None
+    _longest_step_seconds: float | None = None
+    _announced_stop: bool = False
 
-    def profile(self, arrangement: Arrangement) -> Stretch:
-        return self._run("Profiling", arrangement, self.setup.job.profile_iterations)
+    def profile(self, arrangement: Arrangement, cache: CachePlanner) -> Stretch:
+        most = self.runner.site.setup.job.profile_iterations
+        return self._train("Profiling", arrangement, cache, most, lambda _: False)
 
-    def train(self, arrangement: Arrangement) -> Stretch:
-        return self._run("Training", arrangement, None)
+    def train(self, arrangement: Arrangement, cache: CachePlanner, pause: Pause) -> Stretch:
+        return self._train("Training", arrangement, cache, None, pause)
 
-    def test(self, arrangement: Arrangement) -> Stretch:
-        return self._run("Testing", arrangement, 0)
+    def test(self, arrangement: Arrangement, cache: CachePlanner) -> Tested:
+        """With the best epoch's model."""
+        site, checkpoint = self.runner.site, self.ledger.checkpoint
+        setup, state = site.setup, checkpoint.state | checkpoint.best
+        count = 0 if setup.job.skip_test else setup.schedule.examples["test"]
+        method = evaluation_of(setup).test if count else "layers"
 
-    def _run(self, label: str, arrangement: Arrangement, most_iterations: int | None) -> Stretch:
-        admitted_bits = self.cache.admitted_bits(arrangement.working, arrangement.cache_bytes)
-        self._mark("stage", label)
-        while True:
-            leg = self._leg(arrangement, most_iterations)
-            recording = Recording(leg, self.setup.host_names, self.folder, self.clock)
-            steps = sum(1 for _ in leg.steps()) if leg.is_test else leg.stop - leg.start
+        def attempt() -> Tested:
+            results, admitted_bits = SplitResults(count), None
+            if method == "sampled":
+                leg = build_leg(
+                    site, arrangement, test_steps=True, longest_step_seconds=self._longest_step_seconds
+                )
+                orders = restoring_orders(leg, state, checkpoint.history.updates)
+                admitted_bits = cache.admitted_bits(arrangement.working, arrangement.cache_bytes)
+            else:
+                leg, question = (
+                    build_leg(site, None, method),
+                    Infer(wanted="split" if count else "nothing", send_model=True),
+                )
+                leg.placement = leg.placement if count else {"predictor-0": setup.store_hosts[0]}
+                orders = inferring_orders(leg, question, without_optimiser(state))
+            with setup.progress.bar("Testing", count) as bar:
+                follower = AnswerFollower(
+                    leg, count, results.add, bar, awaits_model=True, when="during the test"
+                )
+                self.runner.run(leg, follower, orders, admitted_bits)
+            return Tested(follower.saved_model, results.values)
+
+        self.runner.mark("stage", "Testing")
+        return self.runner.retrying(attempt, lambda: "the start of the test")
+
+    def rewind(self) -> str:
+        self.ledger.rewind()
+        return f"iteration {self.ledger.saved_iterations}"
+
+    def _train(
+        self, label: str, arrangement: Arrangement, cache: CachePlanner, most: int | None, pause: Pause
+    ) -> Stretch:
+        runner, ledger, setup = self.runner, self.ledger, self.runner.site.setup
+        admitted_bits = cache.admitted_bits(arrangement.working, arrangement.cache_bytes)
+        validation = evaluation_of(setup).valid
+
+        def attempt() -> Stretch:
+            start, left = ledger.saved_iterations, ledger.iterations_left
+            leg = build_leg(
+                runner.site,
+                arrangement,
+                None if validation == "sampled" else validation,
+                start=start,
+                stop=start + min(left, most or left),
+                resumed=bool(ledger.checkpoint.state),
+                former_order=ledger.history.former_order,
+                traced_iterations=most or _TRACED_ITERATIONS,
+                longest_step_seconds=self._longest_step_seconds,
+            )
+            assert runner.folder
+            recording = Recording(leg, setup.host_names, runner.folder, runner.clock)
+            orders = restoring_orders(leg, ledger.checkpoint.state, ledger.history.updates)
             try:
-                with self.setup.progress.bar(label, steps) as bar, self.signals.deferred():
-                    follower = LegFollower(self.ledger, recording, bar, self.signals, self.setup.progress)
-                    supervisor = Supervisor(self.cluster, self.hosts, self.shaping, leg, follower)
-                    stretch = Stretch(
-                        arrangement, recording, supervisor.run(admitted_bits, self._states(leg))
+                with setup.progress.bar(label, leg.stop - leg.start) as bar, runner.signals.deferred():
+                    follower = TrainingFollower(
+                        setup, ledger, recording, bar, lambda r: self._is_stopping() or pause(r)
                     )
-                    if recording.update_times:
-                        self.last_stretch = stretch
+                    accounts = runner.run(leg, follower, orders, admitted_bits, recording.hear)
+                    stretch = Stretch(arrangement, setup.hosts, recording, accounts)
+                    self.last_stretch = stretch if recording.update_times else self.last_stretch
+                    ledger.rewind()  # the workers may have run on past the checkpoint
                 return stretch
-            except TaskLostError as fault:
-                self._prepare_restart(fault)
             finally:
                 self.first_update_time = self.first_update_time or next(iter(recording.update_times), None)
+                self._longest_step_seconds = recording.longest_step_seconds or self._longest_step_seconds
 
-    def _prepare_restart(self, fault: TaskLostError) -> None:
-        most = self.setup.job.max_restarts
-        self.signals.check()
-        if self.restarts == most:
-            used_up = f" The {most} restarts that --max-restarts allows are used up." if most else ""
-            raise RunError(f"{fault}{used_up}")
-        self.restarts += 1
-        self.ledger.rewind()
-        self._mark("restart", str(fault))
-        position = f"iteration {self.ledger.saved_iterations}"
-        self.setup.progress.note(f"{fault} Restarting from {position} ({self.restarts} of {most}).")
+        runner.mark("stage", label)
+        return runner.retrying(attempt, self.rewind)
 
-    def _mark(self, kind: str, text: str) -> None:
-        append_metric(self.folder.metrics, kind, text=text, seconds=self.clock.seconds())
-
-    def _leg(self, arrangement: Arrangement, most_iterations: int | None) -> Leg:
-        placement = arrangement.placement
-        setup, start, left = self.setup, self.ledger.saved_iterations, self.ledger.iterations_left
-        return Leg(
-            job=setup.job,
-            model_source=setup.model_source,
-            partition=setup.partition,
-            shape=setup.shape,
-            placement=placement,
-            resting=arrangement.resting,
-            start=start,
-            stop=start + (left if most_iterations is None else min(left, most_iterations)),
-            is_test=most_iterations == 0,
-            resumed=self.ledger.checkpoint.state is not None,
-            traced_iterations=most_iterations or _TRACED_ITERATIONS,
-            addresses=[host.address for host in self.hosts],
-            threads=self._threads(placement),
-            gpus=self._gpus(placement),
-            reports_flows=any(each.mode in FOLLOWS_FLOWS for each in self.shaping),
-            compressed_share=self.compressed_share,
-            token=secrets.token_hex(16),
-        )
-
-    def _threads(self, placement: Placement) -> dict[str, int]:
-        """Workers divide their host's cores, and their machine's where hosts share one."""
-        homes = {
-            worker.name: self.setup.hosts[placement[worker.name]]
-            for worker in self.setup.shape.tasks("worker")
-        }
-        on_host = Counter(host.name for host in homes.values())
-        on_machine = Counter(host.machine for host in homes.values())
-        return {
-            worker: max(
-                1, int(min(h.cpus / on_host[h.name], (h.machine_cpus or h.cpus) / on_machine[h.machine]))
-            )
-            for worker, h in homes.items()
-        }
-
-    def _gpus(self, placement: Placement) -> dict[str, int]:
-        if not demands_of(self.setup, {}, {})["worker"].gpus:
-            return {}
-        gpus: dict[str, int] = {}
-        for worker in self.setup.shape.tasks("worker"):
-            host = self.setup.hosts[placement[worker.name]]
-            gpus[worker.name] = sum(placement[other] == placement[worker.name] for other in gpus)
-            if gpus[worker.name] >= host.gpus:
-                raise InputError(f"The plan puts more workers on {host.name} than it has GPUs. Plan again.")
-        return gpus
-
-    def _states(self, leg: Leg) -> list[Order]:
-        """Each parameter server's shard of the checkpoint. The test uses the best epoch's values."""
-        checkpoint = self.ledger.checkpoint
-        if (state := checkpoint.state) is None:
-            return []
-        if leg.is_test and checkpoint.best_values is not None:
-            state = np.stack([checkpoint.best_values, *state[1:]])
-        return [
-            RestoreState(
-                to=server.name,
-                updates=checkpoint.history.updates,
-                blob=state[
-                    :, even_range(state.shape[1], leg.shape.parameter_servers, server.number)
-                ].tobytes(),
-            )
-            for server in leg.shape.tasks("ps")
-        ]
+    def _is_stopping(self) -> bool:
+        if self.runner.signals.stop_requested and not self._announced_stop:
+            self._announced_stop = True
+            self.runner.progress.note("Saving a checkpoint. Press Ctrl-C again to stop at once.")
+        return self._announced_stop

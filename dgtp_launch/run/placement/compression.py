@@ -22,7 +22,7 @@ def compressed_share(setup: Setup) -> float | None:
 
 
 def _some_rows(setup: Setup, part: int) -> np.ndarray:
-    rows = np.load(setup.partition_folder / f"part{part}/features.npy", mmap_mode="r")
+    rows = setup.data.array(f"part{part}/features")
     with np.errstate(over="ignore"):  # features too large for float16 are reported through the loss
         return rows[:: max(1, rows.nbytes // _SAMPLE_BYTES_PER_PART)].astype(
             row_dtype(setup.job, setup.partition)

@@ -1,36 +1,25 @@
-"""Choosing where tasks run: before the profile, from it, or from a saved plan.
+"""Choosing where tasks run: before the profile, and from it.
 
 The simulator is imported where it is used, because loading numba would delay the first iteration.
 """
 
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
+from dgtp_launch.planner.inputs.guess import Guess
 from dgtp_launch.planner.search.start import initial_placement
-from dgtp_launch.report.summary import Advice
+from dgtp_launch.run.placement.arrangement import Arrangement
 from dgtp_launch.run.placement.cache_planner import CachePlanner
-from dgtp_launch.run.placement.demands import demands_of
+from dgtp_launch.run.placement.demands import demands_of, roles_by_host
 from dgtp_launch.run.setup import Setup
 from dgtp_launch.shaping.tree import LINK_FRACTION
 from dgtp_launch.spec.errors import InputError
-from dgtp_launch.spec.files.stored import load
-from dgtp_launch.spec.plan import Plan, PlanOptions, Prediction, ShapingMode
+from dgtp_launch.spec.plan import Advice, PlacementStrategy, Plan, PlanOptions, Prediction, ShapingMode
 from dgtp_launch.spec.profile import Profile
-from dgtp_launch.spec.resources import HostResources
+from dgtp_launch.spec.resources import Demands, HostResources
 from dgtp_launch.spec.shape import Placement
 
 # Before the profile, the tasks' own memory is unknown.
 _FREE_SHARE_UNPROFILED, _FREE_SHARE_PROFILED = 0.25, 0.5
-
-
-class Arrangement(NamedTuple):
-    placement: Placement
-    cache_bytes: list[int]
-    resting: list[str]
-
-    @property
-    def working(self) -> Placement:
-        return {task: host for task, host in self.placement.items() if task not in self.resting}
 
 
 def _usable(host: HostResources, mode: ShapingMode, cache_bytes: int) -> HostResources:
@@ -57,80 +46,82 @@ class Placer:
             seed=job.seed,
             shaping=max(modes, key=modes.count),
             priority=job.priority,
+            # A user's model may draw, or normalise, differently when its batches are divided differently.
+            balance=bool(job.built_in_model) if job.balance is None else job.balance,
+            choose_servers=job.parameter_servers == "auto",
         )
 
     def first(self) -> Arrangement:
         """Where the job is profiled."""
-        setup, demands = self._setup, demands_of(self._setup, {}, {})
-        placement = initial_placement(setup.shape, self._hosts, demands, setup.job.placement, setup.job.seed)
+        setup, job, demands = self._setup, self._setup.job, demands_of(self._setup)
+        sizes = self.cache.sizes(self._initial(demands, "colocate"), demands, _FREE_SHARE_UNPROFILED)
+        missed = [1 - size / remote for h, size in enumerate(sizes) if (remote := self.cache.remote_bytes(h))]
+        guess = Guess.of(
+            4 * setup.traits.parameter_count,
+            job.batch_size,
+            job.fanout,
+            setup.partition.nodes,
+            setup.partition.edges,
+            self.cache.row_bytes,
+            max(missed, default=0),
+        )
+        placement = self._initial(demands, job.placement, guess)
         return Arrangement(placement, self.cache.sizes(placement, demands, _FREE_SHARE_UNPROFILED), [])
+
+    def adopt(self, saved: Plan) -> Plan:
+        if self._setup.job.cache == "auto" and len(saved.cache_bytes) == len(saved.hosts):
+            return saved
+        return saved.model_copy(update={"cache_bytes": self.cache.stated_bytes()})
 
     def plan(self, profile: Profile) -> Plan:
         from dgtp_launch.planner.plan import plan_job
 
         # The search cannot know which samplers will share a cache, so its choice is then judged exactly.
-        profiled = self._arrange(profile, profile.placement, [])
-        hopeful = self.cache.remaining(None, profiled.cache_bytes)
-        plan = plan_job(profile, self._hosts, self._options, hopeful, self._setup.progress)
-        together = initial_placement(
-            profile.shape, self._hosts, profile.demands, "colocate", self._options.seed
-        )
-        colocated = self._arrange(profile, together, [])
-        chosen = self._arrange(profile, plan.placement, plan.resting)
+        setup, together = self._setup, self._initial(profile.demands, "colocate")
+        colocated = Arrangement(together, self._cache_bytes(profile, together), [])
+        hopeful = self.cache.remaining(None, colocated.cache_bytes)
+        plan = plan_job(profile, self._hosts, self._options, hopeful, setup.progress, setup.store_hosts)
+        chosen = Arrangement.of(plan)._replace(cache_bytes=self._cache_bytes(profile, plan.placement))
         baseline, prediction = self.predict(profile, colocated), self.predict(profile, chosen)
+        exact = {"prediction": prediction, "colocated_seconds_per_iteration": baseline.seconds_per_iteration}
         if (
             self._options.strategy == "etp"
-            and baseline.seconds_per_iteration < prediction.seconds_per_iteration
+            and baseline.seconds_with_validation < prediction.seconds_with_validation
         ):
-            chosen, prediction = colocated, baseline
-        exact = {"prediction": prediction, "colocated_seconds_per_iteration": baseline.seconds_per_iteration}
+            chosen, exact = colocated, exact | {"prediction": baseline, "shape": profile.shape}
         return plan.model_copy(update=exact | chosen._asdict())
 
     def predict(self, profile: Profile, arrangement: Arrangement) -> Prediction:
         from dgtp_launch.planner.plan import predict
 
-        placement, cache_bytes, resting = arrangement
-        remaining = self.cache.remaining(arrangement.working, cache_bytes)
-        return predict(profile, self._hosts, placement, self._options, remaining, resting)
+        return predict(profile, *self._for_planner(arrangement))
 
     def advise(self, profile: Profile, arrangement: Arrangement) -> list[Advice]:
         from dgtp_launch.planner.advice import what_would_help
 
-        placement, cache_bytes, resting = arrangement
+        return what_would_help(profile, *self._for_planner(arrangement))
+
+    def seconds_to_move(self, arrangement: Arrangement, plan: Plan) -> float:
+        """Tasks start anew in any case. What a move adds is filling the caches that it makes cold."""
+        before, after = (self._samplers_by_host(each) for each in (arrangement, Arrangement.of(plan)))
+        cold = [host for host, samplers in enumerate(after) if samplers and not before[host]]
+        return max((plan.cache_bytes[h] / self._hosts[h].in_bytes_per_second for h in cold), default=0)
+
+    def _samplers_by_host(self, arrangement: Arrangement) -> list[int]:
+        return [counts["sampler"] for counts in roles_by_host(arrangement.working, len(self._hosts))]
+
+    def _initial(
+        self, demands: Demands, strategy: PlacementStrategy, guess: Guess | None = None
+    ) -> Placement:
+        setup = self._setup
+        return initial_placement(
+            setup.shape, self._hosts, demands, strategy, setup.job.seed, setup.store_hosts, guess
+        )
+
+    def _cache_bytes(self, profile: Profile, placement: Placement) -> list[int]:
+        return self.cache.sizes(placement, profile.demands, _FREE_SHARE_PROFILED)
+
+    def _for_planner(self, arrangement: Arrangement) -> tuple[Any, ...]:
+        placement, cache_bytes, resting, *shares = arrangement
         remaining = self.cache.remaining(arrangement.working, cache_bytes)
-        found = what_would_help(profile, self._hosts, placement, self._options, remaining, resting)
-        return [
-            Advice(change=each.change, seconds_per_iteration=each.seconds_per_iteration) for each in found
-        ]
-
-    def load(self, path: Path) -> Plan:
-        plan, setup = load(Plan, path), self._setup
-        fix = "Make a new one with `dgtp-launch profile` and `dgtp-launch plan`, or leave out --plan."
-        if plan.partition != setup.partition.digest:
-            raise InputError(f"{path} was made for another partition or data set. {fix}")
-        if plan.job != setup.job_digest or plan.shape != setup.shape:
-            raise InputError(
-                f"{path} was made for another job: its model, batches or task counts differ. {fix}"
-            )
-        if plan.hosts != setup.host_names:
-            raise InputError(f"{path} was made for other hosts ({', '.join(plan.hosts)}). {fix}")
-        placement = plan.placement
-        complete = placement.keys() == {task.name for task in setup.shape.tasks()}
-        in_range = set(placement.values()) <= set(range(len(plan.hosts)))
-        if not (
-            complete and in_range and all(placement[s.name] == s.number for s in plan.shape.tasks("store"))
-        ):
-            raise InputError(f"{path} must give every task a host from 0 up, and store i host i. {fix}")
-        only_samplers = set(plan.resting) <= {sampler.name for sampler in plan.shape.tasks("sampler")}
-        teams = [plan.shape.working_samplers(worker, plan.resting) for worker in plan.shape.tasks("worker")]
-        if not (only_samplers and all(teams)):
-            raise InputError(
-                f"{path} may list only samplers as resting, and must leave each worker one. {fix}"
-            )
-        if setup.job.cache == "auto" and len(plan.cache_bytes) == len(plan.hosts):
-            return plan
-        return plan.model_copy(update={"cache_bytes": self.cache.stated_bytes()})
-
-    def _arrange(self, profile: Profile, placement: Placement, resting: list[str]) -> Arrangement:
-        cache_bytes = self.cache.sizes(placement, profile.demands, _FREE_SHARE_PROFILED)
-        return Arrangement(placement, cache_bytes, resting)
+        return self._hosts, placement, self._options, remaining, resting, *shares

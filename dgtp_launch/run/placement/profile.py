@@ -1,32 +1,52 @@
 """From a recorded leg to the profile that the planner reads."""
 
+from collections import Counter
 from statistics import fmean
 
 import numpy as np
 
 from dgtp_launch.run.legs.recording import Recording
 from dgtp_launch.run.legs.trainer import Stretch
-from dgtp_launch.run.placement.demands import demands_of, squeezed_cpus
+from dgtp_launch.run.placement.demands import demands_of
 from dgtp_launch.run.setup import Setup
-from dgtp_launch.spec.profile import FlowProfile, Profile, TaskProfile
-from dgtp_launch.spec.shape import ROLES, FlowKind, Task
+from dgtp_launch.spec.profile import EpochCosts, FlowProfile, Profile, TaskProfile
+from dgtp_launch.spec.resources import Demand
+from dgtp_launch.spec.shape import PREFETCH_BATCHES, ROLES, FlowKind, Task
+
+# What crossing the network costs each end, beyond passing through shared memory.
+_MESSAGE_CPU_SECONDS, _BYTE_CPU_SECONDS, _COMPRESSED_BYTE_CPU_SECONDS = 100e-6, 0.5e-9, 1.5e-9
 
 
-def _flows(recording: Recording, length: int) -> list[FlowProfile]:
-    shape = recording.leg.shape
+def describes(profile: Profile, setup: Setup) -> bool:
+    return (profile.partition, profile.job, profile.shape) == (
+        setup.partition.digest,
+        setup.job_digest,
+        setup.shape,
+    )
+
+
+def _flows(recording: Recording, length: int, warm_up: int) -> list[FlowProfile]:
+    shape, steady = recording.leg.shape, range(recording.leg.start + warm_up, recording.leg.start + length)
+    fetched: Counter[tuple[str | None, str]] = Counter()
+    for span in recording.spans:
+        fetched[span.source, span.task] += (
+            span.size_bytes if span.kind == "features" and span.iteration in steady else 0
+        )
 
     def series(kind: str, source: Task, destination: Task) -> np.ndarray:
         sizes = recording.volumes[kind, source.name, destination.name]
         return np.array([sizes[recording.leg.start + index] for index in range(length)])
 
     def flow(kind: FlowKind, source: Task, destination: Task) -> FlowProfile:
-        row_ids = series("row_ids", source, destination)
+        row_ids, volumes = series("row_ids", source, destination), series(kind, source, destination)
+        share = fetched[source.name, destination.name] / max(volumes[warm_up:].sum(), 1)
         return FlowProfile(
             kind=kind,
             source=source.name,
             destination=destination.name,
-            volumes=(series(kind, source, destination) + row_ids).tolist(),
+            volumes=(volumes + row_ids).tolist(),
             row_id_bytes=row_ids.tolist() if kind == "requests" else [],
+            fetched_share=min(share, 1) if kind == "features" else 1,
         )
 
     flows = []
@@ -50,8 +70,14 @@ def build_profile(setup: Setup, stretch: Stretch) -> Profile | None:
     seconds = recording.cpu_seconds()
     pace = pace or float(sum(series.mean() for series in seconds.values()))
     memory = {task: account.own_bytes for task, account in stretch.accounts.tasks.items()}
-    cpus = {role: fmean(seconds[task.name].mean() for task in shape.tasks(role)) / pace for role in ROLES}
-    memory_bytes = {role: max(memory[task.name] for task in shape.tasks(role)) for role in ROLES}
+    warm_up = min(PREFETCH_BATCHES * shape.samplers_per_worker, length // 2)
+    measured = {
+        role: Demand(
+            cpus=round(fmean(seconds[task.name][warm_up:].mean() for task in shape.tasks(role)) / pace, 3),
+            memory_bytes=max(memory[task.name] for task in shape.tasks(role)),
+        )
+        for role in ROLES
+    }
     return Profile(
         partition=setup.partition.digest,
         job=setup.job_digest,
@@ -59,10 +85,31 @@ def build_profile(setup: Setup, stretch: Stretch) -> Profile | None:
         hops=len(setup.job.fanout),
         hosts=setup.hosts,
         placement=placement,
-        demands=demands_of(setup, squeezed_cpus(setup, placement, cpus), memory_bytes),
+        demands=demands_of(setup, measured),
         tasks={
             task: TaskProfile(seconds=seconds[task].tolist(), memory_bytes=memory[task]) for task in placement
         },
-        flows=_flows(recording, length),
+        flows=_flows(recording, length, warm_up),
         seconds_per_iteration=pace,
+        warm_up_iterations=warm_up,
+        epoch=_epoch_costs(setup, recording),
+        message_cpu_seconds=_MESSAGE_CPU_SECONDS,
+        byte_cpu_seconds=_BYTE_CPU_SECONDS
+        if recording.leg.compressed_share is None
+        else _COMPRESSED_BYTE_CPU_SECONDS,
+    )
+
+
+def _epoch_costs(setup: Setup, recording: Recording) -> EpochCosts:
+    """Checkpoints give way to training. Only the state that predictors validate must leave the servers."""
+    schedule = recording.leg.schedule
+    if not schedule.validates:
+        return EpochCosts(
+            iterations=schedule.iterations_per_epoch, checkpoint_bytes=4 * setup.traits.parameter_count
+        )
+    steps, training_batch = schedule.steps_in("valid"), min(schedule.global_batch, schedule.examples["train"])
+    return EpochCosts(
+        iterations=schedule.iterations_per_epoch,
+        validation_steps=steps,
+        validation_batch_ratio=schedule.examples["valid"] / steps / training_batch if steps else 1,
     )

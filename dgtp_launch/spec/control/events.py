@@ -1,10 +1,11 @@
 """What the launcher hears about tasks."""
 
+from typing import Literal
+
 from pydantic import BaseModel
 
 from dgtp_launch.spec.control.message import Event
 from dgtp_launch.spec.leg import Span
-from dgtp_launch.spec.schedule import Step
 
 
 class Timed(Event):
@@ -36,27 +37,37 @@ class Updated(Timed):
     """An iteration is complete."""
 
     iteration: int
-    nodes: int
+    examples: int
     loss: float
+    snapshot_kept: bool
 
 
 class Snapshot(Event):
-    """The blob is a parameter server's state."""
+    """The blob is a parameter server's state, as packed arrays."""
 
     iterations: int
-    updates: int
+    with_optimiser: bool
 
 
-class Evaluated(Timed):
-    step: Step
+class Computed(Event):
+    """A predictor has the outputs of its nodes."""
+
+
+class Results(Timed):
+    """The blob has packed arrays: the `positions` of some subjects, and what was found for them."""
+
+    epoch: int
+
+
+class Slow(Event):
+    """A step is taking far longer than the others did."""
+
+    seconds: float
+    stack: str
 
 
 class SavedModel(Event):
     """The blob is the content of model.pt."""
-
-
-class Done(Event):
-    pass
 
 
 class Arrivals(BaseModel):
@@ -88,10 +99,14 @@ class Frozen(Fault):
     pass
 
 
+class Hung(Slow, Fault):
+    pass
+
+
 class Failed(Fault):
     text: str
     bad_input: bool = False
-    out_of_memory: bool = False
+    out_of: Literal["memory", "GPU memory"] | None = None
 
 
 class PeerLost(Fault):

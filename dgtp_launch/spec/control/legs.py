@@ -1,8 +1,18 @@
-"""The requests that start, shape and stop a leg on one host."""
+"""The requests that try the model, and that start, shape and stop a leg on one host."""
 
 from typing import Any
 
 from dgtp_launch.spec.control.message import Message, Reply, Request
+from dgtp_launch.spec.model import ModelSpec, ModelTraits
+
+
+class ModelTried(Reply):
+    traits: ModelTraits
+
+
+class TryModel(Request[ModelTried]):
+    model: ModelSpec
+    slow_seconds: float
 
 
 class StartLeg(Request[Reply]):

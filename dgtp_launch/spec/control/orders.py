@@ -1,6 +1,12 @@
-"""What the launcher tells tasks."""
+"""What the launcher tells tasks. A model's state travels in the blob, as packed arrays."""
+
+from typing import Literal
 
 from dgtp_launch.spec.control.message import Order
+from dgtp_launch.spec.dataset import Split
+
+SAVED_MODEL = "model.pt"
+"""In place of a state: the name of an array with the bytes of that file."""
 
 
 class Go(Order):
@@ -8,17 +14,39 @@ class Go(Order):
 
 
 class RestoreState(Order):
-    """The blob is a parameter server's share of a checkpoint."""
+    """A parameter server's share of a checkpoint."""
 
     updates: int
 
 
 class TakeSnapshot(Order):
-    pass
+    """To the first worker: have the servers keep a copy of their state after the next iteration."""
 
 
-class SnapshotReceived(Order):
-    pass
+class SendSnapshot(Order):
+    iterations: int
+    with_optimiser: bool
+
+
+class DropSnapshots(Order):
+    through: int
+    but: list[int]
+
+
+class Infer(Order):
+    """To every predictor: get outputs with this state, and send the results."""
+
+    wanted: Literal["split", "nodes", "pairs", "top", "nothing"]
+    """A split's subjects, every node, the blob's `pairs`, or each node's best new links."""
+    split: Split = "test"
+    epoch: int = 0
+    embeddings: bool = False
+    top: int = 0
+    send_model: bool = False
+
+
+class ResultsReceived(Order):
+    """A predictor sends only a few messages ahead, so that they do not pile up behind a slow link."""
 
 
 class GiveAccount(Order):

@@ -7,7 +7,8 @@ are predictable, but only once they lie apart from the mantissas.
 import numpy as np
 import zstandard
 
-from dgtp_launch.tasks.transport.channel import Channel, decode, message_offsets, read_header
+from dgtp_launch.spec.control.arrays import read_frame, read_header
+from dgtp_launch.tasks.transport.channel import ROWS, Channel
 
 # The smallest search for repeats: it finds runs of zeros, and the rest of the gain is Huffman coding.
 _PARAMETERS = zstandard.ZstdCompressionParameters(
@@ -29,7 +30,7 @@ def _expand_rows(frames: list[np.ndarray], target_bytes: np.ndarray) -> None:
 
 
 class CompressedChannel(Channel):
-    """Carries a message over another channel, with its first array compressed if that is a matrix of rows."""
+    """Carries a message over another channel, with its rows compressed."""
 
     def __init__(self, carrier: Channel, slots: int) -> None:
         super().__init__(carrier.peer, slots)
@@ -44,17 +45,18 @@ class CompressedChannel(Channel):
 
     def _transmit(self, slot: int, size_bytes: int) -> None:
         message = self._out[:size_bytes]
-        iteration, arrays = decode(message)
-        if arrays and arrays[0].ndim == 2:
-            start = message_offsets([(array.dtype, array.shape) for array in arrays])[0]
-            before, after = message[:start], message[start + arrays[0].nbytes :]
-            self._carrier.send(iteration, before, after, *compress_rows(arrays[0]))
-        else:
-            self._carrier.send(iteration, message, message[:0])
+        iteration, frame = read_header(message).iteration, read_frame(message)
+        if (rows := frame.views(message).get(ROWS)) is None:
+            return self._carrier.send(iteration, {"before": message, "after": message[:0]})
+        start = frame.offsets[ROWS]
+        planes = {str(byte): plane for byte, plane in enumerate(compress_rows(rows))}
+        self._carrier.send(
+            iteration, {"before": message[:start], "after": message[start + rows.nbytes :], **planes}
+        )
 
     def _incoming(self, slot: int) -> np.ndarray:
-        before, after, *frames = self._carrier.read(slot).arrays
-        size_bytes = read_header(before)[0]
+        before, after, *frames = self._carrier.read(slot).arrays.values()
+        size_bytes = read_header(before).size_bytes
         if size_bytes > len(self._in[slot]):
             self._in[slot] = np.empty(2 * size_bytes, np.uint8)
         message, rows_end = self._in[slot], size_bytes - len(after)

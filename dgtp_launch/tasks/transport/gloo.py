@@ -13,9 +13,10 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
+from dgtp_launch.spec.control.arrays import read_header
 from dgtp_launch.spec.control.connections import Ends
-from dgtp_launch.spec.leg import Pair
-from dgtp_launch.tasks.transport.channel import Channel, PeerLostError, read_header
+from dgtp_launch.spec.pairs import Pair
+from dgtp_launch.tasks.transport.channel import Channel, PeerLostError
 from dgtp_launch.tasks.transport.sockets import borrowed, open_sockets
 
 # Gloo accepts a message shorter than the buffer that waits for it, so a small one needs a single
@@ -154,7 +155,7 @@ class GlooChannel(Channel):
 
     def _incoming(self, slot: int) -> np.ndarray:
         self._receive_into(self._in[slot][:HEAD_BYTES], _HEAD)
-        size_bytes, iteration, _ = read_header(self._in[slot])
+        size_bytes, iteration = read_header(self._in[slot])
         started = None
         if size_bytes > HEAD_BYTES:
             started = time.time()

@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from dgtp_launch.report.checkpoints import Checkpoint, History, load_checkpoint, save_checkpoint
+from dgtp_launch.run.checkpoints import Checkpoint, History, load_checkpoint, save_checkpoint
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.progress import Progress
 
 
 def save(folder, updates):
     history = History(batches="b", feature_width=1, classes=2, updates=updates)
-    save_checkpoint(Checkpoint(history, np.full((3, 1000), updates, np.float32)), folder)
+    save_checkpoint(Checkpoint(history, {"parameters": np.full(3000, updates, np.float32)}), folder)
     return folder / f"{updates:09d}.npz"
 
 
@@ -22,10 +22,10 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before(tmp_path):
     first, second, third = (save(tmp_path, updates) for updates in (1, 2, 3))
     assert not first.exists()
     flip_a_byte(third)
-    assert (load_checkpoint(tmp_path, Progress()).state == 2).all()
+    assert (load_checkpoint(tmp_path, [], Progress()).state["parameters"] == 2).all()
     second.write_bytes(second.read_bytes()[:100])
     with pytest.raises(InputError, match=r"Every checkpoint in .* is damaged"):
-        load_checkpoint(tmp_path, Progress())
+        load_checkpoint(tmp_path, [], Progress())
 
 
 def test_loading_runs_no_code(tmp_path):
@@ -35,5 +35,5 @@ def test_loading_runs_no_code(tmp_path):
 
     np.savez(tmp_path / "1.npz", history=np.array([Payload()]), state=np.zeros((3, 1), "f"), best_values=[])
     with pytest.raises(InputError, match="damaged"):
-        load_checkpoint(tmp_path, Progress())
+        load_checkpoint(tmp_path, [], Progress())
     assert not (tmp_path / "ran").exists()

@@ -1,6 +1,7 @@
 """Turning sampled neighbours into the layers of a batch."""
 
 import itertools
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,30 @@ def owner_runs(nodes: np.ndarray, boundaries: np.ndarray) -> list[tuple[int, sli
         cuts = (start + np.searchsorted(nodes[start:stop], boundaries)).tolist()
         runs += [(part, slice(a, b)) for part, (a, b) in enumerate(itertools.pairwise(cuts)) if a < b]
     return runs
+
+
+def positions_by_part(runs: list[tuple[int, slice]]) -> dict[int, np.ndarray]:
+    pieces = defaultdict(list)
+    for part, run in runs:
+        pieces[part].append(np.arange(run.start, run.stop))
+    return {part: np.concatenate(found) for part, found in pieces.items()}
+
+
+def without_edges(
+    nodes: np.ndarray, counts: np.ndarray, neighbours: np.ndarray, edges: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`counts` and `neighbours` less the given pairs of nodes, in either direction."""
+    ends, places = np.unique(edges, return_inverse=True)
+    first, second = places.reshape(-1, 2).T
+    hidden = np.concatenate([first * len(ends) + second, second * len(ends) + first])
+    rows = np.repeat(np.arange(len(nodes)), counts)
+    suspects = np.flatnonzero(np.isin(nodes, ends)[rows])
+    suspects = suspects[np.isin(neighbours[suspects], ends)]
+    drawn = np.searchsorted(ends, nodes[rows[suspects]]) * len(ends) + np.searchsorted(
+        ends, neighbours[suspects]
+    )
+    dropped = suspects[np.isin(drawn, hidden)]
+    return counts - np.bincount(rows[dropped], minlength=len(nodes)), np.delete(neighbours, dropped)
 
 
 class LayerBuilder:

@@ -1,0 +1,121 @@
+"""A run's data: its partition, and whether that is still what the run was trained on."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from dgtp_launch.data.cache import intact_partition
+from dgtp_launch.data.content import content_digest
+from dgtp_launch.data.prepare import prepare_partition, released_partition
+from dgtp_launch.learning.objectives import OBJECTIVES
+from dgtp_launch.report.folder import RunFolder
+from dgtp_launch.report.summary import Summary
+from dgtp_launch.run.checkpoints import batches_of_format_1, load_history
+from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.files.stored import default_data_dir, load
+from dgtp_launch.spec.job import Job, load_job
+from dgtp_launch.spec.partition import Partition
+from dgtp_launch.spec.profile import Profile
+from dgtp_launch.spec.progress import Progress
+from dgtp_launch.spec.training_data import TrainingData
+
+
+@dataclass(frozen=True)
+class RunData:
+    partition: Partition
+    folder: Path
+    remembered: TrainingData | None = None
+    """What an earlier start of the run wrote down."""
+
+    def array(self, name: str) -> np.ndarray:
+        return np.asarray(np.load(self.folder / f"{name}.npy", mmap_mode="r"))
+
+    @cached_property
+    def content(self) -> str:
+        return content_digest(self.partition, self.folder)
+
+    @cached_property
+    def description(self) -> TrainingData:
+        partition, reading = self.partition, self.partition.reading
+        if self.remembered:
+            return self.remembered
+        return TrainingData(
+            content=self.content,
+            read_as_format_1=reading is None,
+            arrays=[name for name in partition.files if "/" not in name],
+            nodes=partition.nodes,
+            statistics=OBJECTIVES[partition.task].statistics(self.array),
+            **partition.model_dump(
+                include={"symmetric", "ogb_name", "feature_width", "classes", "multilabel"}
+            ),
+            **(reading.model_dump(include={"encoding", "class_labels", "target_names"}) if reading else {}),
+        )
+
+    def announce(self, progress: Progress) -> None:
+        partition = self.partition
+        sizes = f"{partition.nodes:,} nodes, {partition.edges:,} edges, {partition.parts} parts"
+        progress.note(f"{partition.name}: {'generated data, ' if partition.generated else ''}{sizes}")
+        for line in partition.reading.lines if partition.reading else ():
+            progress.note(f"  {line}")
+
+
+def data_dir_of(job: Job) -> Path:
+    return job.data_dir or default_data_dir()
+
+
+def parts_of(run: RunFolder) -> int | None:
+    """For a run whose config.yaml does not say. Each of its hosts had one."""
+    with suppress(InputError):
+        return len(load(Summary, run.summary).shaping) or None
+    return None
+
+
+def data_for(job: Job, parts: int, run: RunFolder | None, progress: Progress) -> RunData:
+    """For an earlier `run`, other data is refused."""
+    remembered = _remembered(run, data_dir_of(job), progress) if run else None
+    if remembered and remembered.read_as_format_1:
+        found = released_partition(job.data, parts, data_dir_of(job), progress)
+        if found and (data := RunData(*found, remembered)).content == remembered.content:
+            return data
+    data = RunData(*prepare_partition(job.data, parts, data_dir_of(job), progress), remembered)
+    if run and remembered and data.content != remembered.content:
+        raise _other_data(run)
+    history, sizes = (
+        run and load_history(run.checkpoints),
+        (data.partition.feature_width, data.partition.classes),
+    )
+    if run and history and (history.feature_width, history.classes) != sizes:
+        raise _other_data(run)
+    return data
+
+
+def _other_data(run: RunFolder) -> InputError:
+    return InputError(
+        f"{run} was trained on other data: the edges, features, labels or splits have changed since. "
+        "Resume with its own data set, or start a new run. "
+        "To use its model on this graph, there is `dgtp-launch predict`."
+    )
+
+
+def _remembered(run: RunFolder, data_dir: Path, progress: Progress) -> TrainingData | None:
+    if run.data.exists():
+        return load(TrainingData, run.data)
+    # Runs of format 1 knew their data only by the digest of one partition, which has to be found again.
+    if not (history := load_history(run.checkpoints)):
+        return None
+    job, profiled = load_job(run.config, {}), None
+    with suppress(InputError):
+        profiled = load(Profile, run.profile).partition
+    for manifest in data_dir.expanduser().glob("partitions/[!.]*/partition.json"):
+        with suppress(InputError):
+            digest = load(Partition, manifest).digest
+            is_its = digest == profiled or history.batches == batches_of_format_1(digest, job)
+            if is_its and (partition := intact_partition(manifest.parent)):
+                return RunData(partition, manifest.parent).description
+    progress.note(
+        f"The partition of {run} is no longer cached, so only the sizes of its data can be checked."
+    )
+    return None

@@ -1,0 +1,50 @@
+"""Whether validation, the test and predictions see every neighbour, and by which method."""
+
+from collections import Counter
+from typing import NamedTuple
+
+from dgtp_launch.run.setup import Setup
+from dgtp_launch.spec.dataset import Split
+from dgtp_launch.spec.leg import InferenceMethod
+
+# A model may keep several rows of the hidden width for each edge, as attention does.
+_WHOLE_GRAPH_SHARE_OF_MEMORY = 1 / 8
+_FULL_TEST_SHARE_OF_GRAPH = 0.1
+
+METHODS: dict[InferenceMethod, str] = {
+    "layers": "every neighbour, layer by layer",
+    "whole": "every neighbour, on the whole graph at once",
+    "sampled": "sampled neighbours",
+}
+
+
+class Evaluation(NamedTuple):
+    valid: InferenceMethod
+    test: InferenceMethod
+
+
+def best_method(setup: Setup) -> InferenceMethod:
+    if setup.traits.layerwise:
+        return "layers"
+    partition, model = setup.partition, setup.model
+    width = max(model.hidden, model.out_width)
+    # Some layers gather an input row for each edge before they narrow it.
+    needed_bytes = 4 * (partition.nodes + partition.edges) * max(model.in_width, width)
+    fits = all(
+        parts * needed_bytes <= setup.hosts[host].memory_bytes * _WHOLE_GRAPH_SHARE_OF_MEMORY
+        for host, parts in Counter(setup.store_hosts).items()
+    )
+    return "whole" if fits and not any(host.gpus for host in setup.hosts) else "sampled"
+
+
+def evaluation_of(setup: Setup) -> Evaluation:
+    asked, best = setup.job.evaluation, best_method(setup)
+
+    def method(split: Split, share_of_graph: float) -> InferenceMethod:
+        """A full pass costs the same for any split, so it pays only for a large one."""
+        is_large = setup.schedule.examples[split] > share_of_graph * setup.partition.nodes
+        wanted = asked == "full" or (asked == "auto" and is_large)
+        return best if wanted and setup.schedule.examples[split] else "sampled"
+
+    # Validation is that large only where each edge is ranked against very many others.
+    return Evaluation(method("valid", 20), method("test", _FULL_TEST_SHARE_OF_GRAPH))

@@ -1,0 +1,45 @@
+"""The graph on which a run's model predicts: the run's own partition if that will do, or else a new one."""
+
+from contextlib import suppress
+
+from dgtp_launch.data.prepare import prepare_partition
+from dgtp_launch.learning.objectives import OBJECTIVES
+from dgtp_launch.report.folder import RunFolder
+from dgtp_launch.report.summary import Summary
+from dgtp_launch.run.checkpoints import load_history
+from dgtp_launch.run.data import RunData, data_dir_of, data_for
+from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.files.stored import load
+from dgtp_launch.spec.job import Job
+from dgtp_launch.spec.progress import Progress
+from dgtp_launch.spec.training_data import TrainingData
+
+
+def graph_to_predict(job: Job, run: RunFolder, parts: int, is_own: bool, progress: Progress) -> RunData:
+    """`is_own` says that the job still names the run's files. They may have grown since."""
+    # A run of links was trained without its held-out edges, which are true edges all the same.
+    if is_own and OBJECTIVES[job.task].has_head:
+        with suppress(InputError):
+            return data_for(job, parts, run, progress)
+    trained = _trained_on(run)
+    options = job.data.model_copy(update={"for_prediction": trained.encoding})
+    partition, folder = prepare_partition(options, parts, data_dir_of(job), progress)
+    if partition.feature_width != trained.feature_width:
+        raise InputError(
+            f"The model takes {trained.feature_width} features, and {partition.name} has "
+            f"{partition.feature_width}. Give a graph with the same features."
+        )
+    return RunData(partition, folder, trained)
+
+
+def _trained_on(run: RunFolder) -> TrainingData:
+    if run.data.exists() or not (history := load_history(run.checkpoints)):
+        return load(TrainingData, run.data)
+    multilabel = load(Summary, run.summary).metric == "micro-F1"  # as runs of format 1 had it
+    return TrainingData(
+        content="",
+        nodes=0,
+        feature_width=history.feature_width,
+        classes=history.classes,
+        multilabel=multilabel,
+    )

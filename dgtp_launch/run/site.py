@@ -1,0 +1,138 @@
+"""The hosts that a run is using now, with their parts staged and their shaping open."""
+
+from dataclasses import replace
+
+from dgtp_launch.cluster.cluster import Cluster
+from dgtp_launch.cluster.hosts import ProbedHost
+from dgtp_launch.cluster.links import measure_links
+from dgtp_launch.cluster.probe import probe_returned, resources_of
+from dgtp_launch.cluster.rates import open_shaping
+from dgtp_launch.cluster.staging import stage_files
+from dgtp_launch.data.derived import node_array
+from dgtp_launch.run.model_trial import preload, try_model
+from dgtp_launch.run.parts import choose_store_hosts
+from dgtp_launch.run.placement.saved_plan import load_plan
+from dgtp_launch.run.setup import Setup, room_for_workers
+from dgtp_launch.spec.control.legs import StopLeg
+from dgtp_launch.spec.control.requests import Shaping
+from dgtp_launch.spec.errors import InputError, Interrupted, LaunchError, RunError
+from dgtp_launch.spec.files.units import format_bandwidth
+from dgtp_launch.spec.hosts import Host
+from dgtp_launch.spec.plan import Plan
+from dgtp_launch.spec.resources import HostResources
+
+
+class Site:
+    def __init__(self, cluster: Cluster, hosts: list[ProbedHost], setup: Setup) -> None:
+        self.cluster, self.hosts = cluster, hosts
+        traits = try_model(setup, hosts)
+        for note in traits.notes:
+            setup.progress.note(note)
+        setup = replace(setup, traits=traits, hosts=self._resources())
+        self.setup = replace(setup, job=setup.job.model_copy(update={"workers": setup.wanted_workers}))
+        self.given_plan: Plan | None = load_plan(self.setup, setup.job.plan) if setup.job.plan else None
+        self.files: dict[str, str] = {}
+        """The SHA-256 of each array that is staged somewhere."""
+        self.shaping: list[Shaping] = []
+        self._best_links = {host.name: _slower_way(host) for host in self.setup.hosts}
+        self._settle()
+
+    def go_on_without(self, lost: Host) -> None:
+        """Raises if the rest cannot hold the graph, or if another host turns out to be lost too."""
+        self.cluster.drop(lost)
+        self.hosts = [host for host in self.hosts if host.name != lost.name]
+        if not self.hosts:
+            raise InputError("No host is left.")
+        self.cluster.ask_all(StopLeg())
+        while not self.cluster.events.empty():
+            self.cluster.events.get()
+        self._settle_anew()
+
+    def admit_returned(self) -> list[str]:
+        """Between legs: take back the hosts that answer again, and name them."""
+        admitted, setup = [], self.setup
+        for agent in self.cluster.returned():
+            try:
+                host = probe_returned(agent, self.hosts, setup.progress, setup.job.device)
+                preload(setup.code, [host])
+                if try_model(setup, [host]).tensors != setup.traits.tensors:
+                    raise RunError("its model differs from the others'.")
+            except Interrupted:
+                raise
+            except LaunchError as error:
+                setup.progress.note(f"{agent.host.name} answers again, but is not used: {error}")
+                self.cluster.drop(agent.host)
+                continue
+            self.cluster.admit(agent)
+            self.hosts = sorted([*self.hosts, host], key=lambda each: self.cluster.agents.index(each.agent))
+            admitted.append(host.name)
+        if admitted:
+            self._settle_anew()
+        return admitted
+
+    def measure_again(self) -> list[str]:
+        """Between legs: have the shaping follow each link that has changed, and describe those."""
+        before = self.setup.hosts
+        measure_links(self.hosts, self.setup.progress)
+        self.setup = replace(self.setup, hosts=self._resources())
+        changes = [
+            f"{now.name} from {format_bandwidth(_slower_way(then))} to {format_bandwidth(_slower_way(now))}"
+            for then, now in zip(before, self.setup.hosts, strict=True)
+            if _links(then) != _links(now)
+        ]
+        if changes:
+            self.shaping = open_shaping(self.hosts, self.setup.job.shaping)
+        return changes
+
+    @property
+    def is_degraded(self) -> bool:
+        """Whether some link is held to well below what it began with."""
+        return any(_slower_way(host) < self._best_links[host.name] / 2 for host in self.setup.hosts)
+
+    def _resources(self) -> list[HostResources]:
+        return [
+            resources.model_copy(update={"runs_launcher": host.agent.host.loopback})
+            for host, resources in zip(self.hosts, resources_of(self.hosts), strict=True)
+        ]
+
+    def _settle_anew(self) -> None:
+        resources, self.given_plan = self._resources(), None
+        self.setup = replace(self.setup, hosts=resources, most_workers=room_for_workers(resources))
+        self._settle()
+
+    def _settle(self) -> None:
+        setup, plan = self.setup, self.given_plan
+        stores = setup.shape.tasks("store")
+        store_hosts = (
+            [plan.placement[s.name] for s in stores] if plan else choose_store_hosts(setup, self.hosts)
+        )
+        self.setup = replace(setup, store_hosts=store_hosts)
+        self._stage()
+        self.shaping = open_shaping(self.hosts, setup.job.shaping)
+
+    def _stage(self) -> None:
+        setup, partition, folder = self.setup, self.setup.partition, self.setup.data.folder
+        files = {name: (folder / f"{name}.npy", file) for name, file in partition.files.items()}
+        files |= {name: node_array(partition, folder, name) for name in setup.traits.node_arrays}
+        self.files = {name: file.sha256 for name, (_, file) in files.items()}
+        everywhere = {name for name in partition.arrays_for(0) if "/" not in name} | {
+            *setup.traits.node_arrays
+        }
+        wanted = [set(everywhere) for _ in self.hosts]
+        for part, host in enumerate(setup.store_hosts):
+            wanted[host].update(partition.arrays_for(part))
+        stage_files(
+            [
+                (host.agent, dict(map(files.__getitem__, sorted(names))))
+                for host, names in zip(self.hosts, wanted, strict=True)
+            ],
+            setup.progress,
+        )
+
+
+def _links(host: HostResources) -> tuple[float, float]:
+    return host.in_bytes_per_second, host.out_bytes_per_second
+
+
+def _slower_way(host: HostResources) -> float:
+    return min(_links(host))

@@ -1,0 +1,131 @@
+"""Where a run's tasks are at each moment: first, by the plan, and after the hosts or links have changed."""
+
+from contextlib import suppress
+
+from dgtp_launch.report.folder import RunFolder
+from dgtp_launch.run.legs.drift import Drift
+from dgtp_launch.run.legs.recording import Recording
+from dgtp_launch.run.legs.trainer import Trainer
+from dgtp_launch.run.placement.arrangement import Arrangement
+from dgtp_launch.run.placement.placer import Placer
+from dgtp_launch.run.placement.profile import build_profile, describes
+from dgtp_launch.run.site import Site
+from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.files.stored import load, save
+from dgtp_launch.spec.files.units import format_seconds
+from dgtp_launch.spec.plan import Plan, Prediction
+from dgtp_launch.spec.profile import Profile
+
+# A move must gain this share, so that the simulator's own noise makes none.
+_LEAST_GAIN = 0.1
+_LEAST_SECONDS_LEFT_FOR_A_HOST = 20
+
+
+class Steering:
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._drift = Drift()
+        self._is_off = False
+        self.profile: Profile | None = None
+        self.start_over()
+
+    def start_over(self) -> None:
+        """For the hosts as they now are. The profile stays while it describes the job."""
+        self.placer = Placer(self._site.setup, [each.mode for each in self._site.shaping])
+        given = self._site.given_plan
+        self.plan: Plan | None = given and self.placer.adopt(given)
+        self.arrangement = Arrangement.of(self.plan) if self.plan else self.placer.first()
+        self.prediction: Prediction | None = self.plan.prediction if self.plan else None
+        if self.profile and not describes(self.profile, self._site.setup):
+            self.profile = None
+
+    def reuse_profile(self, folder: RunFolder) -> None:
+        with suppress(InputError):
+            saved, setup = load(Profile, folder.profile), self._site.setup
+            if describes(saved, setup) and [host.name for host in saved.hosts] == setup.host_names:
+                self.profile = saved
+
+    def take_profile(self, trainer: Trainer, folder: RunFolder) -> None:
+        if not self.profile and not self.plan and trainer.ledger.iterations_left:
+            self.profile = build_profile(
+                self._site.setup, trainer.profile(self.arrangement, self.placer.cache)
+            )
+            if self.profile:
+                save(self.profile, folder.profile, indent=None)
+
+    def place(self, trainer: Trainer, folder: RunFolder) -> None:
+        if not self.plan and self.profile:
+            self.plan = self.placer.plan(self.profile)
+        if self.plan:
+            save(self.plan, folder.plan)
+        if self.plan and trainer.ledger.iterations_left:
+            self._site.setup.progress.note(
+                f"The plan moves {self._follow(self.plan)}. Simulated: "
+                f"{format_seconds(self.plan.prediction.seconds_per_iteration)} per iteration, against "
+                f"{format_seconds(self.plan.colocated_seconds_per_iteration)} co-located."
+            )
+
+    def train(self, trainer: Trainer, folder: RunFolder) -> None:
+        while trainer.ledger.iterations_left:
+            self._is_off = False
+            trainer.train(self.arrangement, self.placer.cache, self._wants_a_pause)
+            if not trainer.ledger.iterations_left:
+                return
+            if self._is_off:
+                self._look_again(trainer, folder)
+            if returned := self._site.admit_returned():
+                trainer.runner.announce(f"{', '.join(returned)} answers again, and is used again.")
+                self.start_over()
+                self.take_profile(trainer, folder)
+                self.place(trainer, folder)
+
+    def _follow(self, plan: Plan) -> str:
+        moved = sum(host != self.arrangement.placement.get(task) for task, host in plan.placement.items())
+        self.plan, self.arrangement, self.prediction = plan, Arrangement.of(plan), plan.prediction
+        return f"{moved} of {len(plan.placement)} tasks"
+
+    def _wants_a_pause(self, recording: Recording) -> bool:
+        site = self._site
+        if (
+            site.setup.job.replan
+            and self.prediction
+            and not self._is_off
+            and not site.hosts[0].agent.host.loopback
+        ):
+            self._is_off = self._drift.is_off(
+                recording, self.prediction.seconds_per_iteration, site.is_degraded
+            )
+        if self._is_off or not site.cluster.returned():
+            return self._is_off
+        return (
+            recording.seconds_per_iteration() or 0
+        ) * recording.iterations_left > _LEAST_SECONDS_LEFT_FOR_A_HOST
+
+    def _look_again(self, trainer: Trainer, folder: RunFolder) -> None:
+        """Only a link that has really changed leads to a move, so noise in the pace cannot cause one."""
+        assert self.prediction
+        seen = (
+            f"Iterations take {format_seconds(self._drift.seen_seconds)}, where "
+            f"{format_seconds(self.prediction.seconds_per_iteration)} was predicted."
+        )
+        changes = self._site.measure_again()
+        self._drift.looked(found_change=bool(changes))
+        if not changes:
+            return self._site.setup.progress.note(f"{seen} The links are as they were, so the plan stays.")
+        seen += f" Links have changed: {'; '.join(changes)}."
+        self.placer = Placer(self._site.setup, [each.mode for each in self._site.shaping])
+        if not self.profile or self._site.given_plan:
+            return trainer.runner.announce(f"{seen} Shaping follows them; the plan that was given stays.")
+        self.prediction, plan = (
+            self.placer.predict(self.profile, self.arrangement),
+            self.placer.plan(self.profile),
+        )
+        staying, moving = self.prediction.seconds_with_validation, plan.prediction.seconds_with_validation
+        repaid = (staying - moving) * trainer.ledger.iterations_left > self.placer.seconds_to_move(
+            self.arrangement, plan
+        )
+        if not repaid or moving > staying * (1 - _LEAST_GAIN):
+            return trainer.runner.announce(f"{seen} Shaping follows them; no move would repay its cost.")
+        save(plan, folder.plan)
+        paces = f"{format_seconds(moving)} per iteration, against {format_seconds(staying)}"
+        trainer.runner.announce(f"{seen} Moving {self._follow(plan)}. Simulated: {paces}.")

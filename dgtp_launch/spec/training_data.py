@@ -1,0 +1,24 @@
+"""data.json: what a run is trained on, as far as resuming it and using its model depend on that."""
+
+from dgtp_launch.spec.dataset import Encoding
+from dgtp_launch.spec.files.stored import Stored
+
+
+class TrainingData(Stored):
+    content: str
+    """The same for the same data, however it is partitioned."""
+    read_as_format_1: bool = False
+    """The run began on a partition of format 1, and goes on with that reading of the files."""
+    nodes: int
+    symmetric: bool = False
+    ogb_name: str | None = None
+    arrays: list[str] = []
+    """Which arrays its splits have."""
+    feature_width: int
+    encoding: Encoding = Encoding()
+    classes: int
+    multilabel: bool = False
+    class_labels: list[bool] | list[int] | list[float] | list[str] | None = None
+    target_names: list[str] = []
+    statistics: dict[str, list[float]] = {}
+    """The objective's own."""

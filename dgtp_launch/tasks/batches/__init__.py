@@ -1,0 +1,1 @@
+"""Building a batch: its layers hop by hop, then its feature rows."""

@@ -1,0 +1,67 @@
+"""The predictor: runs the model on every node of one part, beside that part's store."""
+
+import io
+import time
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+
+from dgtp_launch.spec.control.arrays import Arrays, pack, unpack
+from dgtp_launch.spec.control.events import Computed, Results, SavedModel
+from dgtp_launch.spec.control.orders import SAVED_MODEL, Infer, ResultsReceived
+from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.schedule import Step
+from dgtp_launch.tasks.context import TaskContext
+from dgtp_launch.tasks.inference.answers import Answers
+from dgtp_launch.tasks.inference.halo import Peers
+from dgtp_launch.tasks.inference.outputs import ByBatches, ByLayers
+from dgtp_launch.tasks.replica import Replica
+
+_RESULTS_IN_FLIGHT = 2
+
+
+def _load(replica: Replica, given: Arrays) -> None:
+    if SAVED_MODEL not in given:
+        return replica.state.load(given)
+    try:
+        saved = torch.load(io.BytesIO(given[SAVED_MODEL].tobytes()), map_location="cpu", weights_only=True)
+        replica.model.module.load_state_dict(saved)
+    except Exception as error:
+        cause = " ".join(str(error).split())[:300]
+        raise InputError(
+            f"The run's model.pt is damaged, or does not fit its model or this graph: {cause}\n"
+            "`dgtp-launch --resume` writes it again."
+        ) from None
+    replica.state.accept_changes()
+
+
+def _answer(context: TaskContext, answers: Answers, order: Infer, given: Arrays) -> Iterator[Arrays]:
+    if order.wanted == "nodes":
+        return answers.for_nodes(order.embeddings)
+    if order.wanted == "top":
+        return answers.best_new_links(order.top)
+    if order.wanted == "pairs":
+        return answers.for_subjects(given["pairs"].__getitem__, len(given["pairs"]))
+    objective = context.objective
+    return answers.for_subjects(partial(objective.subjects, order.split), objective.count(order.split))
+
+
+def run_predictor(context: TaskContext) -> None:
+    leg, replica, peers = context.leg, Replica(context), Peers(context)
+    method = (ByLayers if leg.inference == "layers" else ByBatches)(context, replica, peers)
+    in_flight = 0
+    while True:
+        order = context.orders(Infer).get()
+        _load(replica, given := unpack(order.blob))
+        if order.send_model and context.task.number == 0:
+            context.control.send(SavedModel(blob=replica.saved()))
+        if order.wanted == "nothing":
+            continue
+        outputs = method.compute(leg.schedule.key_of(Step(order.split, order.epoch, 0)))
+        context.control.send(Computed())
+        for arrays in _answer(context, Answers(context, replica, peers, outputs), order, given):
+            if in_flight == _RESULTS_IN_FLIGHT:
+                context.orders(ResultsReceived).get()
+            in_flight = min(in_flight + 1, _RESULTS_IN_FLIGHT)
+            context.control.send(Results(epoch=order.epoch, time=time.time(), blob=pack(arrays)))
