@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
-from dgtp_launch.cluster.cluster import Cluster, results
+from dgtp_launch.cluster.cluster import results
 from dgtp_launch.cluster.connection import AgentConnection
 from dgtp_launch.cluster.hosts import ProbedHost
 from dgtp_launch.spec.control.message import Reply
@@ -21,7 +21,7 @@ from dgtp_launch.spec.control.requests import (
 from dgtp_launch.spec.errors import InputError, Interrupted, RunError
 from dgtp_launch.spec.files.units import format_size
 from dgtp_launch.spec.hosts import MORE_DISK
-from dgtp_launch.spec.partition import ArrayFile, Partition
+from dgtp_launch.spec.partition import ArrayFile
 from dgtp_launch.spec.progress import Progress
 
 _CHUNK_BYTES = 1 << 19
@@ -123,12 +123,3 @@ def stage_files(wanted: Wanted, progress: Progress) -> None:
         finally:
             stopping.set()
             pool.shutdown(wait=not interrupted)
-
-
-def stage(cluster: Cluster, partition: Partition, folder: Path, progress: Progress) -> None:
-    """Part i goes to host i."""
-    wanted = [
-        (agent, {folder / f"{name}.npy": partition.files[name] for name in partition.arrays_for(part)})
-        for part, agent in enumerate(cluster.agents)
-    ]
-    stage_files(wanted, progress)

@@ -6,7 +6,7 @@ from dgtp_launch.cluster import probe as probe_module
 from dgtp_launch.cluster.cluster import Cluster
 from dgtp_launch.cluster.gpus import choose_gpus
 from dgtp_launch.cluster.probe import probe, resources_of
-from dgtp_launch.spec.control.requests import CountGpus, Gpus, GpuTrial, GpuTrials, TryGpus
+from dgtp_launch.spec.control.requests import CountGpus, Gpus, GpuTrial, GpuTrials, TryGpu, TryGpus
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.hosts import Host, loopback_hosts
 from dgtp_launch.spec.job import Job
@@ -133,3 +133,11 @@ def test_auto_falls_back_and_says_why_and_cuda_refuses(monkeypatch):
         assert notes == [f"GPUs on local-0: cuda:0 cannot be used: {OLD}.", "Training on the CPU."]
         stand_in = agent(2)
         assert resources_of(probe(cluster, progress, "cuda"))[0].gpus == 2
+
+
+def test_the_installed_torch_reports_a_card_that_is_not_there():
+    from dgtp_launch.tasks.errands import run_errand
+
+    trial = run_errand(TryGpu(index=99))
+    assert isinstance(trial, GpuTrial)
+    assert "CUDA" in trial.problem or "NVIDIA" in trial.problem

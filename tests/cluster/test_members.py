@@ -11,7 +11,7 @@ from dgtp_launch.cluster.connection import HostLost, HostLostError
 from dgtp_launch.cluster.links import measure_links
 from dgtp_launch.cluster.probe import probe, probe_returned
 from dgtp_launch.spec.control.connections import FlowChanged
-from dgtp_launch.spec.control.events import Done
+from dgtp_launch.spec.control.events import Frozen
 from dgtp_launch.spec.control.legs import StopLeg
 from dgtp_launch.spec.control.requests import CountGpus, ReadClock
 from dgtp_launch.spec.hosts import loopback_hosts
@@ -51,14 +51,14 @@ def test_a_dropped_host_is_not_heard_or_waited_for_and_on_loopback_not_retried()
         kept, dropped = cluster.agents
         process_of(dropped).suspend()
         cluster.on_flow = lambda _: pytest.fail("a dropped host was heard")
-        dropped._dispatch(Done(task="stale"))
-        kept._dispatch(Done(task="kept"))
+        dropped._dispatch(Frozen(task="stale"))
+        kept._dispatch(Frozen(task="kept"))
         cluster.drop(dropped.host)
-        dropped._dispatch(Done(task="late"))
+        dropped._dispatch(Frozen(task="late"))
         dropped._dispatch(FlowChanged(pair=0, active=True))
         assert cluster.hosts == [kept.host]
         assert len(cluster.ask_all(ReadClock())) == 1
-        assert (cluster.events.get(), cluster.events.empty()) == (Done(task="kept"), True)
+        assert (cluster.events.get(), cluster.events.empty()) == (Frozen(task="kept"), True)
         assert not cluster._absent
         closing = time.monotonic()
     assert time.monotonic() - closing < cluster_module._CLEAN_UP_SECONDS
