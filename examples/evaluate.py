@@ -1,4 +1,7 @@
-"""Score a run's model.pt with plain DGL: python examples/evaluate.py RUN_DIR GRAPH.npz"""
+"""Score a run's model.pt with plain DGL: python examples/evaluate.py RUN_DIR GRAPH.npz
+
+For the built-in sage, and for a DGL model that is built like the one in gat.py.
+"""
 
 import runpy
 import sys
@@ -32,6 +35,7 @@ def accuracy(run: Path, graph_file: Path) -> float:
     features, labels = torch.tensor(data["feat"]).float(), torch.tensor(data["label"])
     graph = dgl.to_bidirected(dgl.graph(tuple(torch.tensor(data["edges"]).long().T), num_nodes=len(labels)))
 
+    sys.path.append(str(run / "model_imports"))  # the files that the model imports, if any
     build = runpy.run_path(str(run / "model.py"))[job["model"].rpartition(":")[2]] if "model" in job else SAGE
     model = build(features.shape[1], job["hidden"], int(labels.max()) + 1, len(job["fanout"]), job["dropout"])
     model.load_state_dict(torch.load(run / "model.pt", weights_only=True))

@@ -21,6 +21,11 @@ class GAT(nn.Module):
         )
 
     def forward(self, blocks: list[DGLGraph], features: torch.Tensor) -> torch.Tensor:
-        for layer, block in zip(self.layers[:-1], blocks, strict=False):
-            features = nn.functional.elu(layer(block, features).flatten(1))
-        return self.layers[-1](blocks[-1], features).mean(1)
+        for depth, block in enumerate(blocks):
+            features = self.forward_layer(depth, block, features)
+        return features
+
+    def forward_layer(self, depth: int, block: DGLGraph, features: torch.Tensor) -> torch.Tensor:
+        """Optional. With it, dgtp-launch can predict layer by layer, from every neighbour."""
+        heads = self.layers[depth](block, features)
+        return nn.functional.elu(heads.flatten(1)) if depth < len(self.layers) - 1 else heads.mean(1)

@@ -1,5 +1,6 @@
 """Which model a job trains, and what trying it on a host has shown."""
 
+import json
 import math
 from typing import Literal
 
@@ -8,25 +9,46 @@ from pydantic import BaseModel
 
 from dgtp_launch.spec.dataset import TaskKind
 
-BUILT_IN_MODELS = ("sage", "gcn", "gat")
+# Each is that class in learning/models/NAME.py. They are named as text, since reading a job imports no torch.
+BUILT_IN_MODELS = {"sage": "GraphSage", "gcn": "Gcn", "gat": "Gat"}
+NodeArray = Literal["ranks", "degrees"]
 # The names in a model's state: the vector of trained parameters, and the prefix of every other tensor.
 PARAMETERS, BUFFER = "parameters", "buffer/"
+
+
+class SourceFile(BaseModel, frozen=True):
+    path: str
+    """Where the launcher read it."""
+    source: str
+
+    @property
+    def is_package(self) -> bool:
+        return self.path.endswith("/__init__.py")
 
 
 class ModelCode(BaseModel, frozen=True):
     """A user's model, as it travels to the hosts."""
 
     path: str
-    """The file that --model names."""
+    """The file that --model names, or the installed module."""
     name: str
     source: str
     libraries: list[str] = []
     """Heavy modules that it will import, for each host to load once."""
+    installed: bool = False
+    """Whether the hosts have the module, so that there is no source to send."""
+    modules: dict[str, SourceFile] = {}
+    """The user's other files that it imports, by their dotted names."""
+    package: str = ""
+    """What the file's relative imports count from."""
 
     @property
     def identity(self) -> str:
         """All the text that decides the model. For one file, that file's."""
-        return self.source
+        if self.installed:
+            return self.path
+        others = {name: file.source for name, file in self.modules.items()}
+        return self.source + json.dumps(others, sort_keys=True) if others else self.source
 
 
 class ModelSpec(BaseModel, frozen=True):
@@ -62,7 +84,7 @@ class ModelTraits(BaseModel, frozen=True):
     """Parameters, then buffers."""
     expands_once: bool = False
     """Whether a node gets neighbours only at the hop that first reaches it, as in PyG's NeighborLoader."""
-    node_arrays: list[Literal["ranks", "degrees"]] = []
+    node_arrays: list[NodeArray] = []
     """What it wants in `Inputs.node_arrays`."""
     layerwise: bool = False
     """Whether it has `message` and `combine`."""

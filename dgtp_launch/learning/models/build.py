@@ -1,28 +1,43 @@
 """From a model's description to the model."""
 
-from torch import Tensor
+import importlib
+import inspect
 
-from dgtp_launch.learning.models.base import Inputs, Model
-from dgtp_launch.learning.models.sage import GraphSage
-from dgtp_launch.learning.models.user_model import UserModel
+from dgtp_launch.learning.models.arguments import given_arguments
+from dgtp_launch.learning.models.base import Model
+from dgtp_launch.learning.models.stack import BuiltInModel
+from dgtp_launch.learning.models.user.blame import is_out_of_memory
+from dgtp_launch.learning.models.user.model import UserModel
+from dgtp_launch.learning.models.user.trial import try_user_model
 from dgtp_launch.learning.state import describe_tensors, seed_generators
-from dgtp_launch.spec.model import ModelSpec, ModelTraits
-
-
-class _Sage(Model):
-    def __init__(self, spec: ModelSpec) -> None:
-        self.module = GraphSage(spec.in_width, spec.hidden, spec.out_width, spec.layers, spec.dropout)
-
-    def outputs(self, inputs: Inputs) -> Tensor:
-        return self.module(inputs.blocks, inputs.rows, inputs.nodes, inputs.key)
+from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.model import BUILT_IN_MODELS, ModelSpec, ModelTraits
 
 
 def build_model(spec: ModelSpec) -> Model:
     """On the CPU, with every tensor made, and with the same values in every process."""
-    seed_generators(spec.seed)
-    return UserModel(spec, spec.code) if spec.code else _Sage(spec)
+    return UserModel(spec, spec.code) if spec.code else _built_in(spec)
 
 
 def try_model(spec: ModelSpec) -> ModelTraits:
     """Runs once on each host, in a process of its own, before anything is staged."""
-    return ModelTraits(tensors=describe_tensors(build_model(spec).module))
+    try:
+        if spec.code:
+            return try_user_model(UserModel(spec, spec.code), spec)
+        stack = _built_in(spec).module
+        return ModelTraits(tensors=describe_tensors(stack), node_arrays=stack.node_arrays, layerwise=True)
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        raise InputError(
+            "The model itself does not fit in memory. Lower --hidden, or make it smaller."
+        ) from error
+
+
+def _built_in(spec: ModelSpec) -> BuiltInModel:
+    name = spec.built_in or "sage"
+    stack = getattr(importlib.import_module(f"{__package__}.{name}"), BUILT_IN_MODELS[name])
+    sizes = (spec.in_width, spec.hidden, spec.out_width, spec.layers, spec.dropout)
+    further = list(inspect.signature(stack).parameters.values())[len(sizes) :]
+    seed_generators(spec.seed)
+    return BuiltInModel(stack(*sizes, **given_arguments(spec.arguments, further, name)))

@@ -1,22 +1,14 @@
 """The built-in GraphSAGE: plain torch, with the parameter names and results of `dgl.nn.SAGEConv`."""
 
-import itertools
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from dgtp_launch.learning import draws
 from dgtp_launch.learning.models.base import Block
-from dgtp_launch.spec.schedule import derive_key
-
-
-def _sum_rows(rows: Tensor, indices: Tensor, indptr: Tensor, weights: Tensor) -> Tensor:
-    return functional.embedding_bag(
-        indices, rows, indptr, mode="sum", per_sample_weights=weights, include_last_offset=True
-    )
+from dgtp_launch.learning.models.stack import Stack, layer_widths
+from dgtp_launch.learning.models.sums import sum_messages, sum_rows
 
 
 class _SelfAndMean(torch.autograd.Function):
@@ -32,7 +24,7 @@ class _SelfAndMean(torch.autograd.Function):
         weights = degrees.to(rows.dtype).reciprocal().index_select(0, targets)
         ctx.save_for_backward(indices, targets, weights)
         ctx.sources = len(rows)
-        return rows[: len(degrees)], _sum_rows(rows.detach(), indices, indptr, weights)
+        return rows[: len(degrees)], sum_rows(rows.detach(), indices, indptr, weights)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
@@ -41,18 +33,9 @@ class _SelfAndMean(torch.autograd.Function):
         order = indices.argsort(stable=True)
         uses = torch.bincount(indices, minlength=ctx.sources)
         indptr = functional.pad(uses.cumsum(0), (1, 0)).to(targets.dtype)
-        gradient = _sum_rows(mean_gradient.contiguous(), targets[order], indptr, weights[order])
+        gradient = sum_rows(mean_gradient.contiguous(), targets[order], indptr, weights[order])
         gradient[: len(own_gradient)] += own_gradient
         return gradient, None, None
-
-
-def _relu_and_drop(rows: Tensor, nodes: np.ndarray, key: int, probability: float) -> Tensor:
-    """In place and without rescaling. Zeroing before the ReLU lets its backward apply the mask too."""
-    if probability and rows.is_cuda:
-        rows.detach().mul_(draws.kept(nodes[: len(rows)], rows.shape[1], key, probability, rows.device))
-    elif probability:
-        draws.drop(rows.detach().numpy(), nodes[: len(rows)], key, probability)
-    return rows.relu_()
 
 
 class SageLayer(nn.Module):
@@ -60,6 +43,7 @@ class SageLayer(nn.Module):
         super().__init__()
         self.fc_neigh = nn.Linear(in_width, out_width, bias=False)
         self.fc_self = nn.Linear(in_width, out_width)
+        self._narrows = out_width < in_width
         for linear in (self.fc_self, self.fc_neigh):
             nn.init.xavier_uniform_(linear.weight, gain=nn.init.calculate_gain("relu"))
 
@@ -68,19 +52,19 @@ class SageLayer(nn.Module):
         result = functional.linear(own, self.fc_self.weight * input_scale, self.fc_self.bias)
         return result.addmm_(mean, (self.fc_neigh.weight * input_scale).T)
 
+    def message(self, rows: Tensor) -> Tensor:
+        return self.fc_neigh(rows) if self._narrows else rows
 
-class GraphSage(nn.Module):
-    def __init__(self, in_width: int, hidden: int, classes: int, layers: int, dropout: float) -> None:
-        super().__init__()
-        widths = [in_width, *[hidden] * (layers - 1), classes]
-        self.layers = nn.ModuleList(SageLayer(a, b) for a, b in itertools.pairwise(widths))
-        self._dropout = dropout
+    def combine(self, block: Block, rows: Tensor, messages: Tensor) -> Tensor:
+        mean = sum_messages(block, messages).div_(block.indptr.diff().clamp(min=1)[:, None])
+        own = self.fc_self(rows)
+        return own.add_(mean) if self._narrows else own.addmm_(mean, self.fc_neigh.weight.T)
 
-    def forward(self, blocks: list[Block], rows: Tensor, nodes: np.ndarray, key: int) -> Tensor:
-        dropout = self._dropout if self.training else 0.0
-        for depth, (layer, block) in enumerate(zip(self.layers, blocks, strict=True)):
-            if depth:
-                rows = _relu_and_drop(rows, nodes, derive_key(key, "dropout", depth), dropout)
-            # Dropout's rescaling goes into the weights, which are far smaller than the rows.
-            rows = layer(block, rows, 1 / (1 - dropout) if depth else 1.0)
-        return rows
+
+class GraphSage(Stack):
+    layers_key = "layers"
+
+    def __init__(self, in_width: int, hidden: int, out_width: int, layers: int, dropout: float) -> None:
+        super().__init__(
+            (SageLayer(*each) for each in layer_widths(in_width, hidden, out_width, layers)), dropout
+        )

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from dgtp_launch.learning.models.sage import Block, GraphSage
+from dgtp_launch.learning.models.base import Block
+from dgtp_launch.learning.models.sage import GraphSage
 
 
 @pytest.mark.parametrize("probability", [0.5, 0.3])

@@ -1,0 +1,53 @@
+"""The built-in GCN: plain torch, with the parameter names and results of PyG's `GCNConv`."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from dgtp_launch.learning.models.base import Block
+from dgtp_launch.learning.models.stack import Stack, layer_widths
+from dgtp_launch.learning.models.sums import edge_targets, missing_loops, sum_messages, sum_rows
+
+
+def _norms(degrees: Tensor) -> Tensor:
+    return (degrees + 1.0).rsqrt()
+
+
+class GcnLayer(nn.Module):
+    """`degrees` are the whole graph's, without self-loops. Each node has one loop, stored or not."""
+
+    def __init__(self, in_width: int, out_width: int) -> None:
+        super().__init__()
+        self.lin = nn.Linear(in_width, out_width, bias=False)
+        self.bias = nn.Parameter(torch.zeros(out_width))
+        self._narrows = out_width < in_width
+        nn.init.xavier_uniform_(self.lin.weight)
+
+    def forward(self, block: Block, rows: Tensor, input_scale: float, degrees: Tensor) -> Tensor:
+        count, targets, norms = len(block.indptr) - 1, edge_targets(block), _norms(degrees[: len(rows)])
+        is_other = (block.indices != targets).to(rows.dtype)
+        drawn = is_other.new_zeros(count).index_add_(0, targets, is_other)
+        # The drawn neighbours stand for all of them.
+        target_scales = norms[:count] * degrees[:count] / drawn.clamp(min=1)
+        weights = is_other * norms.index_select(0, block.indices) * target_scales.index_select(0, targets)
+        sums = sum_rows(rows, block.indices, block.indptr, weights)
+        sums = sums.addcmul(rows[:count], norms[:count, None].square())
+        return functional.linear(sums, self.lin.weight * input_scale, self.bias)
+
+    def message(self, rows: Tensor, degrees: Tensor) -> Tensor:
+        return (self.lin(rows) if self._narrows else rows) * _norms(degrees)[:, None]
+
+    def combine(self, block: Block, rows: Tensor, messages: Tensor, degrees: Tensor) -> Tensor:
+        sums = sum_messages(block, messages)
+        sums.addcmul_(self.message(rows, degrees), missing_loops(block, degrees))
+        sums *= _norms(degrees)[:, None]
+        return (sums if self._narrows else self.lin(sums)).add_(self.bias)
+
+
+class Gcn(Stack):
+    node_arrays = ["degrees"]
+
+    def __init__(self, in_width: int, hidden: int, out_width: int, layers: int, dropout: float) -> None:
+        super().__init__(
+            (GcnLayer(*each) for each in layer_widths(in_width, hidden, out_width, layers)), dropout
+        )

@@ -1,0 +1,87 @@
+"""What the built-in models share: a stack of layers, with ReLU and keyed dropout between them."""
+
+import itertools
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import numpy as np
+from torch import Tensor, nn
+
+from dgtp_launch.learning import draws
+from dgtp_launch.learning.models.base import Block, Inputs, Model
+from dgtp_launch.spec.model import NodeArray
+from dgtp_launch.spec.schedule import derive_key
+
+
+def _relu_and_drop(rows: Tensor, nodes: np.ndarray, key: int, probability: float) -> Tensor:
+    """In place and without rescaling. Zeroing before the ReLU lets its backward apply the mask too."""
+    if probability and rows.is_cuda:
+        rows.detach().mul_(draws.kept(nodes[: len(rows)], rows.shape[1], key, probability, rows.device))
+    elif probability:
+        draws.drop(rows.detach().numpy(), nodes[: len(rows)], key, probability)
+    return rows.relu_()
+
+
+class Stack(nn.Module):
+    """Built as `(in_width, hidden, out_width, layers, dropout)`; --model-arg sets any further parameter.
+
+    A layer has three methods. Each also gets the stack's `node_arrays`, by name.
+
+    forward(block, rows, input_scale)   the targets' new rows, from `rows * input_scale`
+    message(rows)                       as `Model.message`
+    combine(block, rows, messages)      as `Model.combine`, before the ReLU
+    """
+
+    node_arrays: ClassVar[list[NodeArray]] = []
+    layers_key: ClassVar[str] = "convs"
+    """What the state dict calls the layers."""
+
+    def __init__(self, layers: Iterable[nn.Module], dropout: float) -> None:
+        super().__init__()
+        self.add_module(self.layers_key, nn.ModuleList(layers))
+        self._dropout = dropout
+
+    def layer(self, depth: int) -> Any:
+        return getattr(self, self.layers_key)[depth]
+
+    @property
+    def depth(self) -> int:
+        return len(getattr(self, self.layers_key))
+
+    def forward(
+        self, blocks: list[Block], rows: Tensor, nodes: np.ndarray, key: int, **node_arrays: Tensor
+    ) -> Tensor:
+        dropout = self._dropout if self.training else 0.0
+        for depth, block in zip(range(self.depth), blocks, strict=True):
+            if depth:
+                rows = _relu_and_drop(rows, nodes, derive_key(key, "dropout", depth), dropout)
+            # Dropout's rescaling goes into the weights, which are far smaller than the rows.
+            rows = self.layer(depth)(block, rows, 1 / (1 - dropout) if depth else 1.0, **node_arrays)
+        return rows
+
+
+def layer_widths(in_width: int, hidden: int, out_width: int, layers: int) -> list[tuple[int, int]]:
+    return list(itertools.pairwise([in_width, *[hidden] * (layers - 1), out_width]))
+
+
+class BuiltInModel(Model):
+    module: Stack
+
+    def __init__(self, stack: Stack) -> None:
+        self.module = stack
+
+    def outputs(self, inputs: Inputs) -> Tensor:
+        arrays = self._wanted(inputs.node_arrays)
+        return self.module(inputs.blocks, inputs.rows, inputs.nodes, inputs.key, **arrays)
+
+    def message(self, depth: int, rows: Tensor, node_arrays: dict[str, Tensor]) -> Tensor:
+        return self.module.layer(depth).message(rows, **self._wanted(node_arrays))
+
+    def combine(
+        self, depth: int, block: Block, rows: Tensor, messages: Tensor, node_arrays: dict[str, Tensor]
+    ) -> Tensor:
+        made = self.module.layer(depth).combine(block, rows, messages, **self._wanted(node_arrays))
+        return made.relu_() if depth < self.module.depth - 1 else made
+
+    def _wanted(self, node_arrays: dict[str, Tensor]) -> dict[str, Tensor]:
+        return {name: node_arrays[name] for name in self.module.node_arrays}

@@ -1,0 +1,1 @@
+"""Users' own models, written for DGL or PyG."""

@@ -1,0 +1,125 @@
+"""Which arguments a user's constructor gets: sizes by name where the names tell, else by position."""
+
+import inspect
+import re
+import reprlib
+from collections.abc import Callable
+from inspect import Parameter
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+
+from dgtp_launch.learning.models.arguments import given_arguments, is_named
+from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.model import ModelSpec
+
+# Names are matched in lower case and without underscores. Of two names for a size, the earlier pattern wins.
+_COUNT, _UNIT = (
+    "(n|num|d|dim|c|size)?",
+    "(size|dim|dimension|channels?|feats?|features?|units|width|ch|c|d|f)*",
+)
+_SIZES = (
+    [f"{_COUNT}(in|input|inputs){_UNIT}", f"{_COUNT}(node)?(feats?|features?){_UNIT}"],
+    [f"{_COUNT}(hid|hidden|hiddens){_UNIT}", f"{_COUNT}h{_UNIT}"],
+    [f"{_COUNT}(class|classes|cls|labels|targets|tasks){_UNIT}", f"{_COUNT}(out|output|outputs){_UNIT}"],
+)
+_LAYERS = "(n|num)?(gnn|conv)?layers?(num)?|depth"
+_DROPOUT = "dp|(feat)?drop(out)?(p|rate|ratio|prob)?"
+_NODES, _ACTIVATION = "(n|num)nodes?|nodenum", "act|activation"
+_OTHER = (
+    r".*heads?|aggr.*|alpha|bias|norm.*|residual|device|args|opts?|cfg|config|params|g|graph|data|dataset"
+)
+_NO_SIZE = "|".join([_LAYERS, _DROPOUT, _NODES, _ACTIVATION, _OTHER])
+
+
+def _is(parameter: Parameter, pattern: str) -> bool:
+    return bool(re.fullmatch(pattern, parameter.name.lower().replace("_", "")))
+
+
+def _is_required(parameter: Parameter) -> bool:
+    return parameter.default is Parameter.empty
+
+
+def _parameters(build: Callable[..., Any]) -> list[Parameter]:
+    found = list(inspect.signature(build).parameters.values())
+    if isinstance(build, type) and not any(map(is_named, found)):
+        # A subclass that hands *args on to one of PyG's, whose third size is not the output's.
+        for base in build.__mro__:
+            if found and base.__module__.startswith("torch_geometric."):
+                return list(inspect.signature(base).parameters.values())
+    return found
+
+
+def _size_parameters(named: list[Parameter]) -> dict[int, Parameter]:
+    """For the input, hidden and output size (0, 1 and 2), the parameter that takes it, if any does."""
+    told: dict[int, Parameter] = {}
+    for size, patterns in enumerate(_SIZES):
+        matching = [parameter for pattern in patterns for parameter in named if _is(parameter, pattern)]
+        if matching:
+            # A later parameter with a default is an option, if an earlier one can be the size.
+            told[size] = min(matching, key=lambda each: named.index(each) > 2 and not _is_required(each))
+    untold = {
+        place: parameter
+        for place, parameter in enumerate(named[:3])
+        if parameter not in told.values() and not _is(parameter, _NO_SIZE)
+    }
+    if 1 in untold and 2 not in untold and 2 not in told:  # only two sizes, so no hidden one
+        untold[2] = untold.pop(1)
+    for size, parameter in untold.items():
+        if size not in told or (named.index(told[size]) > 2 and not _is_required(told[size])):
+            told[size] = parameter
+    return told
+
+
+def _settings(named: list[Parameter], spec: ModelSpec) -> dict[str, Any]:
+    """A parameter's own default stands, except under the three names that the job's flags have always set."""
+    dataset = SimpleNamespace(
+        num_features=spec.in_width, num_node_features=spec.in_width, num_classes=spec.out_width
+    )
+    offered = {
+        _LAYERS: spec.layers,
+        f"p|{_DROPOUT}": spec.dropout,
+        _NODES: spec.nodes,
+        _ACTIVATION: torch.relu,
+        "dataset": dataset,
+    }
+    return {
+        parameter.name: value
+        for parameter in named
+        if _is_required(parameter) or parameter.name in ("n_layers", "num_layers", "dropout")
+        for pattern, value in offered.items()
+        if _is(parameter, pattern)
+    }
+
+
+class Construction:
+    """Calling it builds the module. As text, it is that call."""
+
+    def __init__(self, build: Callable[..., Any], name: str, spec: ModelSpec) -> None:
+        parameters = _parameters(build)
+        named = [parameter for parameter in parameters if is_named(parameter)]
+        sizes = [spec.in_width, spec.hidden, spec.out_width]
+        self._build, self._name, self._unnamed = build, name, []
+        leading = [each for each in named if each.kind is not Parameter.KEYWORD_ONLY]
+        if len(leading) < 3 and any(each.kind is Parameter.VAR_POSITIONAL for each in parameters):
+            values = {each.name: size for each, size in zip(leading, sizes, strict=False)}
+            self._unnamed = sizes[len(leading) :]
+        else:
+            values = {parameter.name: sizes[size] for size, parameter in _size_parameters(named).items()}
+        values = _settings(named, spec) | values | given_arguments(spec.arguments, parameters, name)
+        if missing := [each.name for each in named if _is_required(each) and each.name not in values]:
+            flags = " ".join(f"--model-arg {each}=VALUE" for each in missing)
+            raise InputError(f"{name} needs a value for {' and '.join(missing)}. Add {flags}.")
+        self._values = {each.name: values[each.name] for each in named if each.name in values} | values
+        by_place = [each for each in leading if self._unnamed or each.kind is Parameter.POSITIONAL_ONLY]
+        self._by_place = {each.name: values.get(each.name, each.default) for each in by_place}
+
+    def __call__(self) -> Any:
+        by_name = {key: value for key, value in self._values.items() if key not in self._by_place}
+        return self._build(*self._by_place.values(), *self._unnamed, **by_name)
+
+    def __str__(self) -> str:
+        named = [f"{k}={getattr(v, '__name__', None) or reprlib.repr(v)}" for k, v in self._values.items()]
+        named[len(self._by_place) : len(self._by_place)] = map(str, self._unnamed)
+        return f"{self._name}({', '.join(named)})"
