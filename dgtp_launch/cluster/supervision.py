@@ -2,6 +2,7 @@
 
 import queue
 import time
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from dgtp_launch.cluster.connection import HostLost
 from dgtp_launch.cluster.faults import TaskLostError, describe_fault
 from dgtp_launch.cluster.probe import ProbedHost
 from dgtp_launch.cluster.rates import RateKeeper
-from dgtp_launch.spec.control.connections import Connected, Ends, Rendezvous
+from dgtp_launch.spec.control.connections import Address, Connected, Ends, Forged, Rendezvous
 from dgtp_launch.spec.control.events import (
     Fault,
     PeerLost,
@@ -72,6 +73,7 @@ class Supervisor:
         self._leg = leg
         self._follower = follower
         self._rates = RateKeeper(leg, hosts, shaping)
+        self._addresses: dict[str, dict[int, Address]] = {}
         self._ends: dict[str, dict[int, Ends]] = {}
         self._accounts: dict[str, TaskAccount] = {}
 
@@ -92,8 +94,9 @@ class Supervisor:
         return Accounts(self._accounts, self._stop())
 
     def _check_file_limits(self) -> None:
+        connections = Counter(task for pair in self._leg.pairs for task in pair.tasks)
         for index, host in enumerate(self._hosts):
-            counts = [len(self._leg.pairs_of(task)) for task in self._leg.tasks_on(index)]
+            counts = [connections[task] for task in self._leg.tasks_on(index)]
             needed = _OTHER_FILES + max(
                 _FILES_PER_CONNECTION * max(counts, default=0), sum(counts) + 4 * len(counts)
             )
@@ -109,11 +112,21 @@ class Supervisor:
             agent.call(StartLeg(leg=description, host=index, blob=admitted_bits[index]))
             for index, agent in enumerate(self._cluster.agents)
         )
+        self._introduce()
         self._watch(lambda: len(self._ends) == len(self._leg.placement))
         self._rates.shape(self._ends)
         for order in first_orders:
             self._tell(order)
         self._tell_all(Go)
+
+    def _introduce(self) -> None:
+        """Tell each task where its peers on other hosts are."""
+        pairs = self._leg.pairs
+        callers = {task for pair in pairs if not self._leg.is_local(pair) for task in pair.tasks}
+        self._watch(lambda: len(self._addresses) == len(callers))
+        for task, own in self._addresses.items():
+            theirs = {pair: self._addresses[pairs[pair].peer_of(task)][pair] for pair in own}
+            self._tell(Rendezvous(to=task, addresses=theirs))
 
     def _stop(self) -> list[HostAccount]:
         self._rates.close()
@@ -142,7 +155,7 @@ class Supervisor:
             case Fault():
                 raise self._first_cause(event)
             case Rendezvous():
-                self._tell(event)
+                self._addresses[event.task] = event.addresses
             case Connected():
                 self._ends[event.task] = event.ends
             case TaskAccount():
@@ -177,4 +190,12 @@ class Supervisor:
                 ):
                     fault, deadline = event, time.monotonic() + _POLL_SECONDS
         names = [host.name for host in self._cluster.hosts]
+        if isinstance(fault, Forged):
+            task, peer = (
+                f"{each} on {names[self._leg.placement[each]]}" for each in (fault.task, fault.peer)
+            )
+            return TaskLostError(
+                f"{task} refused a message from {peer} {self._follower.position()}: it was forged, "
+                "or changed, replayed, reordered or cut on its way. Check the network between them."
+            )
         return describe_fault(fault, self._leg, names, self._follower.position())

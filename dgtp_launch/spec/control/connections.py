@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from dgtp_launch.spec.control.events import Fault
 from dgtp_launch.spec.control.message import Event, Order
 
 
@@ -11,11 +12,25 @@ class Ends(NamedTuple):
     remote_port: int
 
 
-class Rendezvous(Event, Order):
-    """An entry of Gloo's key-value store, on its way from one end of a pair to the other."""
+class Address(NamedTuple):
+    """How to reach one end of a pair."""
 
-    pair: int
-    key: str
+    port: int
+    for_gloo: str
+    """In hex."""
+
+
+class Rendezvous(Event, Order):
+    """From a task, its own addresses. To a task, those of its peers."""
+
+    addresses: dict[int, Address]
+    """By pair."""
+
+
+class Forged(Fault):
+    """What came in a peer's name did not bear its seal."""
+
+    peer: str
 
 
 class Connected(Event):

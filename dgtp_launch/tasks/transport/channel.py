@@ -11,6 +11,7 @@ import socket
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -36,11 +37,17 @@ class Channel(ABC):
         self.peer = peer
         self._slots = slots
         self._sent = 0
+        self._read = 0
         self._draft_bytes = 0
-        self._inbox: queue.SimpleQueue[Received] = queue.SimpleQueue()
+        self._inbox: queue.SimpleQueue[Received] | None = None
+
+    @property
+    def needs_thread(self) -> bool:
+        """Whether messages would stall on their way while nobody reads."""
+        return False
 
     def draft(self, iteration: int, layout: Layout) -> Arrays:
-        """The arrays of the next message, to fill in place before `send_draft`."""
+        """The arrays of the next message, to fill in place. After `send_draft` they hold nonsense."""
         frame = Frame(layout)
         self._draft_bytes = frame.size_bytes
         return frame.begin(self._outgoing(self._sent % self._slots, frame.size_bytes), iteration)
@@ -56,24 +63,32 @@ class Channel(ABC):
         self.send_draft()
 
     def listen(self, spawn: Spawn, deliver: Callable[[Received], None] | None = None) -> None:
-        """Receive on a thread of its own, so that all of a task's flows advance at once."""
-        handle = deliver or self._inbox.put
+        """Hand each message to `deliver` on a thread of its own, or else keep it for `receive`."""
+        self._spawn = spawn
+        if deliver:
+            spawn(partial(self._pump, deliver))
 
-        def pump() -> None:
-            slot = 0
-            while True:
-                handle(self.read(slot))
-                slot = (slot + 1) % self._slots
-
-        spawn(pump)
+    def receive(self) -> Received:
+        if self._inbox:
+            return self._inbox.get()
+        message = self._read_next()
+        if self.needs_thread:  # so that all of a task's flows advance at once
+            self._inbox = queue.SimpleQueue()
+            self._spawn(partial(self._pump, self._inbox.put))
+        return message
 
     def read(self, slot: int) -> Received:
         """Wait for the next message on this thread. Slots are read in turn."""
         buffer = self._incoming(slot)
         return Received(read_header(buffer).iteration, read_frame(buffer).views(buffer))
 
-    def receive(self) -> Received:
-        return self._inbox.get()
+    def _read_next(self) -> Received:
+        self._read += 1
+        return self.read((self._read - 1) % self._slots)
+
+    def _pump(self, deliver: Callable[[Received], None]) -> None:
+        while True:
+            deliver(self._read_next())
 
     @abstractmethod
     def _outgoing(self, slot: int, size_bytes: int) -> np.ndarray: ...

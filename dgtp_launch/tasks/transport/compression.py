@@ -4,16 +4,21 @@ The numbers' first bytes are compressed together, then their second bytes, and s
 are predictable, but only once they lie apart from the mantissas.
 """
 
+import math
+
 import numpy as np
 import zstandard
 
-from dgtp_launch.spec.control.arrays import read_frame, read_header
+from dgtp_launch.spec.control.arrays import Arrays, Layout, read_frame, read_header
 from dgtp_launch.tasks.transport.channel import ROWS, Channel
 
 # The smallest search for repeats: it finds runs of zeros, and the rest of the gain is Huffman coding.
 _PARAMETERS = zstandard.ZstdCompressionParameters(
     strategy=zstandard.STRATEGY_FAST, window_log=17, hash_log=6, chain_log=6, search_log=1, min_match=7
 )
+# Below this, the frames' headers and tables take most of the gain.
+_LEAST_BYTES = 4096
+_BEFORE = "before the compressed rows"
 
 
 def compress_rows(rows: np.ndarray) -> list[np.ndarray]:
@@ -30,13 +35,26 @@ def _expand_rows(frames: list[np.ndarray], target_bytes: np.ndarray) -> None:
 
 
 class CompressedChannel(Channel):
-    """Carries a message over another channel, with its rows compressed."""
+    """Carries a message over another channel, with its rows compressed. One with few rows passes as it is."""
 
     def __init__(self, carrier: Channel, slots: int) -> None:
         super().__init__(carrier.peer, slots)
         self._carrier = carrier
+        self._passes = False
         self._out = np.empty(0, np.uint8)
         self._in = [np.empty(0, np.uint8)] * slots
+
+    @property
+    def needs_thread(self) -> bool:
+        return self._carrier.needs_thread
+
+    def draft(self, iteration: int, layout: Layout) -> Arrays:
+        dtype, shape = layout.get(ROWS, (np.dtype(np.uint8), (0,)))
+        self._passes = dtype.itemsize * math.prod(shape) < _LEAST_BYTES
+        return (self._carrier if self._passes else super()).draft(iteration, layout)
+
+    def send_draft(self) -> None:
+        (self._carrier if self._passes else super()).send_draft()
 
     def _outgoing(self, slot: int, size_bytes: int) -> np.ndarray:
         if size_bytes > len(self._out):
@@ -46,16 +64,17 @@ class CompressedChannel(Channel):
     def _transmit(self, slot: int, size_bytes: int) -> None:
         message = self._out[:size_bytes]
         iteration, frame = read_header(message).iteration, read_frame(message)
-        if (rows := frame.views(message).get(ROWS)) is None:
-            return self._carrier.send(iteration, {"before": message, "after": message[:0]})
-        start = frame.offsets[ROWS]
+        rows, start = frame.views(message)[ROWS], frame.offsets[ROWS]
         planes = {str(byte): plane for byte, plane in enumerate(compress_rows(rows))}
         self._carrier.send(
-            iteration, {"before": message[:start], "after": message[start + rows.nbytes :], **planes}
+            iteration, {_BEFORE: message[:start], "after": message[start + rows.nbytes :], **planes}
         )
 
     def _incoming(self, slot: int) -> np.ndarray:
-        before, after, *frames = self._carrier.read(slot).arrays.values()
+        carried = self._carrier._incoming(slot)
+        if _BEFORE not in (frame := read_frame(carried)).offsets:
+            return carried
+        before, after, *frames = frame.views(carried).values()
         size_bytes = read_header(before).size_bytes
         if size_bytes > len(self._in[slot]):
             self._in[slot] = np.empty(2 * size_bytes, np.uint8)

@@ -11,26 +11,27 @@ from dgtp_launch.tasks.transport.compression import CompressedChannel
 SLOTS = 2
 ANY_ARRAY = arrays.arrays(
     st.sampled_from(["float16", "float32", "float64", "int32", "uint8", "bool"]),
-    arrays.array_shapes(min_dims=1, max_dims=2, min_side=0, max_side=40),
+    arrays.array_shapes(min_dims=1, max_dims=2, min_side=0, max_side=40) | st.just((70, 61)),
 )
+ANY_MESSAGE = st.dictionaries(st.sampled_from([ROWS, "nodes", "after"]), ANY_ARRAY)
 
 
 def contents(message):
-    return [(array.dtype, array.shape, array.tobytes()) for array in message]
+    return [(name, array.dtype, array.shape, array.tobytes()) for name, array in message.items()]
 
 
 @settings(derandomize=True, deadline=None, max_examples=60)
-@given(st.lists(st.lists(ANY_ARRAY, max_size=3), min_size=1, max_size=5))
+@given(st.lists(ANY_MESSAGE, min_size=1, max_size=5))
 def test_messages_arrive_bit_for_bit_and_outlive_the_next_one(messages):
     near, far = socket.socketpair()
     with near, far:
         sender, receiver = (CompressedChannel(SharedMemoryChannel("", SLOTS, s), SLOTS) for s in (near, far))
         received = []
         for number, message in enumerate(messages):
-            sender.send(number, dict(zip((ROWS, "b", "c"), message, strict=False)))
-            received.append(receiver.read(number % SLOTS))
+            sender.send(number, message)
+            received.append(receiver.receive())
             for iteration, arrived in received[-SLOTS:]:
-                assert contents(arrived.values()) == contents(messages[iteration])
+                assert contents(arrived) == contents(messages[iteration])
         assert [each.iteration for each in received] == list(range(len(messages)))
 
 
