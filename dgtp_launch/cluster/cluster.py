@@ -5,12 +5,11 @@ import shutil
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from concurrent.futures import FIRST_EXCEPTION, Future, wait
 from typing import TypeVar
 
 from dgtp_launch.cluster.connection import AgentConnection, HostLost
-from dgtp_launch.spec.control.connections import FlowChanged
 from dgtp_launch.spec.control.message import Event, ReplyType, Request
 from dgtp_launch.spec.control.requests import CountGpus, Gpus
 from dgtp_launch.spec.control.wire import PULSE_SECONDS
@@ -87,7 +86,6 @@ class Cluster:
         self.agents: list[AgentConnection] = []
         """Those in use, in the hosts file's order. `drop` and `admit` make a new list."""
         self.events = Events()
-        self.on_flow: Callable[[FlowChanged], None] = lambda _: None
         """Flow news skips the event queue, so that rates do not wait while a checkpoint is written."""
         self._listed = hosts
         self._job = job
@@ -159,11 +157,7 @@ class Cluster:
 
     def _route(self, agent: AgentConnection, event: Event | HostLost) -> None:
         with self._lock:
-            if agent not in self._heard:
-                return
-            if isinstance(event, FlowChanged):
-                self.on_flow(event)
-            else:
+            if agent in self._heard:
                 self.events.put(event, agent.host.name)
 
     def _beat(self) -> None:

@@ -12,8 +12,16 @@ from dgtp_launch.cluster.cluster import Cluster, results
 from dgtp_launch.cluster.connection import HostLost
 from dgtp_launch.cluster.faults import TaskLostError, describe_fault
 from dgtp_launch.cluster.probe import ProbedHost
-from dgtp_launch.cluster.rates import RateKeeper
-from dgtp_launch.spec.control.connections import Address, Connected, Ends, Forged, Rendezvous
+from dgtp_launch.cluster.rates import FOLLOWS_FLOWS, LegShaper
+from dgtp_launch.spec.control.connections import (
+    Address,
+    Connected,
+    Ends,
+    Forged,
+    RatesPort,
+    RatesPorts,
+    Rendezvous,
+)
 from dgtp_launch.spec.control.events import (
     Fault,
     PeerLost,
@@ -68,11 +76,13 @@ class Supervisor:
     def __init__(
         self, cluster: Cluster, hosts: list[ProbedHost], shaping: list[Shaping], leg: Leg, follower: Follower
     ) -> None:
+        """A host that has to leave tc for pacing gets a new entry in `shaping`."""
         self._cluster = cluster
         self._hosts = hosts
         self._leg = leg
         self._follower = follower
-        self._rates = RateKeeper(leg, hosts, shaping)
+        self._shaping = shaping
+        self._rates_ports: dict[int, int] = {}
         self._addresses: dict[str, dict[int, Address]] = {}
         self._ends: dict[str, dict[int, Ends]] = {}
         self._accounts: dict[str, TaskAccount] = {}
@@ -80,7 +90,6 @@ class Supervisor:
     def run(self, admitted_bits: list[bytes], first_orders: list[Order]) -> Accounts:
         """`admitted_bits` says, per host, which rows its cache admits."""
         self._check_file_limits()
-        self._cluster.on_flow = self._rates.hear
         try:
             self._start(admitted_bits, first_orders)
             self._watch(lambda: self._follower.is_finished(self._tell))
@@ -89,8 +98,6 @@ class Supervisor:
         except TaskLostError:
             self._stop()
             raise
-        finally:
-            self._rates.close()
         return Accounts(self._accounts, self._stop())
 
     def _check_file_limits(self) -> None:
@@ -114,7 +121,7 @@ class Supervisor:
         )
         self._introduce()
         self._watch(lambda: len(self._ends) == len(self._leg.placement))
-        self._rates.shape(self._ends)
+        self._shape()
         for order in first_orders:
             self._tell(order)
         self._tell_all(Go)
@@ -128,8 +135,20 @@ class Supervisor:
             theirs = {pair: self._addresses[pairs[pair].peer_of(task)][pair] for pair in own}
             self._tell(Rendezvous(to=task, addresses=theirs))
 
+    def _shape(self) -> None:
+        shaper = LegShaper(self._leg, self._hosts)
+        shaping = shaper.shape(self._ends)
+        for index, now in enumerate(shaping):
+            if (self._shaping[index].mode, now.mode) == ("tc", "pacing"):
+                self._shaping[index] = now
+        if any(each.mode in FOLLOWS_FLOWS for each in shaping):
+            shaper.hand_over(shaping)
+            self._watch(lambda: len(self._rates_ports) == len(self._hosts))
+            ports = RatesPorts(ports=[port for _, port in sorted(self._rates_ports.items())])
+            for host in self._hosts:
+                host.agent.send(ports)
+
     def _stop(self) -> list[HostAccount]:
-        self._rates.close()
         replies = self._cluster.ask_all(StopLeg())
         while not self._cluster.events.empty():
             if isinstance(event := self._cluster.events.get(), Printed):
@@ -158,6 +177,8 @@ class Supervisor:
                 self._addresses[event.task] = event.addresses
             case Connected():
                 self._ends[event.task] = event.ends
+            case RatesPort():
+                self._rates_ports[event.host] = event.port
             case TaskAccount():
                 self._accounts[event.task] = event
             case _:

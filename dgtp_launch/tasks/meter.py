@@ -37,6 +37,7 @@ class Meter:
         self._volumes: list[tuple[str, str, str, int, int]] = []
         self._arrivals: defaultdict[int, Arrivals] = defaultdict(Arrivals)
         self._cpu_mark = 0.0
+        self.reports_flows = False
 
     def begin(self) -> None:
         self._cpu_mark = time.process_time()
@@ -78,7 +79,7 @@ class Meter:
 
     def _report_flow(self, pair: Pair, active: bool) -> None:
         # The receiver reports, because a sender is done once the kernel has its bytes.
-        if self._leg.reports_flows:
+        if self.reports_flows:
             self._control.send(FlowChanged(pair=pair.id, active=active))
 
     def pulse(self, sent_bytes: int) -> Pulse:

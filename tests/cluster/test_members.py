@@ -10,7 +10,6 @@ from dgtp_launch.cluster.cluster import Cluster
 from dgtp_launch.cluster.connection import HostLost, HostLostError
 from dgtp_launch.cluster.links import measure_links
 from dgtp_launch.cluster.probe import probe, probe_returned
-from dgtp_launch.spec.control.connections import FlowChanged
 from dgtp_launch.spec.control.events import Frozen
 from dgtp_launch.spec.control.legs import StopLeg
 from dgtp_launch.spec.control.requests import CountGpus, ReadClock
@@ -50,12 +49,10 @@ def test_a_dropped_host_is_not_heard_or_waited_for_and_on_loopback_not_retried()
     with Cluster(loopback_hosts()[:2], Job()) as cluster:
         kept, dropped = cluster.agents
         process_of(dropped).suspend()
-        cluster.on_flow = lambda _: pytest.fail("a dropped host was heard")
         dropped._dispatch(Frozen(task="stale"))
         kept._dispatch(Frozen(task="kept"))
         cluster.drop(dropped.host)
         dropped._dispatch(Frozen(task="late"))
-        dropped._dispatch(FlowChanged(pair=0, active=True))
         assert cluster.hosts == [kept.host]
         assert len(cluster.ask_all(ReadClock())) == 1
         assert (cluster.events.get(), cluster.events.empty()) == (Frozen(task="kept"), True)

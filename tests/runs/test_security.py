@@ -45,7 +45,9 @@ def test_the_switch_sees_no_row_and_a_damaged_message_is_never_trained_on(
     tmp_path, two_hosts, small_job, graph
 ):
     with two_hosts.capture(tmp_path / "plain.pcap"):
-        plain = train(tmp_path / "plain", *on(two_hosts), *small_job, *SHORT, "--no-encrypt")
+        plain = train(
+            tmp_path / "plain", *on(two_hosts), *small_job, *SHORT, "--no-encrypt", "--shaping", "pacing"
+        )
     assert rows_in((tmp_path / "plain.pcap").read_bytes(), graph) > 100
 
     spy, python, hosts, out = (tmp_path / name for name in ("spy", "python", "hosts.txt", "sealed"))

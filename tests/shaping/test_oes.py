@@ -1,8 +1,8 @@
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dgtp_launch.shaping.oes import Link, OesSchedule
+from dgtp_launch.shaping.oes import HostSchedule, Link, OesSchedule
 
 LINKS = [Link(120, 60), Link(100, 100), Link(30, 10)]
 
@@ -56,3 +56,36 @@ def test_the_changes_add_up_to_the_rates_of_algorithm_1(flows, events):
                 )
         assert rates == expected
         assert all(rates[key] >= least for key, least in schedule.guaranteed().items())
+
+
+@settings(derandomize=True, deadline=None)
+@given(
+    st.lists(st.permutations(range(3)), min_size=1, max_size=8),
+    st.lists(st.tuples(st.integers(0, 7), st.booleans(), st.booleans()), max_size=40),
+)
+def test_hosts_that_report_to_each_other_reach_the_same_rates(connections, events):
+    peers = [
+        {n: a + b - host for n, (a, b, _) in enumerate(connections) if host in (a, b)} for host in range(3)
+    ]
+    hosts = [HostSchedule(LINKS, host, peers[host]) for host in range(3)]
+    flows = {(n, host): (host, peer) for host in range(3) for n, peer in peers[host].items()}
+    whole, active, expected, out, into = OesSchedule(LINKS, flows), set(), {}, {}, {}
+    for number, side, settles in events:
+        number %= len(connections)
+        flow = number, connections[number][side]
+        active ^= {flow}
+        (whole.start if flow in active else whole.finish)(flow)
+        hosts[flows[flow][1]].set_arriving(number, flow in active)
+        while reports := [(host, *told) for host in range(3) for told in hosts[host].reports().items()]:
+            for host, peer, report in reports:
+                hosts[peer].hear(host, report)
+            if not settles:
+                break
+        for host in range(3):
+            leaving, entering = hosts[host].changes()
+            out |= {(n, host): rate for n, rate in leaving.items()}
+            into |= {(n, peers[host][n]): rate for n, rate in entering.items()}
+        expected |= whole.changes()
+        if settles:
+            assert active <= out.keys() <= into.keys()
+            assert out.items() <= expected.items() and into.items() <= expected.items()

@@ -6,13 +6,16 @@ import socket
 import threading
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import psutil
 
+from dgtp_launch.cluster.agent.rates import HoldRates, HostRates
 from dgtp_launch.cluster.agent.zygote import Zygote
+from dgtp_launch.spec.control.connections import FlowChanged, FollowFlows, RatesPort, RatesPorts
 from dgtp_launch.spec.control.events import (
     Exited,
     Forked,
@@ -42,8 +45,9 @@ def _out_of_memory_kills() -> int:
 
 
 class _Child:
-    def __init__(self, name: str, launcher: Wire) -> None:
+    def __init__(self, name: str, launcher: Wire, on_flow: Callable[[FlowChanged], None]) -> None:
         self.name = name
+        self._on_flow = on_flow
         self.pid: int | None = None
         self._launcher = launcher
         self._socket, theirs = socket.socketpair()
@@ -77,7 +81,10 @@ class _Child:
     def _relay_messages(self) -> None:
         with suppress(EOFError):
             while True:
-                self._launcher.send(self.wire.receive().model_copy(update={"task": self.name}))
+                if isinstance(message := self.wire.receive(), FlowChanged):
+                    self._on_flow(message)
+                else:
+                    self._launcher.send(message.model_copy(update={"task": self.name}))
 
     def _relay_log(self) -> None:
         while text := os.read(self._log_fd, 65536):
@@ -93,10 +100,13 @@ class Children:
         self._known_oom_kills = 0
         self._closing = False
         self._cache: tuple[bytes, int] | None = None
+        self._rates: HostRates | None = None
+        self.hold_rates: HoldRates = lambda out, into: None
         self.zygote = Zygote(self._hear)
 
     def start(self, request: StartLeg, staged: Path) -> None:
         leg, host = Leg.model_validate_json(request.leg), request.host
+        self._leg, self._host = leg, host
         self._silence_seconds = leg.job.silence_seconds
         self._known_oom_kills = _out_of_memory_kills()
         self._keep_cache(leg, bytes(request.blob))
@@ -105,7 +115,9 @@ class Children:
             if leg.is_local(pair) and leg.placement[pair.tasks[0]] == host:
                 for task, end in zip(pair.tasks, socket.socketpair(type=socket.SOCK_SEQPACKET), strict=True):
                     doorbells[task].append(end.detach())
-        self._children = {name: _Child(name, self._launcher) for name in leg.tasks_on(host)}
+        self._children = {
+            name: _Child(name, self._launcher, self._flow_changed) for name in leg.tasks_on(host)
+        }
         for name, child in self._children.items():
             child.wire.send(Assignment(task=name, leg=request.leg, staged=str(staged)))
             fds = child.their_fds + doorbells[name]
@@ -124,8 +136,26 @@ class Children:
             self._cache = (admitted_bits, create_cache(admitted.view(bool), row_bytes))
 
     def tell(self, order: Order) -> None:
-        if child := self._children.get(order.to):
-            child.wire.send(order)
+        if isinstance(order, FollowFlows):
+            self._rates = HostRates(
+                self._leg, self._host, order, self.tell, self.hold_rates, self._launcher.send
+            )
+            self._launcher.send(RatesPort(host=self._host, port=self._rates.port))
+            for child in self._children.values():
+                child.wire.send(order)
+        elif isinstance(order, RatesPorts) and self._rates:
+            self._rates.start(order.ports)
+        elif addressee := self._children.get(order.to):
+            addressee.wire.send(order)
+
+    def _flow_changed(self, news: FlowChanged) -> None:
+        if rates := self._rates:
+            rates.flow_changed(news.pair, news.active)
+
+    def _stop_rates(self) -> None:
+        rates, self._rates = self._rates, None
+        if rates:
+            rates.close()
 
     def watch(self) -> None:
         for child in self._children.values():
@@ -133,6 +163,7 @@ class Children:
                 self._launcher.send(Frozen(task=child.name))
 
     def stop(self) -> None:
+        self._stop_rates()
         children, self._children = self._children, {}
         if not self.zygote.kill_tasks(60):
             raise RunError("the tasks did not end when killed. Check the host's disks and GPUs.")
@@ -141,6 +172,7 @@ class Children:
 
     def close(self) -> None:
         self._closing = True
+        self._stop_rates()
         self.zygote.close()
 
     def _hear(self, news: Message) -> None:

@@ -149,11 +149,6 @@ class Requests:
         return asked.Shaping(mode=self._shaper.mode, reason=self._shaper.reason)
 
     @answer.register
-    def _hold_rates(self, request: legs.HoldRates) -> None:
-        assert self._shaper
-        self._shaper.set_rates(request.out, request.into)
-
-    @answer.register
     def _stop_leg(self, _: legs.StopLeg) -> legs.HostAccount:
         classes = self._shaper.counters() if self._shaper else {}
         sent_bytes = self._sent_bytes() - self._sent_before if self._shaper else 0

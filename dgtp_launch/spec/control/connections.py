@@ -38,7 +38,32 @@ class Connected(Event):
     """By pair."""
 
 
+class FollowFlows(Order):
+    """To an agent, and from it to its tasks: some host's rates follow the flows' starts and ends."""
+
+    mode: str
+    """This host's."""
+    links: list[tuple[float, float]]
+    """Each host's bytes per second, in and out."""
+    payload_share: float
+
+
+class RatesPort(Event):
+    """Where an agent hears the other agents' reports."""
+
+    host: int
+    port: int
+
+
+class RatesPorts(Order):
+    """To an agent."""
+
+    ports: list[int]
+
+
 class FlowChanged(Event):
+    """From the receiving task to its agent, and no further."""
+
     pair: int
     active: bool
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from dgtp_launch.spec.control.message import Message, Reply, Request
+from dgtp_launch.spec.control.requests import Shaping
 from dgtp_launch.spec.model import ModelSpec, ModelTraits
 
 
@@ -32,14 +33,9 @@ class Assignment(Message):
     """The folder of the host's staged files."""
 
 
-class ShapeConnections(Request[Reply]):
+class ShapeConnections(Request[Shaping]):
     connections: list[dict[str, Any]]
     """The fields of each `shaping.flows.Connection`."""
-
-
-class HoldRates(Request[Reply]):
-    out: dict[int, float] = {}
-    into: dict[int, float] = {}
 
 
 class HostAccount(Reply):

@@ -4,7 +4,7 @@ import socket
 from collections import defaultdict
 
 from dgtp_launch.shaping.pacing import pace
-from dgtp_launch.spec.control.connections import Connected, Pace, Rendezvous
+from dgtp_launch.spec.control.connections import Connected, FollowFlows, Pace, Rendezvous
 from dgtp_launch.spec.control.message import Order
 from dgtp_launch.spec.control.wire import Wire
 from dgtp_launch.spec.leg import Leg
@@ -23,6 +23,7 @@ class Mesh:
     def __init__(self, leg: Leg, task: str, fds: list[int], control: Wire, watcher: FlowWatcher) -> None:
         """`fds` are the sockets of this task's local pairs, in order."""
         self._control = control
+        self._watcher = watcher
         self._local: list[SharedMemoryChannel] = []
         self._remote = Connector(leg, task, control.send, watcher)
         self._channels: defaultdict[Purpose, dict[str, Channel]] = defaultdict(dict)
@@ -62,4 +63,6 @@ class Mesh:
         elif isinstance(order, Pace):
             for pair, bytes_per_second in order.rates.items():
                 pace(self._remote.channels[pair].socket, bytes_per_second)
-        return isinstance(order, Rendezvous | Pace)
+        elif isinstance(order, FollowFlows):
+            self._watcher.reports_flows = True
+        return isinstance(order, Rendezvous | Pace | FollowFlows)

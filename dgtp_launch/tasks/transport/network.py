@@ -22,6 +22,8 @@ _PORT = struct.Struct(">H")
 
 
 class FlowWatcher(Protocol):
+    reports_flows: bool
+
     def flow_started(self, pair: Pair) -> None: ...
 
     def flow_ended(self, pair: Pair, iteration: int, size_bytes: int, started: float | None) -> None: ...
