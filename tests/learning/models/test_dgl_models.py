@@ -129,10 +129,22 @@ def test_the_trial_says_what_is_wrong(net, changes, message):
 
 
 def test_a_hook_may_look_up_embeddings(net):
-    method = "def forward_layer(self, _, b, x): return self.conv(b, x + self.more(b.srcdata[dgl.NID]))"
+    method = "def forward_layer(self, depth, b, x): return self.conv(b, x + self.more(b.srcdata[dgl.NID]))"
     spec = net("self.forward_layer(0, blocks[0], x)", more=f"nn.Embedding({NODES}, i)", method=method)
     graph, (model, traits) = Graph(), tried(spec)
     assert_close(graph.by_layers(shaken(model), traits, 1), model.outputs(graph.batch(traits, fanouts=[-1])))
+
+
+def test_a_helper_that_only_shares_the_hooks_name_is_left_alone(net):
+    traits = try_model(net(method="def forward_layer(self, layer, block, x): return layer(block, x)"))
+    assert not traits.layerwise
+    assert "forward_layer is not used" in traits.notes[-1]
+
+
+def test_a_model_without_dgls_layers_still_gets_blocks(net):
+    model, traits = tried(net("self.conv(x[: blocks[0].num_dst_nodes()])", conv="nn.Linear(i, o)"))
+    graph = Graph()
+    assert_close(model.outputs(graph.batch(traits, [1, 4], [2])), model.module.conv(graph.rows[[1, 4]]))
 
 
 @pytest.mark.parametrize("devices", [["cpu"], ["cpu", "cuda"]])

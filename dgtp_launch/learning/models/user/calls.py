@@ -1,5 +1,6 @@
 """The ways in which a user's `forward` can take a batch."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -44,7 +45,9 @@ class Call(ABC):
 
     @property
     def has_hook(self) -> bool:
-        return callable(getattr(self._module, LAYER_HOOK, None))
+        """A model may have a helper of the same name, so the first parameter's name counts too."""
+        hook = getattr(self._module, LAYER_HOOK, None)
+        return inspect.ismethod(hook) and list(inspect.signature(hook).parameters)[:1] == ["depth"]
 
     @property
     def may_be_layerwise(self) -> bool:

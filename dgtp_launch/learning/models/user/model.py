@@ -2,6 +2,7 @@
 
 import inspect
 import itertools
+import re
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,8 @@ from dgtp_launch.learning.state import seed_generators
 from dgtp_launch.spec.errors import InputError, suggestion
 from dgtp_launch.spec.model import ModelCode, ModelSpec
 
+_BLOCKS_FIRST = re.compile(r"(blocks|mfgs)(,\w+)?|(?!adj|edge)\w+,(x|h|inputs|feats?|features)")
+
 
 def _choose_call(module: nn.Module, code: ModelCode, hops: int) -> Call:
     """By the names of `forward`'s parameters, or else by the library that the model is made of."""
@@ -44,11 +47,11 @@ def _choose_call(module: nn.Module, code: ModelCode, hops: int) -> Call:
     except ValueError:  # TorchScript
         parameters = [inspect.Parameter("args", inspect.Parameter.VAR_POSITIONAL)]
     names = [parameter.name for parameter in parameters]
-    if {"blocks", "mfgs"} & set(names[:1]):
-        is_pyg = False
-    elif "edge_index" in names:
+    if "edge_index" in names:
         is_pyg = True
-    elif any(is_from(each, "dgl") for each in module.modules()):
+    elif _BLOCKS_FIRST.fullmatch(",".join(names[:2])) or any(
+        is_from(each, "dgl") for each in module.modules()
+    ):
         is_pyg = False
     else:
         takes_one = len(names) == 1 and names != ["args"]
@@ -69,6 +72,8 @@ class UserModel(Model):
             self.decoder = find_decoder(self.module) if spec.task == "link" else None
         self._blame.usage = f"{self._blame.usage[:-1]} and called as model({self.call.arguments})."
         self.notes = [self._blame.usage]
+        if hasattr(self.module, LAYER_HOOK) and not self.call.has_hook:
+            self.notes.append(f"{LAYER_HOOK} is not used, since its first parameter is not called depth.")
         self._stop_caching()
         self._make_lazy_tensors()
         if (spec.task == "classify" or self.decoder) and MAY_SQUASH.search(code.identity):
@@ -185,7 +190,9 @@ class UserModel(Model):
 
     def _probe(self, training: bool) -> Tensor:
         """The last scores for a made-up batch, which leaves no trace in the buffers."""
-        buffers = {name: each.clone() for name, each in self.module.named_buffers() if not is_lazy(each)}
+        buffers = [
+            (name, each, each.clone()) for name, each in self.module.named_buffers() if not is_lazy(each)
+        ]
         modes = {each: each.training for each in self.module.modules()}
         self.module.train(training)
         try:
@@ -195,6 +202,7 @@ class UserModel(Model):
         finally:
             for each, mode in modes.items():
                 each.training = mode
-            for name, before in buffers.items():
+            for name, buffer, before in buffers:
+                buffer.data = before.data
                 owner, _, attribute = name.rpartition(".")
-                setattr(self.module.get_submodule(owner), attribute, before)
+                setattr(self.module.get_submodule(owner), attribute, buffer)

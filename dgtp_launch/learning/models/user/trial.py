@@ -77,7 +77,8 @@ def _fitting_layers(model: UserModel, spec: ModelSpec) -> int | None:
 
     if model.call.expands_once or works(spec.layers):
         return None
-    return next(filter(works, range(1, _MOST_LAYERS + 1)), None)
+    nearest_first = sorted(range(1, _MOST_LAYERS + 1), key=lambda hops: abs(hops - spec.layers))
+    return next(filter(works, nearest_first), None)
 
 
 def _notes_on_depth(model: UserModel, spec: ModelSpec) -> list[str]:
