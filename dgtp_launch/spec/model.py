@@ -12,6 +12,7 @@ from dgtp_launch.spec.dataset import TaskKind
 # Each is that class in learning/models/NAME.py. They are named as text, since reading a job imports no torch.
 BUILT_IN_MODELS = {"sage": "GraphSage", "gcn": "Gcn", "gat": "Gat"}
 NodeArray = Literal["ranks", "degrees"]
+Summands = Literal["plain", "by_degree"]
 # The names in a model's state: the vector of trained parameters, and the prefix of every other tensor.
 PARAMETERS, BUFFER = "parameters", "buffer/"
 
@@ -88,6 +89,8 @@ class ModelTraits(BaseModel, frozen=True):
     """What it wants in `Inputs.node_arrays`."""
     layerwise: bool = False
     """Whether it has `message` and `combine`."""
+    summands: Summands | None = None
+    """How the first layer weighs the rows that it adds up. None if it does more than add."""
     own_decoder: bool = False
     gpu_obstacle: str | None = None
     """Why it could not run on this host's GPUs, if there were any."""

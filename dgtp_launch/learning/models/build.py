@@ -25,7 +25,12 @@ def try_model(spec: ModelSpec) -> ModelTraits:
         if spec.code:
             return try_user_model(UserModel(spec, spec.code), spec)
         stack = _built_in(spec).module
-        return ModelTraits(tensors=describe_tensors(stack), node_arrays=stack.node_arrays, layerwise=True)
+        return ModelTraits(
+            tensors=describe_tensors(stack),
+            node_arrays=stack.node_arrays,
+            layerwise=True,
+            summands=stack.summands,
+        )
     except Exception as error:
         if not is_out_of_memory(error):
             raise

@@ -27,6 +27,8 @@ class GcnLayer(nn.Module):
         count, targets, norms = len(block.indptr) - 1, edge_targets(block), _norms(degrees[: len(rows)])
         is_other = (block.indices != targets).to(rows.dtype)
         drawn = is_other.new_zeros(count).index_add_(0, targets, is_other)
+        if block.folded is not None:
+            drawn += block.folded
         # The drawn neighbours stand for all of them.
         target_scales = norms[:count] * degrees[:count] / drawn.clamp(min=1)
         weights = is_other * norms.index_select(0, block.indices) * target_scales.index_select(0, targets)
@@ -46,6 +48,7 @@ class GcnLayer(nn.Module):
 
 class Gcn(Stack):
     node_arrays = ["degrees"]
+    summands = "by_degree"
 
     def __init__(self, in_width: int, hidden: int, out_width: int, layers: int, dropout: float) -> None:
         super().__init__(

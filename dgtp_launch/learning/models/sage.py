@@ -18,16 +18,19 @@ class _SelfAndMean(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, rows: Tensor, indptr: Tensor, indices: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        ctx: Any, rows: Tensor, indptr: Tensor, indices: Tensor, folded: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
         degrees = indptr.diff()
         targets = torch.repeat_interleave(degrees, output_size=len(indices))
-        weights = degrees.to(rows.dtype).reciprocal().index_select(0, targets)
+        drawn = degrees if folded is None else degrees + folded
+        weights = drawn.to(rows.dtype).reciprocal().index_select(0, targets)
         ctx.save_for_backward(indices, targets, weights)
         ctx.sources = len(rows)
         return rows[: len(degrees)], sum_rows(rows.detach(), indices, indptr, weights)
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None, None]:
         own_gradient, mean_gradient = gradients
         indices, targets, weights = ctx.saved_tensors
         order = indices.argsort(stable=True)
@@ -35,7 +38,7 @@ class _SelfAndMean(torch.autograd.Function):
         indptr = functional.pad(uses.cumsum(0), (1, 0)).to(targets.dtype)
         gradient = sum_rows(mean_gradient.contiguous(), targets[order], indptr, weights[order])
         gradient[: len(own_gradient)] += own_gradient
-        return gradient, None, None
+        return gradient, None, None, None
 
 
 class SageLayer(nn.Module):
@@ -48,7 +51,7 @@ class SageLayer(nn.Module):
             nn.init.xavier_uniform_(linear.weight, gain=nn.init.calculate_gain("relu"))
 
     def forward(self, block: Block, rows: Tensor, input_scale: float) -> Tensor:
-        own, mean = _SelfAndMean.apply(rows, block.indptr, block.indices)
+        own, mean = _SelfAndMean.apply(rows, block.indptr, block.indices, block.folded)
         result = functional.linear(own, self.fc_self.weight * input_scale, self.fc_self.bias)
         return result.addmm_(mean, (self.fc_neigh.weight * input_scale).T)
 
@@ -62,6 +65,7 @@ class SageLayer(nn.Module):
 
 
 class GraphSage(Stack):
+    summands = "plain"
     layers_key = "layers"
 
     def __init__(self, in_width: int, hidden: int, out_width: int, layers: int, dropout: float) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from dgtp_launch.learning import draws
 from dgtp_launch.learning.models.base import Block, Inputs, Model
-from dgtp_launch.spec.model import NodeArray
+from dgtp_launch.spec.model import NodeArray, Summands
 from dgtp_launch.spec.schedule import derive_key
 
 
@@ -33,6 +33,7 @@ class Stack(nn.Module):
     """
 
     node_arrays: ClassVar[list[NodeArray]] = []
+    summands: ClassVar[Summands | None] = None
     layers_key: ClassVar[str] = "convs"
     """What the state dict calls the layers."""
 

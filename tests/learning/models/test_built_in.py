@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch_geometric.nn import models as pyg
 
 from dgtp_launch.learning.models import gat, sums
-from dgtp_launch.learning.models.base import Block
+from dgtp_launch.learning.models.base import Block, Inputs
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.model import BUILT_IN_MODELS
 from tests.learning.models.helpers import CLASSES, NODES, WIDTH, Graph, shaken, spec_for, tried
@@ -81,6 +81,22 @@ def test_layer_by_layer_equals_the_whole_graph(name, hidden, monkeypatch):
     assert traits.layerwise
     assert_close(graph.by_layers(model, traits, 3), whole, rtol=1e-4, atol=1e-4)
     assert model.message(0, graph.rows, graph.arrays).shape == (NODES, min(WIDTH, hidden))
+
+
+@pytest.mark.parametrize("name", ["sage", "gcn"])
+def test_a_row_that_sums_some_neighbours_stands_for_them(name):
+    (model, traits), rows = tried(spec_for(name, layers=1)), torch.randn(5, WIDTH)
+    degrees = torch.tensor([9, 2, 3, 4, 5]).int()
+    weights = {"plain": torch.ones(5), "by_degree": (degrees + 1.0).rsqrt()}[traits.summands]
+
+    def outputs(rows, degrees, folded=None):
+        block = Block(torch.tensor([0, len(rows)]).int(), torch.arange(len(rows)).int(), folded)
+        return model.outputs(Inputs(rows, [block], np.arange(1), 0, {"degrees": degrees}))
+
+    summed = torch.cat([rows[:2], weights[None, 2:] @ rows[2:]])
+    assert_close(
+        outputs(summed, torch.tensor([9, 2, 0]).int(), torch.tensor([2]).int()), outputs(rows, degrees)
+    )
 
 
 class Largest(TorchDispatchMode):
