@@ -1,193 +1,218 @@
-"""dgtp-launch against stock DistDGL on the same partition, links, model and global batch. Needs root."""
+"""dgtp-launch against stock DistDGL on the same partition, hosts, model and global batch. Needs root."""
 
 import argparse
+import itertools
+import json
 import os
+import subprocess
 import sys
+from functools import partial
 from pathlib import Path
-from statistics import fmean
 from typing import NamedTuple
 
-import psutil
-from matplotlib.figure import Figure
-
-from dgtp_launch.data.prepare import prepare_partition
-from dgtp_launch.spec.dataset import DataOptions
-from dgtp_launch.spec.files.stored import default_data_dir
-from scripts.benchmarks.distdgl_peer import run_distdgl
+from dgtp_launch.spec.partition import Partition
+from scripts.benchmarks.commands import Result, run_ours
 from scripts.benchmarks.harness import (
+    EQUAL_CORES,
     GRAPH,
+    PREDICTION_HEADERS,
     SLOW,
+    UNEQUAL_CORES,
     UNEVEN,
     UNLIMITED,
-    Result,
+    Bench,
+    Runs,
     hosts_with,
-    keep,
-    log,
-    run_ours,
-    stolen_since,
+    middle,
+    parser_for,
+    prediction_cells,
+    spread,
     table,
-    warm_up,
-    where,
+    typical,
 )
+from scripts.benchmarks.peer_runs import PEER, run_peer, shared_partition
 from tests.testbed import Testbed
 
-ITERATIONS_PER_EPOCH = 17
-TARGET_ACCURACY = 0.1
-WARM_UP_ITERATIONS, TRIAL_ITERATIONS = 4, 8
-PEER = "DistDGL"
-DEFAULTS = ["--epochs", 5]
-# Where an iteration takes seconds, a shorter profile leaves more of the run to be measured.
-BRIEF = ["--epochs", 2, "--profile-iterations", 8]
+TRIAL_ITERATIONS, TRIALS = 8, "Trials"
+PEER_MODEL = f"{Path(__file__).resolve().with_name('distdgl_model.py')}:GraphSage"
+# An epoch has 17 iterations, and the first 4 after the profile are not measured, so whole epochs are.
+CACHED = ["--epochs", 4, "--profile-iterations", 30]
+BRIEF = ["--epochs", 2, "--profile-iterations", 13]
+SMALL_CACHE = [*BRIEF, "--cache", "6MB"]
 UNCACHED = [*BRIEF, "--cache", "off"]
-PLAIN = [*UNCACHED, "--no-compress"]
-ABLATION = {
-    "Co-located, unshaped, every byte sent": [*PLAIN, "--placement", "colocate", "--shaping", "off"],
-    "+ ETP": [*PLAIN, "--shaping", "off"],
-    "+ OES (equal shares)": [*PLAIN, "--no-priority"],
-    "+ priority": PLAIN,
-}
+PLAIN = [*UNCACHED, "--no-compress", "--sums", "off", "--no-balance"]
+UNSHAPED = [*PLAIN, "--shaping", "off"]
+
+
+class Row(NamedTuple):
+    title: str
+    flags: list[object]
+    aside: bool = False
+    """It only explains another row, so it has --side-repeats."""
+    released: bool = False
+    cores: tuple[float, ...] = ()
 
 
 class Setting(NamedTuple):
     title: str
     links: str
+    cores: tuple[float, ...]
     peer_epochs: int
-    repeats: int
-    ours: dict[str, list[object]]
+    rows: dict[str, Row]
 
 
 def settings(part_feature_bytes: int) -> dict[str, Setting]:
-    small_cache = [*BRIEF, "--cache", f"{part_feature_bytes}B"]
-    uneven = {**ABLATION, "+ compression (`--cache off`)": UNCACHED, "+ cache (defaults)": DEFAULTS}
-    slow = {"Cache of one partition": small_cache, "Defaults": DEFAULTS}
+    peer, defaults = {"peer": Row(PEER, [])}, {"defaults": Row("Defaults", CACHED)}
+    quotas = {
+        "small": Row("`--cache 6MB`", [*SMALL_CACHE, "--stores", "fixed"]),
+        "no-sums": Row(
+            "`--cache 6MB --sums off`", [*SMALL_CACHE, "--stores", "fixed", "--sums", "off"], True
+        ),
+        "released-small": Row("The release, `--cache 6MB`", SMALL_CACHE, True, released=True),
+        **defaults,
+        "sageconv": Row("Defaults, with the peer's model", [*CACHED, "--model", PEER_MODEL], True),
+        "released": Row("The release, defaults", CACHED, True, released=True),
+        "unequal": Row("Defaults, on cores of 0.8, 0.5, 0.25, 0.25", CACHED, cores=UNEQUAL_CORES),
+    }
+    steps = {
+        "plain": Row("Co-located, unshaped, every byte sent", [*UNSHAPED, "--placement", "colocate"], True),
+        "etp": Row("+ ETP", UNSHAPED, True),
+        "oes": Row("+ OES (equal shares)", [*PLAIN, "--no-priority"], True),
+        "priority": Row("+ priority", PLAIN, True),
+        "uncached": Row("+ compression, sums and shares (`--cache off`)", UNCACHED),
+        "defaults": Row("+ cache (defaults)", CACHED),
+    }
+    slow = {"small": Row("Cache of one partition", [*BRIEF, "--cache", f"{part_feature_bytes}B"]), **defaults}
+    unlimited = defaults | {key: quotas[key] for key in ("sageconv", "released")}
     return {
-        "unlimited": Setting("Unlimited links", UNLIMITED, 2, 4, {"Defaults": DEFAULTS}),
-        "uneven": Setting("500, 500, 100, 100 Mbit/s", UNEVEN, 1, 1, uneven),
-        "slow": Setting("100, 100, 20, 20 Mbit/s", SLOW, 1, 1, slow),
+        "quotas": Setting(
+            "0.45 cores each; 500, 500, 100, 100 Mbit/s", UNEVEN, EQUAL_CORES, 1, peer | quotas
+        ),
+        "unlimited": Setting("Shared cores; unlimited links", UNLIMITED, (), 2, peer | unlimited),
+        "uneven": Setting("Shared cores; 500, 500, 100, 100 Mbit/s", UNEVEN, (), 1, peer | steps),
+        "slow": Setting("Shared cores; 100, 100, 20, 20 Mbit/s", SLOW, (), 1, peer | slow),
     }
 
 
-def run_peer(bed: Testbed, dgl_config: Path, samplers: int, iterations: int) -> Result:
-    """In the form of our summary."""
-    settings = {"batch_size": 300, "iterations": iterations, "num_samplers": samplers, "evaluate": True}
-    cpu_before = psutil.cpu_times()
-    found = run_distdgl(bed.addresses, bed.ssh_config, sys.executable, dgl_config, **settings)
-    found["stolen"] = stolen_since(cpu_before)
-    pace = fmean(found["iteration_seconds"][WARM_UP_ITERATIONS:])
-    log(f"{PEER} with {samplers} samplers, {iterations} iterations: {pace:.3f} s")
-    hosts = [use | {"memory_bytes": use["peak_memory_bytes"]} for use in found["hosts"].values()]
-    validations = zip(found["valid_accuracies"], found["validation_seconds"], strict=True)
-    epochs = [{"valid_accuracy": accuracy, "seconds": seconds} for accuracy, seconds in validations]
-    return found | {"seconds_per_iteration": pace, "hosts": hosts, "epochs": epochs, "samplers": samplers}
+def measure(bench: Bench, setting: Setting, partition: Partition, dgl_config: Path) -> None:
+    options, samplers = bench.options, bench.options.peer_samplers
+    iterations = setting.peer_epochs * -(-partition.split_sizes["train"] // 1200)
 
+    def take(bed: Testbed, row: Row) -> Result:
+        nonlocal samplers
+        flags = ["--dataset", options.dataset, *row.flags]
+        if row.title != PEER:
+            return run_ours(bed, *flags, python=options.released) if row.released else bench.run(bed, *flags)
+        if samplers is None:
+            trials = [run_peer(bed, dgl_config, count, TRIAL_ITERATIONS) for count in (0, 1)]
+            for trial in trials:
+                bench.keep(TRIALS, f"{setting.title}: {PEER} with {trial['samplers']} samplers", trial)
+            samplers = min(trials, key=lambda trial: trial["seconds_per_iteration"])["samplers"]
+        return run_peer(bed, dgl_config, samplers, iterations)
 
-def measure(setting: Setting, dgl_config: Path, repeats: int | None) -> dict[str, list[Result]]:
-    results: dict[str, list[Result]] = {name: [] for name in (PEER, *setting.ours)}
-    with hosts_with(setting.links) as bed:
-        trials = [run_peer(bed, dgl_config, samplers, TRIAL_ITERATIONS) for samplers in (0, 1)]
-        best = min(trials, key=lambda trial: trial["seconds_per_iteration"])
-        for repeat in range(repeats or setting.repeats):
-            iterations = setting.peer_epochs * ITERATIONS_PER_EPOCH
-            results[PEER].append(run_peer(bed, dgl_config, best["samplers"], iterations))
-            for name, flags in setting.ours.items():
-                if repeat == 0 or name not in ABLATION:
-                    results[name].append(run_ours(bed, "--dataset", GRAPH, *flags))
-    return results
-
-
-def pace_of(runs: list[Result]) -> float:
-    return fmean(run["seconds_per_iteration"] for run in runs)
-
-
-def bound_of(run: Result, ours: Result) -> float:
-    """For the peer, the same bound as in our summary: all hosts share this machine's cores."""
-    if "bound_seconds_per_iteration" in run:
-        return run["bound_seconds_per_iteration"]
-    links = [
-        max(use["sent_bytes_per_iteration"], use["received_bytes_per_iteration"])
-        / host["in_bytes_per_second"]
-        for use, host in zip(run["hosts"], ours["hosts"], strict=True)
+    chosen = [
+        row
+        for key, row in setting.rows.items()
+        if key in (options.rows or setting.rows) and (options.released or not row.released)
     ]
-    return max(*links, sum(use["cpu_seconds_per_iteration"] for use in run["hosts"]) / (os.cpu_count() or 1))
+    for repeat in range(options.repeats):
+        due = [row for row in chosen if not row.aside or repeat < options.side_repeats]
+        for cores, rows in itertools.groupby(due, lambda row: row.cores or setting.cores):
+            with hosts_with(setting.links, cores=cores) as bed:
+                for row in rows:
+                    bench.measure(setting.title, row.title, partial(take, bed, row))
+        show(setting.title, bench.results.get(setting.title, {}))
 
 
-def show(title: str, results: dict[str, list[Result]]) -> None:
-    speed, course = [], []
+def show(title: str, results: Runs) -> None:
+    rows = []
     for name, runs in results.items():
-        first, ours = runs[0], [*results.values()][-1][0]
-        megabytes = (
-            max(u["sent_bytes_per_iteration"], u["received_bytes_per_iteration"]) / 1e6
-            for u in first["hosts"]
+        shown = typical(runs)
+        sizes = (
+            max(u["sent_bytes_per_iteration"], u["received_bytes_per_iteration"]) for u in shown["hosts"]
         )
-        speed.append(
+        rows.append(
             [
-                f"{PEER}, {first['samplers']} samplers" if name == PEER else name,
-                ", ".join(f"{run['seconds_per_iteration']:.2f}" for run in runs),
-                f"{pace_of(results[PEER]) / pace_of(runs):.2f}×",
-                f"{fmean(bound_of(run, ours) / run['seconds_per_iteration'] for run in runs):.0%}",
+                f"{PEER}, {shown['samplers']} samplers" if name == PEER else name,
+                spread(runs),
+                f"{middle(results[PEER]) / middle(runs):.2f}×" if PEER in results else "",
+                " / ".join(f"{use['cpu_seconds_per_iteration']:.2f}" for use in shown["hosts"]),
+                " / ".join(f"{size / 1e6:.1f}" for size in sizes),
+                f"{middle(runs, 'seconds_to_first_iteration'):.1f}",
+                f"{sum(use['memory_bytes'] for use in shown['hosts']) / 2**30:.1f}",
                 ", ".join(f"{run['stolen']:.0%}" for run in runs),
-                " / ".join(f"{size:.1f}" for size in megabytes),
-                "" if name == PEER else where(first),
+                *prediction_cells(runs),
             ]
         )
-        reached = [
-            epoch["seconds"] for epoch in first["epochs"] if epoch["valid_accuracy"] >= TARGET_ACCURACY
-        ]
-        course.append(
-            [
-                name,
-                f"{fmean(run['seconds_to_first_iteration'] for run in runs):.1f}",
-                f"{reached[0]:.0f}" if reached else "not reached",
-                f"{first['seconds_total']:.0f} ({len(first['epochs'])})",
-                ", ".join(f"{epoch['valid_accuracy']:.3f}" for epoch in first["epochs"][:2]),
-                f"{sum(use['memory_bytes'] for use in first['hosts']) / 2**30:.1f}",
-            ]
-        )
-    table(
-        f"### {title}",
-        ["", "s per iteration", "Speed-up", "Of bound", "CPU stolen", "MB per link", "Placement"],
-        speed,
-    )
-    headers = ["First iteration, s", f"To {TARGET_ACCURACY}, s", "Whole run, s (epochs)", "Validation", "GiB"]
-    table("", ["", *headers], course)
+    headers = ["s per iteration", "Speed-up", "CPU s", "MB per link", "First iteration, s", "GiB", "Stolen"]
+    table(f"### {title}", ["", *headers, *PREDICTION_HEADERS], rows)
 
 
-def plot(all_results: dict[str, dict[str, list[Result]]], path: Path) -> None:
-    heights = [len(results) + 0.5 for results in all_results.values()]
+def plot(all_results: dict[str, Runs], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    compared = {title: results for title, results in all_results.items() if PEER in results}
+    if not compared:
+        sys.exit(f"There is nothing to plot without a run of {PEER}.")
+    heights = [len(results) + 0.5 for results in compared.values()]
     figure = Figure(figsize=(8, 0.8 + 0.36 * sum(heights)), layout="constrained")
     panels = figure.subplots(len(heights), height_ratios=heights, squeeze=False, sharex=True)[:, 0]
-    for axes, (title, results) in zip(panels, all_results.items(), strict=True):
-        paces = [pace_of(runs) for runs in results.values()]
-        names = [name.replace("`", "") for name in results]
-        bars = axes.barh(names, [1 / pace for pace in paces], color=["#94a3b8"] + ["#2563eb"] * len(paces))
-        axes.bar_label(bars, [f"{paces[0] / pace:.1f}×" for pace in paces], padding=3)
+    for axes, (title, results) in zip(panels, compared.items(), strict=True):
+        paces = [middle(runs) for runs in results.values()]
+        colours = ["#94a3b8" if name == PEER else "#2563eb" for name in results]
+        bars = axes.barh([name.replace("`", "") for name in results], [1 / p for p in paces], color=colours)
+        axes.bar_label(bars, [f"{middle(results[PEER]) / pace:.1f}×" for pace in paces], padding=3)
         axes.invert_yaxis()
-        axes.margins(x=0.08)
+        axes.margins(x=0.1)
         axes.set_title(title, loc="left", fontsize=10)
         axes.spines[["top", "right"]].set_visible(False)
-    panels[-1].set_xlabel("Iterations per second (generated graph, 4 CPU hosts on one machine)")
+    figure.supxlabel("Iterations per second (generated graph, 4 CPU hosts on one machine)", fontsize=10)
     figure.savefig(path, dpi=110)
 
 
-def main() -> None:
-    partition, folder = prepare_partition(DataOptions(dataset=GRAPH), 4, default_data_dir())
-    known = settings(partition.nodes // 4 * partition.feature_width * 4)
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=known, default=list(known))
-    parser.add_argument(
-        "--repeats", type=int, help="default: 4 on unlimited links, 1 where a run takes minutes"
-    )
-    parser.add_argument("--plot", type=Path, metavar="PNG")
-    parser.add_argument("--json", type=Path, metavar="FILE", help="keep every measurement")
+def read_saved(files: list[Path]) -> dict[str, Runs]:
+    merged: dict[str, Runs] = {}
+    for file in files:
+        for title, results in json.loads(file.read_text()).items():
+            for name, runs in results.items():
+                merged.setdefault(title, {}).setdefault(name, []).extend(runs)
+    return merged
+
+
+def parse_options() -> argparse.Namespace:
+    known, parser = settings(0), parser_for(__doc__)
+    option = parser.add_argument
+    option("--only", nargs="+", choices=known, default=["quotas"], help="settings; default: quotas")
+    option("--rows", nargs="+", choices=sorted({key for each in known.values() for key in each.rows}))
+    option("--side-repeats", type=int, default=1, help="rounds with the rows that only explain others")
+    option("--peer-samplers", type=int, help="processes per trainer; default: 0 or 1, by a trial")
+    option("--released", type=os.path.abspath, metavar="PYTHON", help="adds rows for the release it runs")
+    option("--plot", type=Path, metavar="PNG")
+    option("--saved", type=Path, nargs="+", metavar="FILE", help="show these results, and run nothing")
+    parser.set_defaults(dataset=GRAPH)
     options = parser.parse_args()
-    warm_up(GRAPH)
-    all_results = {}
-    for setting in map(known.__getitem__, options.only):
-        all_results[setting.title] = measure(setting, folder / partition.dgl_config, options.repeats)
-        keep(all_results, options.json)
-        show(setting.title, all_results[setting.title])
-    if options.plot:
-        plot(all_results, options.plot)
+    if not options.released and any(key.startswith("released") for key in options.rows or ()):
+        parser.error("The release's rows need --released.")
+    return options
+
+
+def main() -> None:
+    options = parse_options()
+    if options.saved:
+        results = read_saved(options.saved)
+        for title, runs in results.items():
+            show(title, runs)
+        return plot(results, options.plot) if options.plot else None
+    with Bench(options) as bench:
+        if options.released:  # first, because today's code reuses the release's partition
+            command = ["-m", "dgtp_launch", "partition", "--dataset", options.dataset, "--parts", "4"]
+            subprocess.run([options.released, *command], check=True, stdout=sys.stderr, cwd="/")
+        partition, dgl_config = shared_partition(options.dataset)
+        known = settings(partition.nodes // 4 * partition.feature_width * 4)
+        for name in options.only:
+            measure(bench, known[name], partition, dgl_config)
+        if options.plot:
+            plot(bench.results, options.plot)
 
 
 if __name__ == "__main__":

@@ -49,11 +49,14 @@ def run_distdgl(
     evaluate: bool,
     target_accuracy: float | None = None,
     seed: int = 0,
+    test: bool = False,
+    inference: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Train for `iterations`, or until an epoch reaches `target_accuracy`. `hosts` are IPv4 addresses.
 
     Iteration times, and the hosts' figures per iteration, leave validation out. The hosts' figures also
-    leave out the first iteration. All `seconds_*` count from this call.
+    leave out the first iteration. All `seconds_*` count from this call. `test` scores the best epoch's model
+    with sampled neighbours. `inference` has the `batch_sizes` and `repeats` of timed passes over all nodes.
     """
     started = time.monotonic()
     config = json.loads(dgl_config.read_text())
@@ -73,6 +76,8 @@ def run_distdgl(
         "evaluate": evaluate,
         "target_accuracy": target_accuracy,
         "seed": seed,
+        "test": test,
+        "inference": inference,
     }
     events = _run_hosts(job, ssh_config, python, started)
     return _summarise(hosts, events, target_accuracy) | {"seconds_total": time.monotonic() - started}
@@ -147,6 +152,8 @@ def _summarise(hosts: list[str], events: list[list[Event]], target: float | None
         "validation_seconds": [event["at"] for event in validations],
         "seconds_to_first_iteration": max(own[0]["at"] for own in steps),
         "seconds_to_target": next(reached, None),
+        "test_accuracy": next((event["accuracy"] for event in events[0] if event["kind"] == "test"), None),
+        "inferences": [event for event in events[0] if event["kind"] == "inference"],
         "hosts": {
             host: {
                 **{f"{name}_per_iteration": fmean(e[name] for e in own[1:] or own) for name in COUNTERS},

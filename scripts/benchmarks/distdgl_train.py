@@ -1,5 +1,6 @@
 """GraphSAGE on stock `dgl.distributed`. `distdgl_peer.py` runs this as each host's server and trainer."""
 
+import copy
 import itertools
 import json
 import os
@@ -11,26 +12,13 @@ from typing import Any
 import dgl
 import torch
 import torch.distributed as dist
+from distdgl_model import GraphSage
 from torch import nn
 
 FANOUT = [5, 10, 15]
 HIDDEN = 256
-DROPOUT = 0.5
 LEARNING_RATE = 0.001
 MIN_EVALUATION_BATCH = 1000
-
-
-class GraphSage(nn.Module):
-    def __init__(self, feature_width: int, classes: int) -> None:
-        super().__init__()
-        widths = itertools.pairwise([feature_width, HIDDEN, HIDDEN, classes])
-        self.layers = nn.ModuleList(dgl.nn.SAGEConv(inputs, outputs, "mean") for inputs, outputs in widths)
-        self.between_layers = nn.Sequential(nn.ReLU(), nn.Dropout(DROPOUT))
-
-    def forward(self, blocks: list[Any], rows: torch.Tensor) -> torch.Tensor:
-        for depth, (layer, block) in enumerate(zip(self.layers, blocks, strict=True)):
-            rows = layer(block, self.between_layers(rows) if depth else rows)
-        return rows
 
 
 def report(**event: object) -> None:
@@ -53,6 +41,42 @@ def accuracy(model: nn.Module, batches: Iterable[Any], features: Any, labels: An
     model.train()
     correct, seen = across_hosts([correct, seen])
     return correct / max(seen, 1)
+
+
+@torch.no_grad()
+def infer(model: GraphSage, graph: Any, features: Any, batch_size: int) -> Any:
+    """Every node's outputs, layer by layer through DistTensors, as in DGL's distributed GraphSAGE example."""
+    model.eval()
+    everyone = torch.ones(graph.num_nodes(), dtype=torch.bool)
+    nodes = dgl.distributed.node_split(everyone, graph.get_partition_book(), force_even=True)
+    rows, sampler = features, dgl.dataloading.NeighborSampler([-1])
+    for layer, width in zip(model.layers, model.widths[1:], strict=True):
+        outputs = dgl.distributed.DistTensor((graph.num_nodes(), width), torch.float32)
+        batches = dgl.dataloading.DistNodeDataLoader(graph, nodes, sampler, batch_size=batch_size)
+        for inputs, seeds, (block,) in batches:
+            found = layer(block, rows[inputs].float())
+            outputs[seeds] = found if layer is model.layers[-1] else model.between_layers(found)
+        graph.barrier()
+        rows = outputs
+    return rows
+
+
+def time_inference(model: GraphSage, graph: Any, arrays: tuple[Any, ...], asked: dict[str, Any]) -> None:
+    """Tries each batch size, and repeats the best."""
+    features, labels, tested = arrays
+
+    def milliseconds(batch_size: int) -> int:
+        graph.barrier()
+        started = time.perf_counter()
+        outputs = infer(model, graph, features, batch_size)
+        correct, seen = across_hosts([int((outputs[tested].argmax(1) == labels[tested]).sum()), len(tested)])
+        (taken,) = across_hosts([round(1000 * (time.perf_counter() - started))], dist.ReduceOp.MAX)
+        report(kind="inference", batch_size=batch_size, seconds_testing=taken / 1000, accuracy=correct / seen)
+        return taken
+
+    best = min(asked["batch_sizes"], key=milliseconds)
+    for _ in range(asked["repeats"] - 1):
+        milliseconds(best)
 
 
 def train(graph: Any, job: dict[str, Any]) -> None:
@@ -78,10 +102,11 @@ def train(graph: Any, job: dict[str, Any]) -> None:
     training = loader(own_nodes[:common_count], job["batch_size"], shuffle=True)
     if job["evaluate"]:
         validation = loader(share_of("val_mask"), max(job["batch_size"], MIN_EVALUATION_BATCH), shuffle=False)
-    model = nn.parallel.DistributedDataParallel(GraphSage(features.shape[1], largest_label + 1))
+    model = nn.parallel.DistributedDataParallel(GraphSage(features.shape[1], HIDDEN, largest_label + 1))
     optimiser = torch.optim.Adam(model.parameters(), lr=LEARNING_RATE)
 
     remaining, steps_per_epoch = job["iterations"], -(-common_count // job["batch_size"])
+    best_accuracy, best_model = -1.0, model.module
     while remaining > 0:
         started = time.perf_counter()
         for inputs, seeds, blocks in itertools.islice(training, remaining):
@@ -96,8 +121,15 @@ def train(graph: Any, job: dict[str, Any]) -> None:
         if job["evaluate"] and remaining >= 0:
             reached = accuracy(model.module, validation, features, labels)
             report(kind="validation", accuracy=reached)
+            if job["test"] and reached > best_accuracy:
+                best_accuracy, best_model = reached, copy.deepcopy(model.module)
             if job["target_accuracy"] is not None and reached >= job["target_accuracy"]:
                 break
+    if job["test"]:
+        batches = loader(share_of("test_mask"), MIN_EVALUATION_BATCH, shuffle=False)
+        report(kind="test", accuracy=accuracy(best_model, batches, features, labels))
+    if job["inference"]:
+        time_inference(model.module, graph, (features, labels, share_of("test_mask")), job["inference"])
     report(kind="done")
 
 

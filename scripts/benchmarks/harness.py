@@ -1,101 +1,152 @@
-"""What the benchmarks of real runs share: a testbed, a timed run of the command, and Markdown tables."""
+"""What the benchmarks of real runs share: options, a testbed, results that are kept, and Markdown tables."""
 
+import argparse
 import json
-import subprocess
+import os
+import shlex
+import signal
 import sys
-import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from statistics import median
 from typing import Any
 
-import psutil
-
 from dgtp_launch.spec.files.stored import default_data_dir
-from tests.running import Launcher, on, records, summary_of
+from scripts.benchmarks.commands import Result, log, run_ours, where
 from tests.testbed import Testbed, testbed
 
 GRAPH = "synthetic:products@0.1"
 UNLIMITED = "unlimited,unlimited,unlimited,unlimited"
 UNEVEN = "500mbit,500mbit,100mbit,100mbit"
 SLOW = "100mbit,100mbit,20mbit,20mbit"
+EQUAL_CORES, UNEQUAL_CORES = (0.45, 0.45, 0.45, 0.45), (0.8, 0.5, 0.25, 0.25)
+PREDICTION_HEADERS = ["Predicted, s", "Error", "Placement", "Named bottleneck"]
 
-Result = dict[str, Any]
+Runs = dict[str, list[Result]]
+"""Each row's repeats."""
+
+
+def graph_path(text: str) -> str:
+    return str(Path(text).absolute()) if Path(text).exists() else text
+
+
+def public_graph(name: str) -> str:
+    """The tests' copy of a public graph, or else the name under which it is downloaded."""
+    folder = Path(__file__).parents[2] / os.environ.get("DGTP_TEST_GRAPHS", "../shared/graphs")
+    return str(file.resolve()) if (file := folder / f"{name}.npz").exists() else name
+
+
+def parser_for(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    option = parser.add_argument
+    option("--repeats", type=int, default=3, help="rounds, of which the tables show the median")
+    option("--dataset", type=graph_path, help="another graph, to try the benchmark itself")
+    option("--also", type=shlex.split, default=[], metavar="FLAGS", help="for our runs: --also='--sums off'")
+    option("--json", type=Path, metavar="FILE", help="every measurement; default: in the data folder")
+    return parser
 
 
 @contextmanager
-def hosts_with(links: str, folder: Path | None = None) -> Iterator[Testbed]:
+def hosts_with(links: str, folder: Path | None = None, **settings: Any) -> Iterator[Testbed]:
     """By default always in the same folder, so that a partition is staged once."""
-    with testbed(folder or default_data_dir() / "benchmark-hosts", links) as bed:
+    with testbed(folder or default_data_dir() / "benchmark-hosts", links, **settings) as bed:
         yield bed
 
 
-def stolen_since(before: Any) -> float:
-    """On a virtual machine: the share of the CPU time asked for that the hypervisor withheld."""
-    spent = {kind: seconds - getattr(before, kind) for kind, seconds in psutil.cpu_times()._asdict().items()}
-    return spent["steal"] / (sum(spent.values()) - spent["idle"] - spent["iowait"])
+def _stop(*_: object) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.SIG_IGN)  # a second one must not cut the clean-up short
+    raise KeyboardInterrupt
 
 
-def run_ours(bed: Testbed, *flags: object) -> Result:
-    """The run's summary. Its times are moved to count from the command, as the peer's do."""
-    cpu_before = psutil.cpu_times()
-    with tempfile.TemporaryDirectory() as scratch:
-        out, started = Path(scratch, "run"), time.monotonic()
-        with Launcher(out, *on(bed), "--batch-size", 300, "--skip-test", *flags) as launcher:
-            launcher.wait_for(lambda: "Staging..." in launcher.printed)
-            staging_began = time.monotonic()
-            launcher.wait_for(lambda: "Shaping on" in launcher.printed)
-            staging_seconds = time.monotonic() - staging_began
-            launcher.wait_for(lambda: records(out, "iteration"))
-            first = time.monotonic() - started
-            launcher.finish(seconds=24 * 3600)
-        result = summary_of(out) | {"usage": records(out, "usage"), "epochs": records(out, "epoch")}
-        result |= {"stages": records(out, "stage"), "staging_seconds": staging_seconds}
-        result["iterations"] = len(records(out, "iteration"))
-    for epoch in result["epochs"]:
-        epoch["seconds"] += first - result["seconds_to_first_iteration"]
-    result |= {"seconds_to_first_iteration": first, "seconds_total": time.monotonic() - started}
-    result["stolen"] = stolen_since(cpu_before)
-    outcome = f"{result['seconds_per_iteration']:.3f} s, {result['stolen']:.0%} stolen, {where(result)}"
-    log(f"{' '.join(map(str, flags))}: {outcome}")
-    return result
+class Bench:
+    """One invocation of a benchmark. Each result is printed and saved as soon as it is there."""
+
+    def __init__(self, options: argparse.Namespace) -> None:
+        self.options = options
+        self.results: dict[str, Runs] = {}
+        self._failures: list[str] = []
+        name = f"{Path(sys.argv[0]).stem}-{time.strftime('%Y%m%d-%H%M%S')}.json"
+        self._file = options.json or default_data_dir() / "benchmarks" / name
+
+    def __enter__(self) -> "Bench":
+        if self.options.repeats < 1:
+            sys.exit("--repeats must be 1 or more.")
+        self._file.parent.mkdir(parents=True, exist_ok=True)
+        log(f"Results go to {self._file}.")
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            signal.signal(number, _stop)
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is KeyboardInterrupt:
+            sys.exit(f"Stopped. The results so far are in {self._file}.")
+        if kind is None and self._failures:
+            sys.exit(f"Failed: {'; '.join(self._failures)}")
+
+    def run(self, bed: Testbed, *flags: object, **how: Any) -> Result:
+        return run_ours(bed, *flags, *self.options.also, **how)
+
+    def keep(self, title: str, row: str, result: Result) -> None:
+        self.results.setdefault(title, {}).setdefault(row, []).append(result)
+        self._file.write_text(json.dumps(self.results))
+        log(f"{row}: {_outcome(result)}")
+
+    def measure(self, title: str, row: str, take: Callable[[], Result]) -> None:
+        """A run that fails is reported, and the other rows go on."""
+        try:
+            self.keep(title, row, take())
+        except RuntimeError as error:
+            self._failures.append(row)
+            log(f"{row} FAILED. {error}")
+
+    def rounds(self, title: str, rows: Mapping[str, Callable[[], Result]]) -> Runs:
+        """The rows take turns, so that a change in the machine's speed meets them all."""
+        for _ in range(self.options.repeats):
+            for row, take in rows.items():
+                self.measure(title, row, take)
+        return self.results.get(title, {})
 
 
-def warm_up(dataset: str) -> None:
-    """Partition, stage and compile the simulator, which a second run would not repeat."""
-    subprocess.run(
-        [sys.executable, "-m", "dgtp_launch", "partition", "--dataset", dataset, "--parts", "4"],
-        check=True,
-        stdout=sys.stderr,
-    )
-    with hosts_with(UNLIMITED) as bed:
-        run_ours(bed, "--dataset", dataset, "--epochs", 1, "--fanout", 1, "--batch-size", 4000, "--hidden", 8)
+def _outcome(result: Result) -> str:
+    words = [
+        f"{key} {result[key]:.3f}"
+        for key in ("seconds_per_iteration", "seconds_testing", "test_accuracy", "seconds_total", "stolen")
+        if result.get(key) is not None
+    ]
+    return " | ".join([", ".join(words), *(prediction_cells([result]) if "placement" in result else [])])
 
 
-def where(result: Result) -> str:
-    """Per host, how many workers, working samplers and parameter servers it has: "w1 s2 p1 / w1 s2"."""
-    working = {task: host for task, host in result["placement"].items() if task not in result["resting"]}
-    return " / ".join(
-        " ".join(
-            f"{role[0]}{count}"
-            for role in ("worker", "sampler", "ps")
-            if (count := sum(task.startswith(role) and at == host for task, at in working.items()))
-        )
-        or "-"
-        for host in result["shaping"]
-    )
+def middle(runs: Sequence[Result], key: str = "seconds_per_iteration") -> float:
+    return median(run[key] for run in runs)
 
 
-def log(text: str) -> None:
-    print(time.strftime("%H:%M:%S"), text, file=sys.stderr, flush=True)
+def typical(runs: Sequence[Result]) -> Result:
+    """The run with the median pace, or the slower of two."""
+    return sorted(runs, key=lambda run: run["seconds_per_iteration"] or 0)[len(runs) // 2]
+
+
+def spread(runs: Sequence[Result], key: str = "seconds_per_iteration", digits: int = 3) -> str:
+    """The median, and after it each repeat."""
+    each = ", ".join(f"{run[key]:.{digits}f}" for run in runs)
+    return f"{middle(runs, key):.{digits}f} ({each})" if runs[1:] else each
+
+
+def prediction_cells(runs: Sequence[Result]) -> list[str]:
+    """Each run is compared with its own prediction."""
+    key, shown = "predicted_seconds_per_iteration", typical(runs)
+    predicted = [run for run in runs if run.get(key) and run["seconds_per_iteration"]]
+    errors = ", ".join(f"{run[key] / run['seconds_per_iteration'] - 1:+.0%}" for run in predicted)
+    return [
+        f"{middle(predicted, key):.3f}" if predicted else "",
+        errors,
+        where(shown) if "placement" in shown else "",
+        shown.get("bottleneck") or "",
+    ]
 
 
 def table(title: str, headers: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
     lines = [headers, ["---"] * len(headers), *rows]
     print(f"\n{title}\n", *("| " + " | ".join(map(str, line)) + " |" for line in lines), sep="\n", flush=True)
-
-
-def keep(results: object, path: Path | None) -> None:
-    if path:
-        path.write_text(json.dumps(results))
