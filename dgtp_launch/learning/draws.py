@@ -1,34 +1,22 @@
 """Random draws that follow from a key and a node alone, through a counter-based generator (SplitMix64).
 
-No draw depends on which other nodes are in a batch, or on who makes it. The functions are compiled as this
-module is imported, so that a host's zygote does it once for all tasks.
+No draw depends on which other nodes are in a batch, or on who makes it.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
 from numba import types
 
+from dgtp_launch.learning.compiler import IDS, compiled_now
+
 _u32, _u64 = np.uint32, np.uint64
 _GOLDEN = 0x9E3779B97F4A7C15
-_IDS = types.Array(types.int64, 1, "C", readonly=True)
 _OUT = types.int64[::1]
 _FEISTEL_ROUNDS, _LEAST_HALF_BITS = 6, 4
 # A 32-bit hash for each element of a row, which vectorises where a 64-bit one would not.
 _COLUMN_STEP, _FIRST_FACTOR, _SECOND_FACTOR = 0x9E3779B9, 0x7FEB352D, 0x846CA68B
-
-
-def _compiled(signature: Any) -> Callable[[Any], Any]:
-    def compile_now(function: Any) -> Any:
-        options = {"nogil": True, "error_model": "numpy"}
-        try:
-            return numba.njit(signature, cache=True, **options)(function)
-        except RuntimeError:  # neither the package's folder nor the user's cache is writable
-            return numba.njit(signature, **options)(function)
-
-    return compile_now
 
 
 @numba.njit
@@ -45,7 +33,7 @@ def _below(bits: Any, bound: Any) -> Any:
     return np.int64(np.float64(np.int64(bits >> _u64(11))) * 2.0**-53 * bound)
 
 
-@_compiled(types.void(_IDS, _IDS, _IDS, _IDS, types.int64, types.uint8[::1], _OUT))
+@compiled_now(types.void(IDS, IDS, IDS, IDS, types.int64, types.uint8[::1], _OUT))
 def _choose(nodes: Any, starts: Any, degrees: Any, counts: Any, key: Any, taken: Any, chosen: Any) -> None:
     """Floyd's algorithm, which makes every subset equally likely with one draw for each member."""
     end = 0
@@ -88,7 +76,7 @@ def sample_edges(
     return counts, chosen
 
 
-@_compiled(types.void(_IDS, types.int64, types.int64, _OUT))
+@compiled_now(types.void(IDS, types.int64, types.int64, _OUT))
 def _integers(counters: Any, key: Any, bound: Any, drawn: Any) -> None:
     for index in range(len(counters)):
         drawn[index] = _below(_draw(key, counters[index]), bound)
@@ -100,7 +88,7 @@ def integers(counters: np.ndarray, key: int, bound: int) -> np.ndarray:
     return drawn
 
 
-@_compiled(types.void(_OUT, types.int64, types.int64, types.int64))
+@compiled_now(types.void(_OUT, types.int64, types.int64, types.int64))
 def _permute(places: Any, key: Any, size: Any, half_bits: Any) -> None:
     """A Feistel network, applied again until the result is in range."""
     mask = (1 << half_bits) - 1
@@ -123,7 +111,7 @@ def shuffled(size: int, key: int, start: int, stop: int) -> np.ndarray:
     return places
 
 
-@_compiled(types.void(types.float32[:, ::1], _IDS, types.int64, types.uint32))
+@compiled_now(types.void(types.float32[:, ::1], IDS, types.int64, types.uint32))
 def _drop(rows: Any, nodes: Any, key: Any, threshold: Any) -> None:
     for row in range(len(rows)):
         stream, values = _draw(key, nodes[row]), rows[row]
@@ -140,7 +128,7 @@ def drop(rows: np.ndarray, nodes: np.ndarray, key: int, probability: float) -> N
     _drop(rows, _ids(nodes), key, int(probability * 2**32))
 
 
-@_compiled(types.void(_IDS, types.int64, _OUT))
+@compiled_now(types.void(IDS, types.int64, _OUT))
 def _streams(nodes: Any, key: Any, streams: Any) -> None:
     for row in range(len(nodes)):
         streams[row] = np.int64(_draw(key, nodes[row]))

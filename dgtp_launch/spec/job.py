@@ -216,6 +216,9 @@ class Job(UserModel):
     cache: Annotated[str, BeforeValidator(_cache_setting)] = Field(
         "auto", description="Memory per host for other hosts' features."
     )
+    sums: Annotated[Literal["auto", "off"], AnyCase] = Field(
+        "auto", description="Let stores send sums of rows, where that is exact and less."
+    )
     compress: bool = Field(True, description="Compress features losslessly where slow links repay it.")
     encrypt: bool = Field(True, description="Encrypt and authenticate the traffic between hosts.")
     wire_dtype: Annotated[Literal["native", "float16"], AnyCase] = Field(
@@ -239,7 +242,7 @@ class Job(UserModel):
         keys = {"batch_size", "fanout", "hidden", "train_nodes", "wire_dtype"}
         # At their defaults these are left out, so that files from before they existed stay valid.
         keys |= self.model_dump(
-            include={"compress", "task", "negatives", "model_arg"}, exclude_defaults=True
+            include={"compress", "sums", "task", "negatives", "model_arg"}, exclude_defaults=True
         ).keys()
         name = self.model and self.model.rpartition(":")[2]
         content = json.dumps([self.model_dump(include=keys), name, model_source], sort_keys=True)

@@ -101,6 +101,12 @@ class Leg(BaseModel):
         return self.start <= iteration < self.start + self.traced_iterations
 
     @cached_property
+    def sums(self) -> bool:
+        """Whether stores may add rows up. A sum of narrower rows would need a wider type to stay exact."""
+        types = {self.partition.feature_dtype, row_dtype(self.job, self.partition).name}
+        return self.job.sums == "auto" and self.traits.summands is not None and types == {"float32"}
+
+    @cached_property
     def shards(self) -> list[slice]:
         """Each parameter server's range of the parameters."""
         return ranges_by_share(self.traits.parameter_count, self.server_shares)

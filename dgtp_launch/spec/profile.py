@@ -54,6 +54,8 @@ class Profile(Stored):
     tasks: dict[str, TaskProfile]
     flows: list[FlowProfile]
     seconds_per_iteration: float
+    summed_share: float = 1.0
+    """What sums at the owner left of the rows that the caches did not admit."""
     warm_up_iterations: int = 0
     """The first entries of each list, which the planner leaves out."""
     epoch: EpochCosts | None = None

@@ -13,7 +13,7 @@ from dgtp_launch.learning.models.build import build_model
 from dgtp_launch.learning.state import ModuleState, seed_generators
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.schedule import derive_key
-from dgtp_launch.tasks.batches.batch import Batch
+from dgtp_launch.tasks.batches.batch import Batch, layer_parts
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.device import Device, Gpu
 from dgtp_launch.tasks.transport.channel import ROWS
@@ -48,9 +48,9 @@ class Replica:
 
     def upload(self, batch: Batch) -> Uploaded:
         assert batch.rows is not None
-        arrays = {ROWS: batch.rows, **batch.targets, **self.node_arrays(batch.nodes)}
-        for depth, layer in enumerate(batch.layers):
-            arrays |= {f"indptr/{depth}": layer.indptr, f"indices/{depth}": layer.indices}
+        arrays = {ROWS: batch.rows, **batch.targets, **batch.layer_arrays()}
+        for name, values in self.node_arrays(batch.nodes).items():
+            arrays[name] = np.pad(values, (0, len(batch.rows) - len(values)))  # a sum is no node
         return Uploaded(batch, self.device.upload(arrays))
 
     def train(self, uploaded: Uploaded, key: int) -> Contribution:
@@ -89,7 +89,7 @@ class Replica:
         batch, tensors, leg = uploaded.batch, uploaded.tensors(), self._context.leg
         if leg.model.code:
             seed_generators(derive_key(key, self._context.task.number))
-        blocks = [Block(tensors[f"indptr/{d}"], tensors[f"indices/{d}"]) for d in range(len(batch.layers))]
+        blocks = [Block(*layer_parts(tensors, depth)) for depth in range(len(batch.layers))]
         node_arrays: dict[str, Tensor] = {name: tensors[name] for name in leg.traits.node_arrays}
         outputs = self.model.outputs(Inputs(tensors[ROWS].float(), blocks, batch.nodes, key, node_arrays))
         return outputs, {name: tensors[name] for name in batch.targets}

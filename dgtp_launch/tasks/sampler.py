@@ -44,14 +44,16 @@ class _Sampler:
     def deliver(self, iteration: int, batch: Batch) -> None:
         """The rows are gathered straight into the message for the worker."""
         started, features, meter = time.time(), self._features, self._context.meter
+        batch, sums = features.with_sums(batch, iteration)
+        count = len(batch.nodes) + sum(len(each.sizes) for each in sums.values())
         small = batch.without_rows(all_nodes=bool(self._leg.traits.node_arrays))
-        rows = {ROWS: (features.dtype, (len(batch.nodes), features.width))}
+        rows = {ROWS: (features.dtype, (count, features.width))}
         draft = self.channel.draft(iteration, rows | layout_of(small))
         for name, array in small.items():
             draft[name][...] = array
-        features.gather(batch.nodes, draft[ROWS], iteration)
+        features.gather(batch.nodes, sums, draft[ROWS], iteration)
         self.channel.send_draft()
-        size_bytes = round(len(batch.nodes) * features.sent_row_bytes) + sum(a.nbytes for a in small.values())
+        size_bytes = round(count * features.sent_row_bytes) + sum(a.nbytes for a in small.values())
         meter.volume("batch", self._context.task.name, self._worker.name, iteration, size_bytes)
         meter.worked("gather", iteration, started)
 

@@ -1,4 +1,4 @@
-"""The store: samples neighbours in its part, and serves its feature rows.
+"""The store: samples neighbours in its part, and serves its feature rows or their sums.
 
 Each peer is answered on its channel's own thread. The heavy calls release the interpreter, so a busy store
 uses several cores.
@@ -13,6 +13,7 @@ from dgtp_launch.learning.draws import sample_edges
 from dgtp_launch.spec.leg import row_dtype
 from dgtp_launch.spec.partition import PART_ARRAYS
 from dgtp_launch.tasks.batches.rows import copy_rows
+from dgtp_launch.tasks.batches.sums import add_up
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.transport.channel import ROWS, Channel, Received
 
@@ -34,8 +35,16 @@ def run_store(context: TaskContext) -> None:
 
     def serve_features(channel: Channel, request: Received) -> None:
         started, nodes = time.time(), request.arrays["nodes"]
-        draft = channel.draft(request.iteration, {ROWS: (dtype, (len(nodes), features.shape[1]))})
-        copy_rows(features, nodes - first_node, draft[ROWS])
+        sizes = request.arrays.get("sizes", nodes[:0])
+        draft = channel.draft(
+            request.iteration, {ROWS: (dtype, (len(nodes) + len(sizes), features.shape[1]))}
+        )
+        rows, sums = np.split(draft[ROWS], [len(nodes)])
+        copy_rows(features, nodes - first_node, rows)
+        if len(sizes):
+            summands = request.arrays["summands"]
+            degrees = context.array("degrees")[summands] if leg.traits.summands == "by_degree" else None
+            add_up(features, summands - first_node, sizes, degrees, sums)
         channel.send_draft()
         context.meter.worked("serve", request.iteration, started)
 

@@ -79,7 +79,7 @@ class Placer:
         # The search cannot know which samplers will share a cache, so its choice is then judged exactly.
         setup, together = self._setup, self._initial(profile.demands, "colocate")
         colocated = Arrangement(together, self._cache_bytes(profile, together), [])
-        hopeful = self.cache.remaining(None, colocated.cache_bytes)
+        hopeful = self.cache.remaining(None, colocated.cache_bytes) * profile.summed_share
         plan = plan_job(profile, self._hosts, self._options, hopeful, setup.progress, setup.store_hosts)
         chosen = Arrangement.of(plan)._replace(cache_bytes=self._cache_bytes(profile, plan.placement))
         baseline, prediction = self.predict(profile, colocated), self.predict(profile, chosen)
@@ -94,12 +94,12 @@ class Placer:
     def predict(self, profile: Profile, arrangement: Arrangement) -> Prediction:
         from dgtp_launch.planner.plan import predict
 
-        return predict(profile, *self._for_planner(arrangement))
+        return predict(profile, *self._for_planner(profile, arrangement))
 
     def advise(self, profile: Profile, arrangement: Arrangement) -> list[Advice]:
         from dgtp_launch.planner.advice import what_would_help
 
-        return what_would_help(profile, *self._for_planner(arrangement))
+        return what_would_help(profile, *self._for_planner(profile, arrangement))
 
     def seconds_to_move(self, arrangement: Arrangement, plan: Plan) -> float:
         """Tasks start anew in any case. What a move adds is filling the caches that it makes cold."""
@@ -121,7 +121,7 @@ class Placer:
     def _cache_bytes(self, profile: Profile, placement: Placement) -> list[int]:
         return self.cache.sizes(placement, profile.demands, _FREE_SHARE_PROFILED)
 
-    def _for_planner(self, arrangement: Arrangement) -> tuple[Any, ...]:
+    def _for_planner(self, profile: Profile, arrangement: Arrangement) -> tuple[Any, ...]:
         placement, cache_bytes, resting, *shares = arrangement
-        remaining = self.cache.remaining(arrangement.working, cache_bytes)
+        remaining = self.cache.remaining(arrangement.working, cache_bytes) * profile.summed_share
         return self._hosts, placement, self._options, remaining, resting, *shares

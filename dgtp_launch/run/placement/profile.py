@@ -91,6 +91,7 @@ def build_profile(setup: Setup, stretch: Stretch) -> Profile | None:
         },
         flows=_flows(recording, length, warm_up),
         seconds_per_iteration=pace,
+        summed_share=1 - _rows(recording, "saved_rows") / max(_rows(recording, "far_rows"), 1),
         warm_up_iterations=warm_up,
         epoch=_epoch_costs(setup, recording),
         message_cpu_seconds=_MESSAGE_CPU_SECONDS,
@@ -98,6 +99,10 @@ def build_profile(setup: Setup, stretch: Stretch) -> Profile | None:
         if recording.leg.compressed_share is None
         else _COMPRESSED_BYTE_CPU_SECONDS,
     )
+
+
+def _rows(recording: Recording, kind: str) -> int:
+    return sum(sum(counts.values()) for (its, _, _), counts in recording.volumes.items() if its == kind)
 
 
 def _epoch_costs(setup: Setup, recording: Recording) -> EpochCosts:

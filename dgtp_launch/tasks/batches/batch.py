@@ -1,6 +1,8 @@
 """A batch, and its parts' names in a message."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +11,11 @@ from dgtp_launch.tasks.batches.blocks import Layer
 from dgtp_launch.tasks.transport.channel import ROWS
 
 _TARGET = "target/"
+
+
+def layer_parts(named: Mapping[str, Any], depth: int) -> list[Any]:
+    """Of one layer, from `Batch.layer_arrays` or the tensors made of them."""
+    return [named.get(f"{name}/{depth}") for name in Layer._fields]
 
 
 @dataclass(frozen=True)
@@ -21,7 +28,7 @@ class Batch:
     """The objective's in training, and the subjects in an evaluation."""
     examples: int
     rows: np.ndarray | None = None
-    """The features of `nodes`, once they are gathered."""
+    """The features of `nodes`, once they are gathered, and then any sums."""
 
     def without_rows(self, all_nodes: bool) -> Arrays:
         """Most models need to know only those nodes that have hidden rows."""
@@ -29,15 +36,21 @@ class Batch:
             "examples": np.array(self.examples),
             "nodes": self.nodes if all_nodes else self.nodes[: len(self.layers[0].indptr) - 1],
         }
-        for depth, layer in enumerate(self.layers):
-            arrays |= {f"indptr/{depth}": layer.indptr, f"indices/{depth}": layer.indices}
-        return arrays | {_TARGET + name: array for name, array in self.targets.items()}
+        return arrays | self.layer_arrays() | {_TARGET + name: array for name, array in self.targets.items()}
+
+    def layer_arrays(self) -> Arrays:
+        return {
+            f"{name}/{depth}": array
+            for depth, layer in enumerate(self.layers)
+            for name, array in layer._asdict().items()
+            if array is not None
+        }
 
     @classmethod
     def received(cls, arrays: Arrays, layers: int) -> "Batch":
         return cls(
             arrays["nodes"],
-            [Layer(arrays[f"indptr/{depth}"], arrays[f"indices/{depth}"]) for depth in range(layers)],
+            [Layer(*layer_parts(arrays, depth)) for depth in range(layers)],
             {name.removeprefix(_TARGET): array for name, array in arrays.items() if name.startswith(_TARGET)},
             int(arrays["examples"]),
             arrays[ROWS],

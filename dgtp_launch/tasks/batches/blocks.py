@@ -12,6 +12,8 @@ class Layer(NamedTuple):
 
     indptr: np.ndarray
     indices: np.ndarray
+    folded: np.ndarray | None = None
+    """How many more neighbours each target has than edges, where some edges lead to sums."""
 
 
 def owner_runs(nodes: np.ndarray, boundaries: np.ndarray) -> list[tuple[int, slice]]:

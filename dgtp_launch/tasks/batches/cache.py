@@ -43,6 +43,9 @@ class FeatureCache:
         finally:
             fcntl.lockf(self._fd, fcntl.LOCK_UN)
 
+    def admits(self, nodes: np.ndarray) -> np.ndarray:
+        return self._slot_of.take(nodes) != _NO_SLOT
+
     def holds(self, nodes: np.ndarray) -> np.ndarray:
         with self._locked():
             return self._present.take(self._slot_of.take(nodes))

@@ -121,6 +121,6 @@ class ByBatches:
     def _outputs(self, seeds: np.ndarray, fanouts: list[int], key: int) -> np.ndarray:
         layers, nodes = self._hops.expand(seeds, fanouts, key, EVALUATION)
         rows = np.empty((len(nodes), self._features.width), self._features.dtype)
-        self._features.gather(nodes, rows, EVALUATION)
+        self._features.gather(nodes, {}, rows, EVALUATION)
         batch = self._replica.upload(Batch(nodes, layers, {}, len(seeds), rows))
         return self._replica.outputs(batch, key).float().cpu().numpy()
