@@ -55,6 +55,7 @@ class Normalised(Sage):
         super().__init__(in_feats, n_hidden, n_classes, n_layers, activation, dropout)
         self.between.insert(0, nn.BatchNorm1d(n_hidden))
         self.register_buffer("constant", torch.tensor([0.1, float("inf")]))
+        self.register_buffer("codes", torch.tensor([123456789, 2**53 + 1]))
 
 
 class Faulty(Sage):

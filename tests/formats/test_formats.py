@@ -3,16 +3,21 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
 
-from tests.running import cli, summary_of
+from tests.reference import whole_graph_sage
+from tests.running import cli, records, summary_of
 
 
-@pytest.mark.parametrize(
-    "sample", sorted(Path(__file__).parent.glob("version-*")), ids=lambda path: path.name
-)
-def test_a_stored_run_reports_plans_and_resumes(tmp_path, sample):
-    run = shutil.copytree(sample, tmp_path / "copy") / "run"
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("version-*")), ids=lambda path: path.name)
+def sample(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "copy")
+
+
+def test_a_stored_run_reports_plans_and_resumes(sample):
+    run = sample / "run"
     before = summary_of(run)
 
     cli("report", run)
@@ -23,3 +28,30 @@ def test_a_stored_run_reports_plans_and_resumes(tmp_path, sample):
     assert "Resuming after 6 iterations" in printed
     assert "METIS" not in printed
     assert summary_of(run)["epoch_losses"][:-1] == before["epoch_losses"]
+    assert summary_of(run)["valid_scores"][:-1] == before["valid_accuracies"]
+
+
+def test_an_interrupted_run_finishes_its_open_epoch(sample):
+    run = sample / "interrupted"
+    before, done = summary_of(run), len(records(run, "iteration"))
+    cli("report", run)
+
+    printed = cli("--resume", run, "--epochs", epochs := len(before["epoch_losses"]) + 2).stderr
+
+    assert (before["status"], done % 3 != 0) == ("interrupted", True)
+    assert "starts again" not in printed
+    assert summary_of(run)["epoch_losses"][:-2] == before["epoch_losses"]
+    assert [(each["epoch"], each["step"]) for each in records(run, "iteration")] == [
+        divmod(i, 3) for i in range(3 * epochs)
+    ]
+    assert len({each["nodes"] for each in records(run, "epoch")}) == 1
+
+
+def test_a_stored_runs_model_predicts_and_other_data_is_refused(sample):
+    graph = dict(np.load(sample / "graph.npz"))
+    cli("predict", sample / "run", "--out", sample / "all.npz")
+    outputs, _ = whole_graph_sage(torch.load(sample / "run" / "model.pt"), graph)
+    assert np.load(sample / "all.npz")["predictions"].tolist() == outputs.argmax(1).tolist()
+
+    np.savez(sample / "graph.npz", **graph | {"label": np.roll(graph["label"], 1)})
+    assert "trained on other data" in cli("--resume", sample / "run", status=2).stderr

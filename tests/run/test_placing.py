@@ -53,7 +53,7 @@ def sample_batch(random, graph, seeds):
 
 def test_the_cache_admits_likely_rows_and_predicts_its_misses(setup_with):
     setup = setup_with()
-    arrays = {name: setup.data.array(name) for name in setup.partition.files}
+    arrays = {name: setup.data.array(name).copy() for name in setup.partition.files}
     graph = [
         row for p in range(2) for row in np.split(arrays[f"part{p}/indices"], arrays[f"part{p}/indptr"][1:-1])
     ]

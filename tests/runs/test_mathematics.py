@@ -2,22 +2,26 @@
 
 import json
 
-import dgl
 import numpy as np
 import pytest
 import torch
 
 from dgtp_launch.learning.models.sage import GraphSage
 from tests.models import Sage
+from tests.reference import Reference
 from tests.running import assert_clean, on, records, train, write_graph
 
 
 def load_batch(path):
+    import dgl
+
     edges, rows = torch.load(path)
     return [dgl.create_block((u, v), sources, targets) for u, v, sources, targets in edges], rows
 
 
+@pytest.mark.slow
 def test_distributed_steps_equal_one_process_with_sageconv(tmp_path, model):
+    pytest.importorskip("dgl")
     graph = write_graph(tmp_path / "g.npz", train=100, valid=0)
     job = ["--dataset", graph, "--batch-size", 11, "--hidden", 32, "--fanout", "2,3,4", "--dropout", 0]
     job += ["--epochs", 1, "--parameter-servers", 2, "--placement", "random", "--lr", 0.01]
@@ -33,7 +37,7 @@ def test_distributed_steps_equal_one_process_with_sageconv(tmp_path, model):
     reference.load_state_dict(initial)
     optimiser = torch.optim.Adam(reference.parameters(), lr=0.01)
     losses, trained = [], []
-    for step in range(4):  # shares of 33, 33 and 34 nodes: in the last step, two workers have none
+    for step in range(3):  # the hundredth node joins the last step
         scores, seeds = [], []
         for blocks, rows in map(load_batch, tmp_path.glob(f"batch-{step}-*.pt")):
             nodes = (rows[:, 0] * 600).round().long().numpy()
@@ -61,23 +65,53 @@ def test_distributed_steps_equal_one_process_with_sageconv(tmp_path, model):
     torch.testing.assert_close(saved, reference.state_dict(), rtol=0, atol=1e-4)
 
 
-def test_losses_agree_across_placements_caches_and_resting_samplers(tmp_path, small_job):
-    plain = train(tmp_path / "a", *small_job, "--placement", "colocate", "--shaping", "off", "--cache", "off")
-    scattered = train(
-        tmp_path / "b", *small_job, "--placement", "random", "--cache", "6KB", "--samplers-per-worker", 3
+def test_steps_with_dropout_equal_one_process_however_the_batch_is_divided_and_placed(tmp_path, small_job):
+    job = [*small_job, "--class-weights", "balanced", "--weight-decay", 0.01, "--evaluation", "sampled"]
+    plain = train(
+        tmp_path / "a", *job, "--placement", "colocate", "--shaping", "off", "--sums", "off", "--cache", "off"
     )
-    assert any(flow["kind"] == "batch" for flow in scattered["flows"])
-    assert scattered["epoch_losses"] == pytest.approx(plain["epoch_losses"], rel=1e-5)
-    assert scattered["test_accuracy"] == plain["test_accuracy"] > 0.7
+    job += ["--workers", 4, "--batch-size", 8, "--samplers-per-worker", 3, "--parameter-servers", 2]
+    job += ["--train-nodes", "random", "--cache", "6KB", "--parts", 3]
+    scattered = train(tmp_path / "b", *job, "--placement", "random")
+    plan, resting = (
+        json.loads((tmp_path / "b" / "plan.json").read_text()),
+        ["sampler-0", "sampler-3", "sampler-5"],
+    )
+    uneven = {"resting": resting, "batch_shares": [0.6, 0.02, 0.1, 0.28], "server_shares": [0.9, 0.1]}
+    (tmp_path / "plan.json").write_text(json.dumps(plan | uneven))
+    rested = train(tmp_path / "c", *job, "--plan", tmp_path / "plan.json")
 
-    plan = json.loads((tmp_path / "b" / "plan.json").read_text())
-    resting = ["sampler-0", "sampler-3", "sampler-5"]
-    (tmp_path / "plan.json").write_text(json.dumps(plan | {"resting": resting}))
-    rested = train(tmp_path / "c", *small_job, "--samplers-per-worker", 3, "--plan", tmp_path / "plan.json")
-    assert rested["resting"] == resting
-    assert {f["total_bytes"] for f in rested["flows"] if {f["source"], f["destination"]} & {*resting}} == {0}
-    assert rested["epoch_losses"] == pytest.approx(plain["epoch_losses"], rel=1e-5)
+    expected = Reference(tmp_path / "a").losses()
+    for run in "abc":
+        assert [each["loss"] for each in records(tmp_path / run, "iteration")] == pytest.approx(
+            expected, rel=1e-5
+        )
+    assert scattered["test_accuracy"] == rested["test_accuracy"] == plain["test_accuracy"] > 0.7
+    assert any(flow["kind"] == "batch" for flow in scattered["flows"])
+    assert json.loads((tmp_path / "b" / "profile.json").read_text())["summed_share"] < 1
+    assert (rested["resting"], rested["batch_shares"]) == (resting, uneven["batch_shares"])
+    assert not any(f["total_bytes"] for f in rested["flows"] if {f["source"], f["destination"]} & {*resting})
     assert "sampler-5 (resting)" in (tmp_path / "c" / "report.html").read_text()
+
+
+@pytest.mark.slow
+def test_sums_at_the_owner_send_fewer_rows_for_the_same_gcn_losses(tmp_path, small_job):
+    job = [
+        *small_job,
+        "--model",
+        "gcn",
+        "--self-loops",
+        "--fanout",
+        "8,2",
+        "--cache",
+        "off",
+        "--placement",
+        "colocate",
+    ]
+    rows, sums = (train(tmp_path / mode, *job, "--no-balance", "--sums", mode) for mode in ("off", "auto"))
+    sent = [sum(f["total_bytes"] for f in run["flows"] if f["kind"] == "features") for run in (rows, sums)]
+    assert sums["epoch_losses"] == pytest.approx(rows["epoch_losses"], rel=1e-5)
+    assert sent[1] < 0.9 * sent[0]
 
 
 @pytest.mark.root
@@ -97,7 +131,9 @@ def test_losses_agree_across_shaping_modes(tmp_path, small_job, two_hosts):
     assert losses[1:] == [pytest.approx(losses[0], rel=1e-4)] * 3
 
 
+@pytest.mark.slow
 def test_4097_nodes_on_4_workers_are_each_used_once_even_if_a_part_has_none(tmp_path, data_dir):
+    dgl = pytest.importorskip("dgl")
     # Two rings that METIS must keep apart, with every training node in the first.
     first, second = np.arange(4097), np.arange(4097, 4197)
     edges = np.concatenate([np.stack([ring, np.roll(ring, 1)], axis=1) for ring in (first, second)])
@@ -113,4 +149,4 @@ def test_4097_nodes_on_4_workers_are_each_used_once_even_if_a_part_has_none(tmp_
     job = ["--workers", 4, "--batch-size", 1024, "--epochs", 2, "--hidden", 8]
     train(tmp_path / "run", "--dataset", tmp_path / "rings.json", *job)
 
-    assert [each["nodes"] for each in records(tmp_path / "run", "iteration")] == [4096, 1, 4096, 1]
+    assert [each["nodes"] for each in records(tmp_path / "run", "iteration")] == [4097, 4097]

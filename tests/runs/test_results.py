@@ -3,9 +3,9 @@
 import json
 import os
 import runpy
+import shutil
 import subprocess
 
-import dgl
 import numpy as np
 import pytest
 import torch
@@ -44,7 +44,7 @@ def test_the_folder_is_complete_and_versioned(finished):
         assert yaml.safe_load((out / name).read_text())["version"] == 1
     assert load_job(out / "config.yaml", {}).fanout == [3, 4]
     assert len(list((out / "checkpoints").iterdir())) == 2
-    assert (out / "logs").is_dir()
+    assert "Epoch 6/6" in (out / "logs" / "launcher.log").read_text()
 
 
 def test_the_profile_has_every_task_and_flow(finished):
@@ -69,6 +69,7 @@ def test_predictions_are_by_the_users_own_ids(finished, graph):
 
 
 def test_model_pt_loads_into_plain_dgl(finished, graph):
+    dgl = pytest.importorskip("dgl")
     accuracy = runpy.run_path(str(REPOSITORY / "examples/evaluate.py"))["accuracy"]
     dgl.seed(0)
     repeated = np.mean([accuracy(finished[0], graph) for _ in range(10)])
@@ -93,6 +94,46 @@ def test_a_used_folder_is_never_overwritten(finished, small_job):
     assert "--resume" in cli(*small_job, "--out", out, status=2).stderr
     assert "--hidden cannot change" in cli("--resume", out, "--hidden", 8, status=2).stderr
     assert (out / "summary.json").read_bytes() == before
+
+
+def test_other_data_is_refused_before_the_folder_is_touched(tmp_path, finished, graph):
+    run, data = shutil.copytree(finished[0], tmp_path / "run"), dict(np.load(graph))
+    before = {path: path.read_bytes() for path in run.rglob("*") if path.is_file()}
+    np.savez(tmp_path / graph.name, **data | {"label": (data["label"] + 1) % 4})
+    assert (
+        "trained on other data" in cli("--resume", run, "--dataset", tmp_path / graph.name, status=2).stderr
+    )
+    assert {path: path.read_bytes() for path in run.rglob("*") if path.is_file()} == before
+
+    shutil.copy(graph, tmp_path)
+    cli("--resume", run, "--dataset", tmp_path / graph.name, "--parts", 2)
+    assert summary_of(run)["test_accuracy"] == summary_of(finished[0])["test_accuracy"]
+
+
+DRAWING = """
+import random, numpy, torch
+
+class Drawing(torch.nn.Module):
+    '''Its training is noisy, and its validation never changes.'''
+
+    def __init__(self, in_channels, hidden_channels, out_channels):
+        super().__init__()
+        self.linear = torch.nn.Linear(in_channels, out_channels)
+        self.register_buffer("steps", torch.tensor(0))
+
+    def forward(self, x, edge_index):
+        self.steps += self.training
+        return self.linear(x) * (random.random() + numpy.random.rand()) * self.training
+"""
+
+
+def test_a_users_draws_repeat_and_the_last_of_equal_epochs_is_kept_until_patience_ends(tmp_path, small_job):
+    (tmp_path / "net.py").write_text(DRAWING)
+    job = [*small_job, "--model", f"{tmp_path}/net.py:Drawing", "--epochs", 50]
+    longer, shorter = (train(tmp_path / str(patience), *job, "--patience", patience) for patience in (3, 1))
+    assert (len(longer["epoch_losses"]), longer["best_epoch"]) == (4, 3)
+    assert len(records(tmp_path / "3", "iteration")) == torch.load(tmp_path / "3" / "model.pt")["steps"] == 32
+    assert shorter["epoch_losses"] == pytest.approx(longer["epoch_losses"][:2], rel=1e-6)
 
 
 def test_profile_plan_and_run_as_separate_steps(tmp_path, small_job, finished):
@@ -120,6 +161,7 @@ def test_the_api_stops_at_the_target_accuracy(tmp_path, graph):
 
 
 def test_a_users_model_with_buffers_learns_multi_label_targets(tmp_path, small_job, model):
+    pytest.importorskip("dgl")
     graph = write_graph(tmp_path / "multi.npz", multilabel=True)
     further = [
         "--dataset",
@@ -137,12 +179,14 @@ def test_a_users_model_with_buffers_learns_multi_label_targets(tmp_path, small_j
     assert saved["between.0.num_batches_tracked"] == 8 * (summary["best_epoch"] + 1)
     assert saved["between.0.running_mean"].min() > 0.01
     assert torch.equal(saved["constant"], torch.tensor([0.1, float("inf")]))
+    assert saved["codes"].tolist() == [123456789, 2**53 + 1]
     assert np.load(tmp_path / "run" / "predictions.npz")["predictions"].shape == (100, 3)
     assert summary["metric"] == "micro-F1"
     assert summary["test_accuracy"] > 0.75
 
 
 def test_a_fault_in_a_users_model_names_its_line(tmp_path, small_job, model):
+    pytest.importorskip("dgl")
     flags = model("Faulty")
     line = (tmp_path / "my model.py").read_text().split("rows @ rows")[0].count("\n") + 1
     printed = cli(*small_job, *flags, "--out", tmp_path / "run", status=2).stderr
@@ -157,6 +201,7 @@ def test_a_nan_loss_has_its_own_message(tmp_path, small_job):
     assert records(tmp_path / "run", "epoch") == []
 
 
+@pytest.mark.slow
 def test_ogbn_products_runs_twice_with_stdin_closed(tmp_path):
     write_products(tmp_path)
     command = [

@@ -1,0 +1,37 @@
+version: 1
+dataset: ../graph.npz
+data_dir: ../data
+directed: false
+workers: 2
+samplers_per_worker: 2
+parameter_servers: 1
+demands:
+  store: {}
+  sampler: {}
+  worker: {}
+  ps: {}
+batch_size: 4
+fanout:
+- 2
+- 2
+hidden: 4
+lr: 0.001
+dropout: 0.5
+epochs: 3
+seed: 0
+train_nodes: local
+skip_test: false
+profile_iterations: 4
+placement: etp
+search: fast
+search_seconds: 30.0
+mu: 1.0
+beta: 0.1
+shaping: auto
+priority: true
+cache: auto
+compress: true
+wire_dtype: native
+checkpoint_seconds: 300.0
+max_restarts: 3
+silence_seconds: 20.0
