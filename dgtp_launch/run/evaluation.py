@@ -8,8 +8,10 @@ from dgtp_launch.spec.dataset import Split
 from dgtp_launch.spec.leg import InferenceMethod
 
 # A model may keep several rows of the hidden width for each edge, as attention does.
-_WHOLE_GRAPH_SHARE_OF_MEMORY = 1 / 8
+_WHOLE_GRAPH_SHARE_OF_MEMORY, _WHOLE_GRAPH_SHARE_IF_ASKED = 1 / 8, 1 / 2
 _FULL_TEST_SHARE_OF_GRAPH = 0.1
+# Validation is this large only where each edge is ranked against very many others.
+_FULL_VALIDATION_SHARE_OF_GRAPH = 20
 
 METHODS: dict[InferenceMethod, str] = {
     "layers": "every neighbour, layer by layer",
@@ -28,13 +30,15 @@ def best_method(setup: Setup) -> InferenceMethod:
         return "layers"
     partition, model = setup.partition, setup.model
     width = max(model.hidden, model.out_width)
-    # Some layers gather an input row for each edge before they narrow it.
-    needed_bytes = 4 * (partition.nodes + partition.edges) * max(model.in_width, width)
+    # PyG's layers may gather an input row for each edge before they narrow it.
+    edge_width = max(model.in_width, width) if setup.traits.expands_once else width
+    needed_bytes = 4 * (partition.nodes * (model.in_width + width) + partition.edges * edge_width)
+    share = _WHOLE_GRAPH_SHARE_IF_ASKED if setup.job.evaluation == "full" else _WHOLE_GRAPH_SHARE_OF_MEMORY
+    parts_by_host = Counter(setup.store_hosts).items()
     fits = all(
-        parts * needed_bytes <= setup.hosts[host].memory_bytes * _WHOLE_GRAPH_SHARE_OF_MEMORY
-        for host, parts in Counter(setup.store_hosts).items()
+        parts * needed_bytes <= share * setup.hosts[host].memory_bytes for host, parts in parts_by_host
     )
-    return "whole" if fits and not any(host.gpus for host in setup.hosts) else "sampled"
+    return "whole" if fits else "sampled"
 
 
 def evaluation_of(setup: Setup) -> Evaluation:
@@ -46,5 +50,6 @@ def evaluation_of(setup: Setup) -> Evaluation:
         wanted = asked == "full" or (asked == "auto" and is_large)
         return best if wanted and setup.schedule.examples[split] else "sampled"
 
-    # Validation is that large only where each edge is ranked against very many others.
-    return Evaluation(method("valid", 20), method("test", _FULL_TEST_SHARE_OF_GRAPH))
+    return Evaluation(
+        method("valid", _FULL_VALIDATION_SHARE_OF_GRAPH), method("test", _FULL_TEST_SHARE_OF_GRAPH)
+    )

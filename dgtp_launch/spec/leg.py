@@ -62,8 +62,6 @@ class Leg(BaseModel):
     threads: dict[str, int]
     gpus: dict[str, int]
     """The GPU of each task that has one."""
-    reports_flows: bool
-    """Whether some host's rates follow the flows' starts and ends."""
     compressed_share: float | None
     """What compression leaves of feature rows' bytes between hosts. None where they are not compressed."""
     token: str = Field(repr=False)

@@ -5,7 +5,6 @@ from collections import Counter
 from dataclasses import replace
 from typing import Any
 
-from dgtp_launch.cluster.rates import FOLLOWS_FLOWS
 from dgtp_launch.run.placement.arrangement import Arrangement
 from dgtp_launch.run.placement.compression import compressed_share
 from dgtp_launch.run.placement.demands import demands_of
@@ -41,7 +40,6 @@ def build_leg(
         addresses=[host.address for host in site.hosts],
         threads=_threads(setup, placement, "worker") | _threads(setup, placement, "predictor"),
         gpus=_gpus(site, placement, inference),
-        reports_flows=any(each.mode in FOLLOWS_FLOWS for each in site.shaping),
         compressed_share=compressed_share(setup),
         token=secrets.token_hex(32),
         inference=inference,
@@ -73,8 +71,8 @@ def _gpus(site: Site, placement: Placement, inference: InferenceMethod | None) -
             name = site.hosts[host].name
             raise InputError(f"The plan puts more workers on {name} than it has GPUs. Plan again.")
         gpus[worker] = free[host].pop(0)
-    # Layer by layer, the work is reading rows from the disk, so it stays on the CPU.
-    for predictor, host in _placed(placement, "predictor").items() if inference != "layers" else ():
+    # A pass over all neighbours is sized by the host's memory and disk, so it stays on the CPU.
+    for predictor, host in _placed(placement, "predictor").items() if inference == "sampled" else ():
         if cards := site.hosts[host].gpu_ids:
             gpus[predictor] = cards[Task.named(predictor).number % len(cards)]
     return gpus
