@@ -1,5 +1,6 @@
 """Benchmarks that compare dgtp-launch with itself or with its own predictions. Needs root."""
 
+import math
 import tempfile
 from collections import defaultdict
 from collections.abc import Callable
@@ -61,7 +62,7 @@ def encryption(bench: Bench) -> None:
         held = ["--placement", "colocate", "--no-balance", "--epochs", 3, "--profile-iterations", 13]
         result = run(bench, bed, *held, flag)
         by_epoch = result["machine_cpu_seconds_by_epoch"]
-        return result | {"cpu": fmean(by_epoch[1:] or by_epoch)}
+        return result | {"cpu": fmean(by_epoch[1:] or by_epoch or [math.nan])}
 
     with hosts_with(UNLIMITED) as bed:
         results = bench.rounds(
