@@ -1,11 +1,12 @@
 """Which remote feature rows each host's cache admits, and how much traffic then remains."""
 
-from functools import cached_property
+from collections import Counter
+from functools import cached_property, partial
 
 import numpy as np
 
 from dgtp_launch.run.placement.demands import roles_by_host
-from dgtp_launch.run.placement.likelihood import likelihood_of_nodes
+from dgtp_launch.run.placement.likelihood import Shelf, likelihood_of_nodes
 from dgtp_launch.run.setup import Setup
 from dgtp_launch.spec.files.units import parse_size
 from dgtp_launch.spec.leg import row_dtype
@@ -14,8 +15,6 @@ from dgtp_launch.spec.schedule import even_range
 from dgtp_launch.spec.shape import Placement
 
 _NODES_FOR_ESTIMATES = 200_000
-# Likelihoods beyond this are computed again when they are needed again.
-_KEPT_BYTES = 512 << 20
 
 
 class CachePlanner:
@@ -24,7 +23,7 @@ class CachePlanner:
         self._partition = setup.partition
         self._hosts = range(len(setup.hosts))
         self._stride = max(1, setup.partition.nodes // _NODES_FOR_ESTIMATES)
-        self._kept: dict[int, np.ndarray] = {}
+        self._shelf = Shelf(setup.data.folder.parent, partial(_likelihood, setup))
         self.row_bytes = setup.partition.feature_width * row_dtype(setup.job, setup.partition).itemsize
 
     def remote_bytes(self, host: int) -> int:
@@ -106,34 +105,47 @@ class CachePlanner:
     def _admitted(self, host: int, workers: list[int], size_bytes: int, stride: int) -> np.ndarray:
         """A mask over every `stride`-th node."""
         remote, rows = self._remote(host, stride), size_bytes // self.row_bytes // stride
-        if rows >= remote.sum():
+        if rows >= np.count_nonzero(remote):
             return remote
         demand = np.zeros(len(remote), np.float32)
-        for worker in set(workers):
-            demand -= workers.count(worker) * (
-                self._estimates[worker] if stride > 1 else self._likelihood(worker)
-            )
-        demand[~remote] = 1
-        admitted = np.zeros_like(remote)
-        admitted[np.argpartition(demand, rows)[:rows]] = True
-        return admitted
+        for worker, samplers in Counter(map(self._like, workers)).items():
+            demand += samplers * (self._estimates[worker] if stride == self._stride else self._shelf[worker])
+        demand *= remote
+        return _highest(demand, rows, remote)
+
+    def _like(self, worker: int) -> int:
+        """Workers that draw from all training nodes want the same rows."""
+        return worker if self._setup.job.train_nodes == "local" else 0
 
     @cached_property
     def _estimates(self) -> list[np.ndarray]:
-        return [
-            self._likelihood(worker)[:: self._stride].copy() for worker in range(self._setup.shape.workers)
-        ]
+        workers = [self._like(worker) for worker in range(self._setup.shape.workers)]
+        found = {
+            worker: _likelihood(self._setup, worker)
+            if self._stride == 1
+            else self._shelf[worker][:: self._stride].copy()
+            for worker in set(workers)
+        }
+        return [found[worker] for worker in workers]
 
-    def _likelihood(self, worker: int) -> np.ndarray:
-        setup, job = self._setup, self._setup.job
-        is_local = job.train_nodes == "local"
-        if (known := self._kept.get(worker := worker if is_local else 0)) is not None:
-            return known
-        seeds = setup.objective.training_nodes()
-        seeds = seeds[even_range(len(seeds), setup.shape.workers, worker)] if is_local else seeds
-        found = likelihood_of_nodes(
-            setup.data.array, self._partition.boundaries, seeds, job.batch_size, job.fanout
-        )
-        if found.nbytes * (len(self._kept) + 1) <= _KEPT_BYTES:
-            self._kept[worker] = found
-        return found
+
+def _likelihood(setup: Setup, worker: int) -> np.ndarray:
+    job, seeds = setup.job, setup.objective.training_nodes()
+    if job.train_nodes == "local":
+        seeds = seeds[even_range(len(seeds), setup.shape.workers, worker)]
+    return likelihood_of_nodes(
+        setup.data.array, setup.partition.boundaries, seeds, job.batch_size, job.fanout
+    )
+
+
+def _highest(demand: np.ndarray, count: int, allowed: np.ndarray) -> np.ndarray:
+    """A mask of `count` allowed nodes. The others have no demand."""
+    # Selection is slow among very many equal values, so it leaves out the zeros.
+    positive = demand[np.flatnonzero(demand > 0)]
+    least = 0
+    if len(positive) > count:
+        positive.partition(len(positive) - count - 1)
+        least = positive[-count - 1]
+    chosen = demand > least
+    chosen[np.flatnonzero((demand == least) & allowed)[: count - np.count_nonzero(chosen)]] = True
+    return chosen

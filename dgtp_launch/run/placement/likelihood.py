@@ -3,11 +3,18 @@
 The time is linear in the graph, and the memory is a few values per node however many workers there are.
 """
 
+import os
+import tempfile
+import weakref
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 
-_LEAST_EDGES_PER_PASS = 1 << 22
+# Few enough that a pass's temporary arrays stay in the CPU's cache.
+_EDGES_PER_PASS = 1 << 18
 
 
 def likelihood_of_nodes(
@@ -18,35 +25,59 @@ def likelihood_of_nodes(
     fanouts: Sequence[int],
 ) -> np.ndarray:
     """`array` reads the partition. A node that is in `seeds` twice is twice as likely a seed."""
-    log_missed = np.bincount(seeds, minlength=boundaries[-1]).astype(np.float32)
-    log_missed *= np.log1p(-min(0.999999, seeds_per_batch / max(len(seeds), 1)))
+    log_missed = np.zeros(boundaries[-1], np.float32)
+    np.add.at(log_missed, seeds, np.float32(np.log1p(-min(0.999999, seeds_per_batch / max(len(seeds), 1)))))
+    before = np.empty_like(log_missed)
     for fanout in reversed(fanouts):
-        likelihood = -np.expm1(log_missed)
-        for part, first in enumerate(boundaries[:-1]):
+        before[:] = log_missed
+        for part, (first, end) in enumerate(pairwise(boundaries)):
             indptr, indices = array(f"part{part}/indptr"), array(f"part{part}/indices")
-            _add_draws(log_missed, indptr, indices, likelihood[first : boundaries[part + 1]], fanout)
-    return -np.expm1(log_missed)
+            _add_draws(log_missed, indptr, indices, before[first:end], fanout)
+    return np.negative(np.expm1(log_missed, out=log_missed), out=log_missed)
 
 
 def _add_draws(
-    log_missed: np.ndarray, indptr: np.ndarray, indices: np.ndarray, likelihood: np.ndarray, fanout: int
+    log_missed: np.ndarray, indptr: np.ndarray, indices: np.ndarray, before: np.ndarray, fanout: int
 ) -> None:
-    from scipy.sparse import csc_array  # slow to import, and a cache that holds everything needs no ranking
-
-    # Each pass makes a value for every node, so it takes at least as many edges.
-    step = max(len(log_missed), _LEAST_EDGES_PER_PASS)
-    cuts = np.searchsorted(indptr, np.arange(step, len(indices), step)).tolist()
-    for start, stop in zip([0, *cuts], [*cuts, len(likelihood)], strict=True):
-        if not likelihood[start:stop].any():
+    """Only the edges of nodes that a batch can have reached are read, which in a large graph are few."""
+    cuts = np.searchsorted(indptr, np.arange(_EDGES_PER_PASS, len(indices), _EDGES_PER_PASS, indptr.dtype))
+    for start, stop in pairwise([0, *cuts.tolist(), len(before)]):
+        if not len(reached := start + np.flatnonzero(before[start:stop] < 0)):
             continue
-        offsets = indptr[start : stop + 1]
-        degrees = np.maximum(np.diff(offsets), 1).astype(np.float32)
-        drawn = likelihood[start:stop] * (1 if fanout < 0 else np.minimum(1, fanout / degrees))
-        neighbours = indices[offsets[0] : offsets[-1]]
-        edges = (
-            np.ones(len(neighbours), np.float32),
-            neighbours,
-            (offsets - offsets[0]).astype(neighbours.dtype),
+        firsts = indptr[reached]
+        degrees = indptr[reached + 1] - firsts
+        drawn = -np.expm1(before[reached])
+        if fanout >= 0:
+            drawn *= np.minimum(1, fanout / np.maximum(degrees, 1))
+        neighbours = indices[indptr[start] : indptr[stop]]
+        if (edges := int(degrees.sum())) < len(neighbours):
+            neighbours = indices[
+                np.repeat(firsts - (np.cumsum(degrees) - degrees), degrees) + np.arange(edges)
+            ]
+        np.add.at(
+            log_missed, neighbours, np.repeat(np.log1p(-np.minimum(drawn, np.float32(0.999999))), degrees)
         )
-        adjacency = csc_array(edges, shape=(len(log_missed), stop - start))
-        log_missed += adjacency @ np.log1p(-np.minimum(drawn, np.float32(0.999999)))
+
+
+class Shelf:
+    """Likelihoods in unnamed files, as the upper half of each `float32`, which is plenty for a ranking."""
+
+    def __init__(self, folder: Path, compute: Callable[[int], np.ndarray]) -> None:
+        self._folder, self._compute = folder, compute
+        self._readers: dict[int, Callable[[], np.ndarray]] = {}
+
+    def __getitem__(self, worker: int) -> np.ndarray:
+        halves = self._readers[worker]() if worker in self._readers else self._computed(worker)
+        return np.left_shift(halves, 16, dtype=np.uint32).view(np.float32)
+
+    def _computed(self, worker: int) -> np.ndarray:
+        bits = self._compute(worker).view(np.uint32)
+        halves = np.right_shift(bits, 16, out=bits).astype(np.uint16)
+        with suppress(OSError):  # without room on the disk, it is computed again when it is needed again
+            with tempfile.TemporaryFile(dir=self._folder) as file:
+                file.write(halves.data)
+                file.flush()
+                kept = os.fdopen(os.dup(file.fileno()), "rb")
+            weakref.finalize(self, kept.close)
+            self._readers[worker] = lambda: np.memmap(kept, np.uint16, "r")
+        return halves
