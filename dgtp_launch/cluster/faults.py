@@ -7,10 +7,22 @@ from dgtp_launch.spec.errors import InputError, LaunchError, RunError
 from dgtp_launch.spec.leg import Leg
 
 _LESS_MEMORY = "Lower --cache or --batch-size, or state the host's real memory with mem= in the hosts file."
+_SHOWN_CALLS = 8
 
 
 class TaskLostError(RunError):
     """A fault that need not happen again, so a restart may get past it."""
+
+
+class ConnectionLostError(TaskLostError):
+    """No task is known to have died, so the network may be at fault."""
+
+
+def stack_at_timeout(printed: str) -> str:
+    """The main thread's calls, if a task's last output is faulthandler's dump of a step that hung."""
+    _, found, dump = printed.rpartition("Timeout (")
+    calls = dump.rpartition("(most recent call first):\n")[2].splitlines() if found else []
+    return "\n".join(reversed(calls[:_SHOWN_CALLS]))
 
 
 def describe_fault(fault: Fault, leg: Leg, host_names: list[str], when: str) -> LaunchError:
@@ -35,7 +47,7 @@ def describe_fault(fault: Fault, leg: Leg, host_names: list[str], when: str) -> 
         case Failed():
             return RunError(f"{task} failed {when}: {fault.text}")
         case PeerLost():
-            return TaskLostError(
+            return ConnectionLostError(
                 f"{task} lost its connection to {located(fault.peer)} {when}. "
                 "Check the network between them; a firewall must allow every TCP port."
             )

@@ -13,11 +13,13 @@ from dgtp_launch.run.placement.demands import demands_of, part_bytes
 from dgtp_launch.run.setup import Setup
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.job import Job
-from dgtp_launch.spec.partition import PART_ARRAYS
+from dgtp_launch.spec.partition import PART_ARRAYS, Partition
 from dgtp_launch.spec.progress import Progress
+from dgtp_launch.spec.resources import HostResources
 
 # Beside its part: the interpreter's own pages, and buffers.
 _STORE_BYTES = 32 << 20
+_MOST_CUTS = 3
 
 
 def stated_parts(job: Job, run: RunFolder | None) -> int | None:
@@ -37,9 +39,14 @@ def partition_for_hosts(
     stated = stated_parts(job, run)
     data = data_for(job, stated or len(hosts), run, progress)
     if not stated and job.stores == "planned":
-        graph_bytes = part_bytes(data.partition) * data.partition.parts
-        if graph_bytes / len(hosts) > min(host.memory_bytes for host in resources_of(hosts)):
-            parts = parts_needed(graph_bytes, resources_of(hosts), min(_STORE_BYTES, graph_bytes // 100))
+        resources = resources_of(hosts)
+        # Parts come out uneven, and each store also holds the labels, so the first estimate may be too low.
+        for _ in range(_MOST_CUTS):
+            if _parts_fit(data.partition, resources):
+                break
+            graph_bytes = part_bytes(data.partition) * data.partition.parts
+            parts = parts_needed(graph_bytes, resources, min(_STORE_BYTES, graph_bytes // 100))
+            parts = max(parts, data.partition.parts + 1)
             progress.note(f"Not every host can hold an equal part, so the graph is cut into {parts}.")
             data = data_for(job, parts, run, progress)
     data.announce(progress)
@@ -50,6 +57,10 @@ def partition_for_hosts(
                 f"--{flag} needs validation nodes, and {data.partition.name} has none. Add some."
             )
     return data
+
+
+def _parts_fit(partition: Partition, hosts: list[HostResources]) -> bool:
+    return sum(host.memory_bytes // part_bytes(partition) for host in hosts) >= partition.parts
 
 
 def _check_disks(job: Job, hosts: list[ProbedHost]) -> None:

@@ -61,6 +61,8 @@ class Run:
         with replacing(self.folder.config) as file:
             file.write(setup.job.model_copy(update=settled).to_yaml().encode())
         self._save_summary("running")
+        for loss in site.early_losses:
+            self._runner.mark("move", loss)
         for mode, reason in dict.fromkeys((each.mode, each.reason) for each in site.shaping):
             names = [
                 host.name for host, its in zip(site.hosts, site.shaping, strict=True) if its.reason == reason
@@ -70,7 +72,7 @@ class Run:
 
     def outliving_hosts(self, stages: Callable[[], None]) -> None:
         """When a host is lost, `stages` is called again on the rest. Each stage skips what is done."""
-        self._runner.outliving_hosts(stages, self._trainer.rewind, self._steering.start_over)
+        self._runner.outliving_hosts(stages, self._trainer.rewind, self._steering.follow_loss)
 
     def profile(self) -> None:
         self._steering.take_profile(self._trainer, self.folder)

@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 from dgtp_launch.cluster.cluster import Cluster
+from dgtp_launch.cluster.connection import HostLostError
 from dgtp_launch.cluster.hosts import ProbedHost
-from dgtp_launch.cluster.links import measure_links
+from dgtp_launch.cluster.links import connection_problems, measure_links
 from dgtp_launch.cluster.probe import probe_returned, resources_of
 from dgtp_launch.cluster.rates import open_shaping
 from dgtp_launch.cluster.staging import stage_files
@@ -21,32 +22,57 @@ from dgtp_launch.spec.hosts import Host
 from dgtp_launch.spec.plan import Plan
 from dgtp_launch.spec.resources import HostResources
 
+# A busy host measures its link this much too low, so a smaller change is not believed.
+_LEAST_LINK_CHANGE = 1.3
+
 
 class Site:
     def __init__(self, cluster: Cluster, hosts: list[ProbedHost], setup: Setup) -> None:
-        self.cluster, self.hosts = cluster, hosts
-        traits = try_model(setup, hosts)
-        for note in traits.notes:
-            setup.progress.note(note)
-        setup = replace(setup, traits=traits, hosts=self._resources())
-        self.setup = replace(setup, job=setup.job.model_copy(update={"workers": setup.wanted_workers}))
-        self.given_plan: Plan | None = load_plan(self.setup, setup.job.plan) if setup.job.plan else None
+        self.cluster, self.hosts, self.setup = cluster, hosts, setup
+        self.given_plan: Plan | None = None
         self.files: dict[str, str] = {}
         """The SHA-256 of each array that is staged somewhere."""
         self.shaping: list[Shaping] = []
-        self._best_links = {host.name: _slower_way(host) for host in self.setup.hosts}
+        self.early_losses: list[str] = []
+        """In words, the hosts that were lost before any task had started."""
+        self._best_links = {host.name: _slower_way(host) for host in resources_of(hosts)}
+        while True:
+            try:
+                return self._open(hosts)
+            except HostLostError as error:
+                if setup.job.stores == "fixed" or not setup.job.max_restarts or len(self.hosts) == 1:
+                    raise
+                self._drop(error.host)
+                self.early_losses.append(f"{error} Going on with the other hosts.")
+                setup.progress.note(self.early_losses[-1])
+
+    def _open(self, listed: list[ProbedHost]) -> None:
+        if not self.setup.hosts:
+            traits = try_model(self.setup, self.hosts)
+            for note in traits.notes:
+                self.setup.progress.note(note)
+            # Lost hosts count too, so that the global batch is an undisturbed run's.
+            setup = replace(self.setup, traits=traits, hosts=_resources(listed))
+            self.setup = replace(setup, job=setup.job.model_copy(update={"workers": setup.wanted_workers}))
+        if self.early_losses:
+            return self._settle_anew()
+        self.given_plan = load_plan(self.setup, self.setup.job.plan) if self.setup.job.plan else None
         self._settle()
 
     def go_on_without(self, lost: Host) -> None:
         """Raises if the rest cannot hold the graph, or if another host turns out to be lost too."""
-        self.cluster.drop(lost)
-        self.hosts = [host for host in self.hosts if host.name != lost.name]
+        self._drop(lost)
         if not self.hosts:
             raise InputError("No host is left.")
         self.cluster.ask_all(StopLeg())
         while not self.cluster.events.empty():
             self.cluster.events.get()
         self._settle_anew()
+
+    def check_network(self) -> None:
+        """Between legs. A host that SSH reaches, but its peers do not, is lost as well."""
+        if len(self.hosts) > 1 and not self.hosts[0].agent.host.loopback and connection_problems(self.hosts):
+            self.measure_again()
 
     def admit_returned(self) -> list[str]:
         """Between legs: take back the hosts that answer again, and name them."""
@@ -73,8 +99,17 @@ class Site:
     def measure_again(self) -> list[str]:
         """Between legs: have the shaping follow each link that has changed, and describe those."""
         before = self.setup.hosts
-        measure_links(self.hosts, self.setup.progress)
-        self.setup = replace(self.setup, hosts=self._resources())
+        try:
+            measure_links(self.hosts, self.setup.progress)
+        except InputError as error:  # no single host is at fault, as when two cannot reach each other
+            last = self.hosts[-1]
+            raise HostLostError(last.agent.host, f"{error} {last.name} is left out.") from None
+        for host, then in zip(self.hosts, before, strict=True):
+            for way in ("in_bytes_per_second", "out_bytes_per_second"):
+                old, new = getattr(then, way), getattr(host, way)
+                if new and max(new / old, old / new) < _LEAST_LINK_CHANGE:
+                    setattr(host, way, old)
+        self.setup = replace(self.setup, hosts=_resources(self.hosts))
         changes = [
             f"{now.name} from {format_bandwidth(_slower_way(then))} to {format_bandwidth(_slower_way(now))}"
             for then, now in zip(before, self.setup.hosts, strict=True)
@@ -89,14 +124,12 @@ class Site:
         """Whether some link is held to well below what it began with."""
         return any(_slower_way(host) < self._best_links[host.name] / 2 for host in self.setup.hosts)
 
-    def _resources(self) -> list[HostResources]:
-        return [
-            resources.model_copy(update={"runs_launcher": host.agent.host.loopback})
-            for host, resources in zip(self.hosts, resources_of(self.hosts), strict=True)
-        ]
+    def _drop(self, lost: Host) -> None:
+        self.cluster.drop(lost)
+        self.hosts = [host for host in self.hosts if host.name != lost.name]
 
     def _settle_anew(self) -> None:
-        resources, self.given_plan = self._resources(), None
+        resources, self.given_plan = _resources(self.hosts), None
         self.setup = replace(self.setup, hosts=resources, most_workers=room_for_workers(resources))
         self._settle()
 
@@ -128,6 +161,13 @@ class Site:
             ],
             setup.progress,
         )
+
+
+def _resources(hosts: list[ProbedHost]) -> list[HostResources]:
+    return [
+        resources.model_copy(update={"runs_launcher": host.agent.host.loopback})
+        for host, resources in zip(hosts, resources_of(hosts), strict=True)
+    ]
 
 
 def _links(host: HostResources) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """Where a run's tasks are at each moment: first, by the plan, and after the hosts or links have changed."""
 
+import time
 from contextlib import suppress
 
 from dgtp_launch.report.folder import RunFolder
@@ -19,25 +20,34 @@ from dgtp_launch.spec.profile import Profile
 # A move must gain this share, so that the simulator's own noise makes none.
 _LEAST_GAIN = 0.1
 _LEAST_SECONDS_LEFT_FOR_A_HOST = 20
+# A host that answers but is of no use costs a pause, so it is tried ever more rarely.
+_FIRST_REFUSAL_SECONDS = 60.0
 
 
 class Steering:
     def __init__(self, site: Site) -> None:
         self._site = site
-        self._drift = Drift()
-        self._is_off = False
+        self._is_off = self._has_fitted = self._is_trained = False
+        self._next_admission, self._refusal_seconds = 0.0, _FIRST_REFUSAL_SECONDS
         self.profile: Profile | None = None
         self.start_over()
 
     def start_over(self) -> None:
         """For the hosts as they now are. The profile stays while it describes the job."""
         self.placer = Placer(self._site.setup, [each.mode for each in self._site.shaping])
+        self._drift = Drift()
         given = self._site.given_plan
         self.plan: Plan | None = given and self.placer.adopt(given)
         self.arrangement = Arrangement.of(self.plan) if self.plan else self.placer.first()
         self.prediction: Prediction | None = self.plan.prediction if self.plan else None
         if self.profile and not describes(self.profile, self._site.setup):
             self.profile = None
+
+    def follow_loss(self) -> None:
+        """Raises if the measured tasks, which did fit the hosts, do not fit the rest."""
+        self.start_over()
+        if self.profile and self._has_fitted and not self._is_trained:
+            self.plan = self.placer.plan(self.profile)
 
     def reuse_profile(self, folder: RunFolder) -> None:
         with suppress(InputError):
@@ -54,8 +64,10 @@ class Steering:
                 save(self.profile, folder.profile, indent=None)
 
     def place(self, trainer: Trainer, folder: RunFolder) -> None:
+        if self._is_trained:  # a host was lost during the test
+            return
         if not self.plan and self.profile:
-            self.plan = self.placer.plan(self.profile)
+            self.plan = self._plan_if_it_fits(self.profile)
         if self.plan:
             save(self.plan, folder.plan)
         if self.plan and trainer.ledger.iterations_left:
@@ -69,15 +81,39 @@ class Steering:
         while trainer.ledger.iterations_left:
             self._is_off = False
             trainer.train(self.arrangement, self.placer.cache, self._wants_a_pause)
-            if not trainer.ledger.iterations_left:
-                return
-            if self._is_off:
+            if self._is_off and trainer.ledger.iterations_left:
                 self._look_again(trainer, folder)
-            if returned := self._site.admit_returned():
-                trainer.runner.announce(f"{', '.join(returned)} answers again, and is used again.")
-                self.start_over()
-                self.take_profile(trainer, folder)
-                self.place(trainer, folder)
+            if self._has_returned() and trainer.ledger.iterations_left:
+                self._take_back(trainer, folder)
+        self._is_trained = True
+
+    def _plan_if_it_fits(self, profile: Profile) -> Plan | None:
+        """The job has just run on these hosts, so it is not refused for what the profile measured."""
+        try:
+            plan = self.placer.plan(profile)
+        except InputError as shortage:
+            self._site.setup.progress.note(
+                f"The tasks stay where they are, since no plan is within the hosts' limits. {shortage}"
+            )
+            with suppress(InputError):
+                self.prediction = self.placer.predict(profile, self.arrangement)
+            return None
+        self._has_fitted = True
+        return plan
+
+    def _has_returned(self) -> bool:
+        return time.monotonic() >= self._next_admission and bool(self._site.cluster.returned())
+
+    def _take_back(self, trainer: Trainer, folder: RunFolder) -> None:
+        if not (returned := self._site.admit_returned()):
+            self._next_admission = time.monotonic() + self._refusal_seconds
+            self._refusal_seconds *= 2
+            return
+        self._refusal_seconds = _FIRST_REFUSAL_SECONDS
+        trainer.runner.announce(f"{', '.join(returned)} answers again, and is used again.")
+        self.start_over()
+        self.take_profile(trainer, folder)
+        self.place(trainer, folder)
 
     def _follow(self, plan: Plan) -> str:
         moved = sum(host != self.arrangement.placement.get(task) for task, host in plan.placement.items())
@@ -95,7 +131,7 @@ class Steering:
             self._is_off = self._drift.is_off(
                 recording, self.prediction.seconds_per_iteration, site.is_degraded
             )
-        if self._is_off or not site.cluster.returned():
+        if self._is_off or not self._has_returned():
             return self._is_off
         return (
             recording.seconds_per_iteration() or 0
@@ -116,10 +152,9 @@ class Steering:
         self.placer = Placer(self._site.setup, [each.mode for each in self._site.shaping])
         if not self.profile or self._site.given_plan:
             return trainer.runner.announce(f"{seen} Shaping follows them; the plan that was given stays.")
-        self.prediction, plan = (
-            self.placer.predict(self.profile, self.arrangement),
-            self.placer.plan(self.profile),
-        )
+        if not (plan := self._plan_if_it_fits(self.profile)):
+            return trainer.runner.announce(f"{seen} Shaping follows them; the tasks stay.")
+        self.prediction = self.placer.predict(self.profile, self.arrangement)
         staying, moving = self.prediction.seconds_with_validation, plan.prediction.seconds_with_validation
         repaid = (staying - moving) * trainer.ledger.iterations_left > self.placer.seconds_to_move(
             self.arrangement, plan

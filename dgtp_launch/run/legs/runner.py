@@ -1,11 +1,11 @@
 """Running a leg to its end, and starting it again when a task or a host is lost."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 from dgtp_launch.cluster.connection import HostLostError
-from dgtp_launch.cluster.faults import TaskLostError
+from dgtp_launch.cluster.faults import ConnectionLostError, TaskLostError, stack_at_timeout
 from dgtp_launch.cluster.supervision import Accounts, Follower, Supervisor, Tell
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.metrics import append_metric
@@ -20,6 +20,7 @@ from dgtp_launch.spec.hosts import Host
 from dgtp_launch.spec.leg import Leg
 
 Outcome = TypeVar("Outcome")
+_KEPT_PRINTED_BYTES = 1 << 16
 
 
 @dataclass
@@ -50,6 +51,7 @@ class LegRunner:
     folder: RunFolder | None
     """None where nothing is to be written."""
     restarts: int = 0
+    _last_printed: dict[str, bytes] = field(default_factory=dict)
 
     def run(
         self,
@@ -63,7 +65,18 @@ class LegRunner:
         self.progress.log.debug("A leg from iteration %d to %d: %s", leg.start, leg.stop, leg.placement)
         audience = _Audience([lambda event: self._hear(leg, event), listener], follower)
         supervisor = Supervisor(site.cluster, site.hosts, site.shaping, leg, audience)
-        return supervisor.run(admitted_bits or [b""] * len(site.hosts), orders)
+        self._last_printed = {}
+        try:
+            return supervisor.run(admitted_bits or [b""] * len(site.hosts), orders)
+        except ConnectionLostError:
+            if site.setup.job.stores != "fixed" and self.restarts < site.setup.job.max_restarts:
+                site.check_network()
+            raise
+        except TaskLostError as fault:
+            for task, printed in self._last_printed.items():
+                if stack := stack_at_timeout(printed.decode(errors="replace")):
+                    fault.args = (f"{fault} A step of {task} had hung, at\n{stack}\n",)
+            raise
 
     def retrying(self, attempt: Callable[[], Outcome], rewind: Callable[[], str]) -> Outcome:
         """`rewind` undoes a failed attempt, and says where the next one starts."""
@@ -136,7 +149,10 @@ class LegRunner:
             self.progress.note(
                 f"{event.task} on {host} has been in one step for {event.seconds:.0f} s, at\n{event.stack}"
             )
-        elif isinstance(event, Printed) and self.folder:
-            self.folder.append_log(event.task, event.blob)
+        elif isinstance(event, Printed):
+            printed = self._last_printed.get(event.task, b"") + event.blob
+            self._last_printed[event.task] = printed[-_KEPT_PRINTED_BYTES:]
+            if self.folder:
+                self.folder.append_log(event.task, event.blob)
         elif isinstance(event, Forked) and self.folder:
             append_metric(self.folder.metrics, "task", task=event.task, host=host, pid=event.pid)
