@@ -11,7 +11,7 @@ from tests.running import Launcher, records, wait_until
 # With 12 profiled iterations, only the leg after them reaches a step 13.
 PHASES = {"start-up": 0, "profiling": 5, "training": 13, "testing": "test"}
 # Short, yet more than a loaded machine keeps a process waiting.
-QUICK = ["--silence-seconds", 6]
+QUICK = ["--silence-seconds", 6, "--max-restarts", 10]
 
 
 def stalling(folder, name="Holding"):

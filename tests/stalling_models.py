@@ -3,6 +3,7 @@
 import os
 import re
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import torch
@@ -33,8 +34,8 @@ class Holding(nn.Module):
 
     def before_step(self):
         self.hold(self.steps)
-        if (FOLDER / "slow").exists():
-            time.sleep(1)
+        with suppress(FileNotFoundError):
+            time.sleep(float((FOLDER / "slow").read_text() or 1))
 
     def hold(self, name):
         while (FOLDER / f"hold-{name}").exists():

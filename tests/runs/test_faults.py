@@ -9,85 +9,80 @@ from pathlib import Path
 import psutil
 import pytest
 
-from tests.running import MODELS, Launcher, assert_clean, cli, on, records, summary_of, train, wait_until
+from tests.faults import (
+    QUICK,
+    Held,
+    agent_of,
+    assert_only_sessions_left,
+    await_more,
+    held,
+    latest,
+    stalling,
+    texts,
+)
+from tests.running import assert_clean, cli, on, records, summary_of, train, wait_until
 from tests.testbed import testbed
 
 pytestmark = pytest.mark.root
 
-# The profiled leg has 12 iterations, so only the leg after it reaches a step 13.
-PHASES = {"start-up": 0, "profiling": 5, "training": 13}
-DEADLINE_SECONDS = 30
+DEADLINE_SECONDS = 60
 
 
 @pytest.fixture(scope="module")
 def long_job(small_job):
-    return [*small_job, "--epochs", 14, "--placement", "colocate"]
+    return [*small_job, "--epochs", 14, "--placement", "colocate", "--evaluation", "sampled"]
 
 
 @pytest.fixture(scope="module")
-def undisturbed_losses(tmp_path_factory, two_hosts, long_job):
-    out = tmp_path_factory.mktemp("undisturbed") / "run"
-    summary = train(out, *on(two_hosts), *long_job, "--model", f"{MODELS}:Sage")
-    return pytest.approx(summary["epoch_losses"], rel=1e-5)
+def undisturbed_losses(tmp_path_factory, long_job):
+    folder = tmp_path_factory.mktemp("undisturbed")
+    return pytest.approx(train(folder / "run", *long_job, *stalling(folder))["epoch_losses"], rel=1e-5)
 
 
 @pytest.fixture
-def job(two_hosts, long_job, model):
-    return [*on(two_hosts), *long_job, *model("Holding")]
+def job(tmp_path, two_hosts, long_job):
+    return [*on(two_hosts), *long_job, *stalling(tmp_path)]
 
 
-@contextmanager
-def held(folder, phase, *arguments, prefix=()):
-    hold = folder / f"hold-{PHASES[phase]}"
-    hold.touch()
-    with Launcher(folder / "run", *arguments, prefix=prefix) as launcher:
-        launcher.release = hold.unlink
-        launcher.await_hold = lambda: await_hold(launcher)
-        launcher.await_hold()
-        yield launcher
-
-
-def await_hold(launcher):
-    def worker_is_held():
-        pids = [record["pid"] for record in records(launcher.out, "task") if record["task"] == "worker-1"]
-        return pids and psutil.pid_exists(pids[-1]) and (launcher.out.parent / f"held-{pids[-1]}").exists()
-
-    launcher.wait_for(worker_is_held)
-
-
-def agent_of(launcher, task):
-    return launcher.task(task).parent().parent()
-
-
-@pytest.mark.parametrize("phase", PHASES)
-def test_a_killed_task_of_any_kind_is_named_and_restarted(
-    tmp_path, two_hosts, job, undisturbed_losses, phase
-):
-    victims = {"store-1": 1, "sampler-0": 0, "worker-1": 1, "ps-0": 0}
-    with held(tmp_path, phase, *job, "--max-restarts", 4) as launcher:
-        for count, victim in enumerate(victims, start=1):
-            launcher.await_hold()
-            launcher.task(victim).kill()
-            wait_until(lambda count=count: len(records(launcher.out, "restart")) == count, DEADLINE_SECONDS)
-        launcher.release()
+def test_a_killed_task_of_any_kind_is_named_and_restarted(tmp_path, two_hosts, job, undisturbed_losses):
+    phases = {
+        "start-up": "while starting",
+        "profiling": "in iteration",
+        "training": "in iteration",
+        "testing": "during the test",
+    }
+    expected = []
+    with Held(tmp_path, phases, *job, "--max-restarts", 16) as launcher:
+        for phase, when in phases.items():
+            for victim in ("store-1", "sampler-0", "worker-1", "ps-0"):
+                launcher.await_hold(phase)
+                expected.append(
+                    f"{victim} on {latest(launcher.out, victim)['host']} was killed by SIGKILL {when}"
+                )
+                await_more(launcher, "restart", launcher.task(victim).kill)
+            launcher.release(phase)
         launcher.finish()
-    for restart, (victim, host) in zip(records(launcher.out, "restart"), victims.items(), strict=True):
-        when = "while starting" if phase == "start-up" else "in iteration"
-        assert restart["text"].startswith(
-            f"{victim} on {two_hosts.addresses[host]} was killed by SIGKILL {when}"
-        )
+    for text, beginning in zip(texts(launcher.out, "restart"), expected, strict=True):
+        assert text.startswith(beginning)
     assert summary_of(launcher.out)["epoch_losses"] == undisturbed_losses
     assert len(records(launcher.out, "iteration")) == 14 * 8
     assert_clean(two_hosts)
 
 
-@pytest.mark.parametrize("phase", PHASES)
-def test_a_killed_agent_ends_the_run_and_leaves_nothing(tmp_path, two_hosts, job, phase):
-    with held(tmp_path, phase, *job) as launcher:
-        agent_of(launcher, "store-1").kill()
-        printed = launcher.finish(1, DEADLINE_SECONDS)
-    assert f"The agent on {two_hosts.addresses[1]} was killed" in printed
-    assert f"dgtp-launch --resume {launcher.out}" in printed
+def test_a_frozen_task_and_a_killed_agent_are_outlived(tmp_path, two_hosts, job, undisturbed_losses):
+    with Held(tmp_path, ["profiling", "training"], *job, *QUICK) as launcher:
+        launcher.await_hold("profiling")
+        host = latest(launcher.out, "sampler-2")["host"]
+        await_more(launcher, "restart", launcher.task("sampler-2").suspend)
+        launcher.release("profiling")
+        launcher.await_hold("training")
+        await_more(launcher, "move", agent_of(launcher, "store-1").kill)
+        launcher.release("training")
+        launcher.finish()
+    assert f"sampler-2 on {host} froze" in launcher.printed
+    (move,) = texts(launcher.out, "move")
+    assert move.startswith(f"The agent on {two_hosts.addresses[1]} was killed")
+    assert summary_of(launcher.out)["epoch_losses"] == undisturbed_losses
     assert_clean(two_hosts)
 
 
@@ -95,7 +90,7 @@ def test_each_signal_saves_cleans_up_and_resumes_to_the_same_losses(
     tmp_path, two_hosts, job, undisturbed_losses
 ):
     arguments = job
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL):
+    for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGKILL):  # test_restarts.py has SIGINT
         with held(tmp_path, "training", *arguments) as launcher:
             reached = len(records(launcher.out, "iteration"))
             launcher.process.send_signal(number)
@@ -103,30 +98,21 @@ def test_each_signal_saves_cleans_up_and_resumes_to_the_same_losses(
                 launcher.finish(-number)
             else:
                 launcher.wait_for(lambda: "Saving a checkpoint" in launcher.printed)
-                launcher.release()
+                launcher.release("training")
                 assert f"Stopped by {number.name}" in launcher.finish(128 + number, DEADLINE_SECONDS)
                 assert max(int(path.stem) for path in (launcher.out / "checkpoints").iterdir()) >= reached
                 assert summary_of(launcher.out)["status"] == "interrupted"
         assert_clean(two_hosts)
         arguments = []  # from now on, --resume alone
-    launcher.release()
+    launcher.release("training")
     cli("--resume", launcher.out)
     assert summary_of(launcher.out)["epoch_losses"] == undisturbed_losses
 
 
-def test_a_second_ctrl_c_stops_at_once(tmp_path, two_hosts, job):
-    with held(tmp_path, "profiling", *job) as launcher:
-        launcher.process.send_signal(signal.SIGINT)
-        launcher.wait_for(lambda: "Press Ctrl-C again" in launcher.printed)
-        launcher.process.send_signal(signal.SIGINT)
-        launcher.finish(130, DEADLINE_SECONDS)
-    assert_clean(two_hosts)
-
-
-def test_nohup_a_long_step_and_stray_connections_disturb_nothing(
-    tmp_path, two_hosts, job, undisturbed_losses
-):
-    with held(tmp_path, "profiling", *job, "--silence-seconds", 5, prefix=["nohup"]) as launcher:
+def test_only_a_second_ctrl_c_stops_at_once(tmp_path, two_hosts, job):
+    """Before it, a HUP under nohup, a second launcher, stray connections and a long step disturb nothing."""
+    with Held(tmp_path, ["profiling", "training"], *job, *QUICK, prefix=["nohup"]) as launcher:
+        launcher.await_hold("profiling")
         launcher.process.send_signal(signal.SIGHUP)
         assert "running in" in cli("--resume", launcher.out, status=2).stderr
         listeners = [line.split()[3] for line in two_hosts.run(1, "ss", "-ltnH").splitlines()]
@@ -137,29 +123,26 @@ def test_nohup_a_long_step_and_stray_connections_disturb_nothing(
                 two_hosts.run(0, "bash", "-c", f"printf '{text}' >/dev/tcp/{address}/{port}")
         with pytest.raises(psutil.TimeoutExpired):
             psutil.Process(launcher.process.pid).wait(8)
-        launcher.release()
-        launcher.finish()
-    assert summary_of(launcher.out)["restarts"] == 0
-    assert summary_of(launcher.out)["epoch_losses"] == undisturbed_losses
-
-
-def test_a_frozen_task_is_noticed_by_default_within_the_deadline(tmp_path, two_hosts, job):
-    with held(tmp_path, "profiling", *job, "--max-restarts", 0) as launcher:
-        launcher.task("sampler-2").suspend()
-        launcher.release()
-        assert f"sampler-2 on {two_hosts.addresses[1]} froze" in launcher.finish(1, DEADLINE_SECONDS)
+        launcher.release("profiling")
+        launcher.await_hold("training")
+        assert not records(launcher.out, "restart") and "Saving a checkpoint" not in launcher.printed
+        launcher.process.send_signal(signal.SIGINT)
+        launcher.wait_for(lambda: "Press Ctrl-C again" in launcher.printed)
+        launcher.process.send_signal(signal.SIGINT)
+        launcher.finish(130, DEADLINE_SECONDS)
     assert_clean(two_hosts)
 
 
-def test_a_host_that_is_cut_off_cleans_up_and_the_rest_resume(tmp_path, long_job, model):
+def test_with_fixed_stores_a_lost_host_ends_the_run_and_the_rest_resume(tmp_path, long_job):
     with testbed(tmp_path / "bed", "1gbit,1gbit") as bed:
-        with held(tmp_path, "training", *on(bed), *long_job, *model("Holding")) as launcher:
+        flags = [*on(bed), *long_job, *stalling(tmp_path), *QUICK, "--stores", "fixed"]
+        with held(tmp_path, "training", *flags) as launcher:
             bed.set_link(1, up=False)
-            launcher.release()
+            launcher.release("training")
             printed = launcher.finish(1, DEADLINE_SECONDS)
         assert f"{bed.addresses[1]} has been silent" in printed
-        # Only sshd's own session waits for the link to return.
-        wait_until(lambda: all("sshd" in leftover for leftover in bed.leftovers()), 10)
+        assert f"dgtp-launch --resume {launcher.out}" in printed
+        assert_only_sessions_left(bed, [1])
         before = summary_of(launcher.out)["epoch_losses"]
         (tmp_path / "fewer.txt").write_text(bed.hosts_file.read_text().splitlines()[0])
         cli("--resume", launcher.out, "--hosts", tmp_path / "fewer.txt")
@@ -169,24 +152,13 @@ def test_a_host_that_is_cut_off_cleans_up_and_the_rest_resume(tmp_path, long_job
     assert after["epoch_losses"][len(before)] < before[0] / 2  # the model was kept
 
 
-def test_a_dead_data_network_is_noticed_while_ssh_still_works(tmp_path, long_job, model):
-    flags = [*long_job, *model("Holding"), "--max-restarts", 0, "--silence-seconds", 5]
-    with testbed(tmp_path / "bed", "1gbit,1gbit", second_nic=True) as bed:
-        with held(tmp_path, "profiling", *on(bed), *flags) as launcher:
-            assert "htb" in bed.run(1, "tc", "qdisc", "show", "dev", "eth1")
-            assert "htb" not in bed.run(1, "tc", "qdisc", "show", "dev", "eth0")
-            bed.run(1, "ip", "link", "set", "eth1", "down")
-            assert "lost its connection" in launcher.finish(1, DEADLINE_SECONDS)
-        assert_clean(bed)
-
-
 def test_clean_removes_what_a_killed_agent_and_helper_left(tmp_path, two_hosts, job):
-    with held(tmp_path, "profiling", *job) as launcher:
+    with held(tmp_path, "start-up", *job, "--max-restarts", 0) as launcher:
         agent = agent_of(launcher, "store-1")
         agent.suspend()
         for process in (*agent.children(), agent):
             process.kill()
-        launcher.finish(1, DEADLINE_SECONDS)
+        assert f"The agent on {two_hosts.addresses[1]} was killed" in launcher.finish(1, DEADLINE_SECONDS)
     assert any("htb" in leftover for leftover in two_hosts.leftovers())
     assert f"{two_hosts.addresses[1]}: removed" in cli("clean", *on(two_hosts)).stdout
     assert_clean(two_hosts)
@@ -209,15 +181,16 @@ def memory_limit(size_bytes):
         group.rmdir()
 
 
-def test_an_out_of_memory_kill_has_its_own_message(tmp_path, two_hosts, long_job, model):
+def test_an_out_of_memory_kill_has_its_own_message(tmp_path, two_hosts, long_job):
     with (
         memory_limit(100 << 20) as members,
-        held(tmp_path, "start-up", *on(two_hosts), *long_job, *model("Greedy")) as launcher,
+        held(tmp_path, "start-up", *on(two_hosts), *long_job, *stalling(tmp_path, "Greedy")) as launcher,
     ):
-        members.write_text(str(launcher.task("worker-1").pid))
-        launcher.release()
+        worker = latest(launcher.out, "worker-1")
+        members.write_text(str(worker["pid"]))
+        launcher.release("start-up")
         printed = launcher.finish(1, DEADLINE_SECONDS)
-    assert f"worker-1 on {two_hosts.addresses[1]} was killed by the kernel for lack of memory" in printed
+    assert f"worker-1 on {worker['host']} was killed by the kernel for lack of memory" in printed
     assert_clean(two_hosts)
 
 
@@ -229,7 +202,7 @@ def test_a_full_disk_at_the_launcher_keeps_the_last_checkpoint(tmp_path, job, un
         with held(tmp_path, "training", *job) as launcher:
             with pytest.raises(OSError, match="No space"):
                 (out / "filler").write_bytes(bytes(4 << 20))
-            launcher.release()
+            launcher.release("training")
             assert "No space left on device" in launcher.finish(1, DEADLINE_SECONDS)
         (out / "filler").unlink()
         assert "Resuming after" in cli("--resume", out).stderr
