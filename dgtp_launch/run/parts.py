@@ -45,7 +45,10 @@ def partition_for_hosts(
             if _parts_fit(data.partition, resources):
                 break
             graph_bytes = part_bytes(data.partition) * data.partition.parts
-            parts = parts_needed(graph_bytes, resources, min(_STORE_BYTES, graph_bytes // 100))
+            try:
+                parts = parts_needed(graph_bytes, resources, min(_STORE_BYTES, graph_bytes // 100))
+            except InputError:  # a store's own memory is only a guess, which must refuse nothing
+                parts = parts_needed(graph_bytes, resources)
             parts = max(parts, data.partition.parts + 1)
             progress.note(f"Not every host can hold an equal part, so the graph is cut into {parts}.")
             data = data_for(job, parts, run, progress)

@@ -4,6 +4,7 @@ As root: .venv/bin/python -m scripts.benchmarks.drift [drop] [calm]
 """
 
 import argparse
+import shlex
 import shutil
 import tempfile
 import time
@@ -55,8 +56,9 @@ def drop(bed: Testbed, scratch: Path, job: list[object], keep: Path | None) -> N
         bed.set_rate(index := bed.addresses.index(busiest), SLOW)
         dropped = time.monotonic()
         log(f"{before:.3f} s per iteration. {busiest} drops to {SLOW}.")
-        while not texts(launcher.out, "move") and time.monotonic() - dropped < 180:
+        while "Links have changed" not in launcher.printed and time.monotonic() - dropped < 180:
             watch(launcher, 0.5)
+        assert not records(launcher.out, "restart"), launcher.printed
         await_training(launcher)
         recovery_seconds, after = time.monotonic() - dropped, pace(launcher)
         stop(launcher)
@@ -106,10 +108,13 @@ def main() -> None:
     parser.add_argument("--dataset", default="synthetic:products@0.02")
     parser.add_argument("--minutes", type=float, default=10, help="of the undisturbed run")
     parser.add_argument("--keep", type=Path, help="copy the disturbed run's folder here")
+    # With a cache the graph would soon be on every host, and a slow link would matter little.
+    parser.add_argument("--flags", default="--cache off", help="further flags of the job")
     options = parser.parse_args()
     if unknown := set(options.parts) - {"drop", "calm"}:
         parser.error(f"There is no part {unknown.pop()}. Choose drop or calm.")
     job = ["--dataset", options.dataset, "--batch-size", 100, "--epochs", 100_000, "--profile-iterations", 20]
+    job += shlex.split(options.flags)
     with tempfile.TemporaryDirectory() as scratch, testbed(Path(scratch, "bed"), [FAST] * 4) as bed:
         if "drop" in options.parts or not options.parts:
             drop(bed, Path(scratch), job, options.keep)

@@ -36,7 +36,9 @@ def long_job(small_job):
 @pytest.fixture(scope="module")
 def undisturbed_losses(tmp_path_factory, long_job):
     folder = tmp_path_factory.mktemp("undisturbed")
-    return pytest.approx(train(folder / "run", *long_job, *stalling(folder))["epoch_losses"], rel=1e-5)
+    return pytest.approx(
+        train(folder / "run", *long_job, "--parts", 2, *stalling(folder))["epoch_losses"], rel=1e-5
+    )
 
 
 @pytest.fixture

@@ -54,8 +54,8 @@ def assert_as(undisturbed, out):
 
 
 def listing(path, bed, endings):
-    """A hosts file of the first hosts, with more words on each line."""
-    lines = zip(bed.hosts_file.read_text().splitlines(), endings, strict=False)
+    """A hosts file of the last hosts, with more words on each line."""
+    lines = zip(bed.hosts_file.read_text().splitlines()[-len(endings) :], endings, strict=True)
     path.write_text("".join(f"{line} {ending}\n" for line, ending in lines))
     return ["--hosts", path, "--ssh-config", bed.ssh_config]
 
@@ -99,7 +99,7 @@ def test_a_host_that_thaws_is_used_again_and_so_is_one_added_on_resume(
         launcher.finish(130)
     slow.unlink()
     assert "Partitioning" not in cli("--resume", out, *listing(tmp_path / "three.txt", bed, [""] * 3)).stderr
-    assert set(summary_of(out)["placement"].values()) == set(bed.addresses[:3])
+    assert set(summary_of(out)["placement"].values()) == set(bed.addresses[1:])  # the new one has a fast link
     assert_as(undisturbed, out)
     assert_clean(bed, 30)
 
@@ -144,9 +144,7 @@ def test_a_graph_trains_on_hosts_too_small_for_equal_parts(tmp_path, four_hosts,
         assert "The tasks stay where they are" in launcher.finish()
     summary = summary_of(launcher.out)
     stores = [host for task, host in summary["placement"].items() if task.startswith("store")]
-    assert len(stores) > 4
-    for address, megabytes in zip(four_hosts.addresses, (8, 8, 1, 1), strict=True):
-        assert 8 * stores.count(address) / len(stores) <= megabytes
+    assert sorted(stores) == sorted(four_hosts.addresses[:2] * 2)
     assert summary["epoch_losses"][-1] < summary["epoch_losses"][0]
     assert_clean(four_hosts)
 

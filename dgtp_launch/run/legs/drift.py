@@ -37,7 +37,7 @@ class Drift:
         # The least and the median, so that one long stall does not count.
         if short and min(short) > _FAR_OFF * expected:
             window = short
-        elif long and median(long) > _WELL_OFF * expected:
+        elif long and max(long) < sum(long) / 2 and median(long) > _WELL_OFF * expected:
             window = long
         elif short and is_degraded and calm_seconds > self._recovery_seconds:
             window = short
