@@ -1,19 +1,17 @@
 """What a whole run shows to the network, and what it does with a damaged message."""
 
-import shlex
-import sys
-
 import numpy as np
 import pytest
 
 from tests.running import cli, on, summary_of, train
+from tests.runs.spied import spied_hosts
 
 pytestmark = pytest.mark.root
 SHORT = ["--epochs", 1, "--placement", "colocate", "--cache", "off", "--no-compress", "--skip-test"]
 
 # Loaded by the hosts' Python. It notes each leg's secret, and damages one message of feature rows.
 SPY = """
-import os, pathlib, sys
+import pathlib, sys
 if "zygote_main" in " ".join(sys.orig_argv):
     from dgtp_launch.tasks.transport.network import NetworkChannel
     folder, greet = pathlib.Path(__file__).parent, NetworkChannel.greet
@@ -50,14 +48,7 @@ def test_the_switch_sees_no_row_and_a_damaged_message_is_never_trained_on(
         )
     assert rows_in((tmp_path / "plain.pcap").read_bytes(), graph) > 100
 
-    spy, python, hosts, out = (tmp_path / name for name in ("spy", "python", "hosts.txt", "sealed"))
-    spy.mkdir()
-    (spy / "sitecustomize.py").write_text(SPY)
-    python.write_text(
-        f'#!/bin/sh\nPYTHONPATH={shlex.quote(str(spy))} exec {shlex.quote(sys.executable)} "$@"\n'
-    )
-    python.chmod(0o755)
-    hosts.write_text(two_hosts.hosts_file.read_text().replace(shlex.quote(sys.executable), str(python)))
+    (hosts, spy), out = spied_hosts(two_hosts, tmp_path, SPY), tmp_path / "sealed"
     with two_hosts.capture(tmp_path / "sealed.pcap"):
         done = cli(*on(two_hosts), "--hosts", hosts, *small_job, *SHORT, "--out", out)
     capture, printed = (tmp_path / "sealed.pcap").read_bytes(), done.stdout + done.stderr

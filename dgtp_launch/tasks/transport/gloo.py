@@ -1,5 +1,6 @@
 """Connections between hosts: a two-rank Gloo group each, which is one TCP connection."""
 
+import ctypes
 import threading
 from collections.abc import Callable
 from datetime import timedelta
@@ -17,18 +18,30 @@ from dgtp_launch.tasks.transport.sockets import borrowed, open_sockets
 HEAD_BYTES = 64 * 1024
 # Heartbeats detect faults; a Gloo timeout could only mistake a long step for one.
 _NEVER = timedelta(days=3650)
+_PR_SET_TIMERSLACK, _POLL_SLACK_NANOSECONDS = 29, 200_000_000
 _Gloo: Any = dist.ProcessGroupGloo  # its type stub lacks the options and the point-to-point calls
 
 Transfer = Any
 """Gloo's handle on a send or a receive that is under way."""
 
 
+def _set_timer_slack(nanoseconds: int) -> None:
+    """For this thread and those that it starts. 0 restores its default."""
+    ctypes.CDLL(None).prctl(_PR_SET_TIMERSLACK, ctypes.c_ulong(nanoseconds), 0, 0, 0)
+
+
 class Listener:
-    """A Gloo device on one address. Its thread polls a hundred times a second, so a task has only one."""
+    """A Gloo device on one address. Its thread carries all of a task's connections."""
 
     def __init__(self, address: str) -> None:
         before = open_sockets()
-        self.device = _Gloo.create_device(hostname=address)
+        # That thread's wait times out a hundred times a second, for nothing. It inherits leave to be late
+        # with that, which delays no packet.
+        _set_timer_slack(_POLL_SLACK_NANOSECONDS)
+        try:
+            self.device = _Gloo.create_device(hostname=address)
+        finally:
+            _set_timer_slack(0)
         (fd,) = open_sockets() - before
         with borrowed(fd) as sock:
             self.port = sock.getsockname()[1]
