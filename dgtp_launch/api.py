@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from dgtp_launch.launch import run_job
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.summary import Summary
-from dgtp_launch.run.inputs import job_to_resume
+from dgtp_launch.run.inputs.flags import job_to_resume
 from dgtp_launch.run.placement.offline import plan_again
 from dgtp_launch.run.prediction.predict import predict as predict_with
 from dgtp_launch.run.prediction.questions import Wishes

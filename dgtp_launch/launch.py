@@ -5,11 +5,11 @@ from dgtp_launch.cluster.probe import probe
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.page import write_report
 from dgtp_launch.report.summary import Summary
-from dgtp_launch.run.inputs import check_inputs
+from dgtp_launch.run.inputs.flags import check_inputs
+from dgtp_launch.run.inputs.model_code import read_model_code
+from dgtp_launch.run.inputs.model_trial import preload
+from dgtp_launch.run.inputs.parts import partition_for_hosts
 from dgtp_launch.run.log import LoggedProgress
-from dgtp_launch.run.model_code import read_model_code
-from dgtp_launch.run.model_trial import preload
-from dgtp_launch.run.parts import partition_for_hosts
 from dgtp_launch.run.run import Run
 from dgtp_launch.run.setup import Setup
 from dgtp_launch.run.signals import Signals

@@ -61,9 +61,3 @@ class Normalised(Sage):
 class Faulty(Sage):
     def before_step(self, blocks, rows):
         rows @ rows  # the shapes do not fit
-
-
-class Greedy(Holding):
-    def before_step(self, blocks, rows):
-        super().before_step(blocks, rows)
-        torch.ones(300 << 20, dtype=torch.uint8)

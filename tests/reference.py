@@ -8,7 +8,7 @@ from torch.nn import functional
 from dgtp_launch.learning import draws
 from dgtp_launch.learning.models.sage import GraphSage
 from dgtp_launch.learning.order import global_batch
-from dgtp_launch.run.data import data_for
+from dgtp_launch.run.inputs.data import data_for
 from dgtp_launch.run.setup import Setup
 from dgtp_launch.spec.job import load_job
 from dgtp_launch.spec.progress import Progress

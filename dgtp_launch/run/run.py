@@ -13,11 +13,11 @@ from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.summary import Status, Summary
 from dgtp_launch.run.clock import Clock
 from dgtp_launch.run.evaluation import METHODS, evaluation_of
+from dgtp_launch.run.inputs.model_code import keep_model_code
 from dgtp_launch.run.legs.ledger import Ledger
 from dgtp_launch.run.legs.runner import LegRunner
 from dgtp_launch.run.legs.trainer import Trainer
 from dgtp_launch.run.log import LoggedProgress
-from dgtp_launch.run.model_code import keep_model_code
 from dgtp_launch.run.signals import Signals
 from dgtp_launch.run.site import Site
 from dgtp_launch.run.steering import Steering
@@ -48,7 +48,9 @@ class Run:
         earlier = Summary()
         with suppress(InputError):  # a resume that trains no further keeps the figures of the run before it
             earlier = load(Summary, self.folder.summary)
-        self.summary = earlier.model_copy(update=dict.fromkeys(("error", "test_score", "seconds_testing")))
+        self.summary = earlier.model_copy(
+            update=dict.fromkeys(("error", "test_score", "test_method", "seconds_testing"))
+        )
 
     def __enter__(self) -> "Run":
         site, setup = self._site, self._site.setup

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from dgtp_launch.learning.objectives import OBJECTIVES, Objective
-from dgtp_launch.run.data import RunData
+from dgtp_launch.run.inputs.data import RunData
 from dgtp_launch.spec.dataset import SPLITS
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.job import Job

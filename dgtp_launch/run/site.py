@@ -10,8 +10,8 @@ from dgtp_launch.cluster.probe import probe_returned, resources_of
 from dgtp_launch.cluster.rates import open_shaping
 from dgtp_launch.cluster.staging import stage_files
 from dgtp_launch.data.derived import node_array
-from dgtp_launch.run.model_trial import preload, try_model
-from dgtp_launch.run.parts import choose_store_hosts
+from dgtp_launch.run.inputs.model_trial import preload, try_model
+from dgtp_launch.run.inputs.parts import choose_store_hosts
 from dgtp_launch.run.placement.saved_plan import load_plan
 from dgtp_launch.run.setup import Setup, room_for_workers
 from dgtp_launch.spec.control.legs import StopLeg

@@ -63,12 +63,17 @@ def limit_port(switch: str, port: str, bytes_per_second: float | None) -> None:
             f"qdisc add dev {port} ingress",
             f"filter add dev {port} parent ffff: u32 match u32 0 0 {redirect}",
         ]
-    qdisc = "pfifo limit 1000"
+    qdisc = unlimited = "pfifo limit 1000"
     if bytes_per_second:
         burst_bytes = max(16_384, int(bytes_per_second * 0.01))
         queue_bytes = burst_bytes + max(131_072, int(bytes_per_second * SWITCH_QUEUE_SECONDS))
         qdisc = f"tbf rate {int(bytes_per_second * 8)}bit burst {burst_bytes} limit {queue_bytes}"
-    commands += [f"qdisc replace dev {device} root {qdisc}" for device in (port, inward)]
+    # Replacing a TBF by a TBF keeps its queue, where a packet larger than the new burst would stay for good.
+    commands += [
+        f"qdisc replace dev {d} root {each}"
+        for d in (port, inward)
+        for each in dict.fromkeys((unlimited, qdisc))
+    ]
     run("tc", "-n", switch, "-batch", "-", stdin="\n".join(commands))
 
 

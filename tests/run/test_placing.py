@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dgtp_launch.planner.search.start import initial_placement
-from dgtp_launch.run.data import data_for
+from dgtp_launch.run.inputs.data import data_for
 from dgtp_launch.run.placement.cache_planner import CachePlanner
 from dgtp_launch.run.placement.compression import compressed_share
 from dgtp_launch.run.placement.demands import demands_of

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from dgtp_launch.run import parts
+from dgtp_launch.run.inputs import parts
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.job import Job
 from dgtp_launch.spec.progress import Progress

@@ -130,8 +130,10 @@ def test_commands_on_a_cluster(checkout, two_hosts, data_dir):
     write_products(data_dir)
     listed = two_hosts.hosts_file.read_text()
     (checkout / "hosts.txt").write_text(listed)
-    (checkout / "fewer.txt").write_text(listed.splitlines()[0])
-    for words in dict.fromkeys(map(tuple, launches("README.md") + launches("docs/cluster.md"))):
+    (checkout / "other-hosts.txt").write_text(listed.splitlines()[0])
+    for words in dict.fromkeys(
+        map(tuple, [*launches("README.md"), *launches("docs/cluster.md"), *launches("docs/faults.md")])
+    ):
         if "--hosts" in words and words[0] != "install":  # that one is in test_install.py
             cli(*words, "--ssh-config", two_hosts.ssh_config, cwd=checkout)
     assert list(summary_of(checkout / "runs/ogbn-products")["shaping"]) == two_hosts.addresses[:1]

@@ -35,7 +35,7 @@ def partition(
     **flags: Any,
 ) -> None:
     """Only partition the graph."""
-    from dgtp_launch.run.data import data_for
+    from dgtp_launch.run.inputs.data import data_for
 
     job, progress = load_job(config, flags | {"parts": parts}), terminal_progress()
     data = data_for(job, job.parts or len(read_hosts(job.hosts)), None, progress)

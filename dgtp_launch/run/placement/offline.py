@@ -7,8 +7,8 @@ from typing import Any
 
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.summary import Summary
-from dgtp_launch.run.data import data_for
-from dgtp_launch.run.model_code import read_model_code
+from dgtp_launch.run.inputs.data import data_for
+from dgtp_launch.run.inputs.model_code import read_model_code
 from dgtp_launch.run.placement.placer import Placer
 from dgtp_launch.run.placement.profile import describes
 from dgtp_launch.run.setup import Setup

@@ -7,7 +7,7 @@ from dgtp_launch.learning.objectives import OBJECTIVES
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.summary import Summary
 from dgtp_launch.run.checkpoints import load_history
-from dgtp_launch.run.data import RunData, data_dir_of, data_for
+from dgtp_launch.run.inputs.data import RunData, data_dir_of, data_for
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.stored import load
 from dgtp_launch.spec.job import Job

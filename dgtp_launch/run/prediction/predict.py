@@ -14,13 +14,13 @@ from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.predictions import check_predictions_path, write_predictions
 from dgtp_launch.run.clock import Clock
 from dgtp_launch.run.evaluation import METHODS, best_method
+from dgtp_launch.run.inputs.model_code import read_model_code
+from dgtp_launch.run.inputs.model_trial import preload
+from dgtp_launch.run.inputs.parts import stated_parts
 from dgtp_launch.run.legs.builder import build_leg
 from dgtp_launch.run.legs.results import AnswerFollower, inferring_orders
 from dgtp_launch.run.legs.runner import LegRunner
 from dgtp_launch.run.log import LoggedProgress
-from dgtp_launch.run.model_code import read_model_code
-from dgtp_launch.run.model_trial import preload
-from dgtp_launch.run.parts import stated_parts
 from dgtp_launch.run.placement.cache_planner import CachePlanner
 from dgtp_launch.run.placement.demands import demands_of
 from dgtp_launch.run.prediction.graph import graph_to_predict

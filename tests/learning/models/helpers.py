@@ -8,7 +8,7 @@ import torch
 from dgtp_launch.learning import draws
 from dgtp_launch.learning.models.base import Block, Inputs
 from dgtp_launch.learning.models.build import build_model, try_model
-from dgtp_launch.run.model_code import read_model_code
+from dgtp_launch.run.inputs.model_code import read_model_code
 from dgtp_launch.spec.job import load_job
 from dgtp_launch.spec.model import ModelSpec
 from dgtp_launch.tasks.batches.blocks import LayerBuilder

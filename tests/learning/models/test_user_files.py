@@ -9,7 +9,7 @@ import torch
 from dgtp_launch.learning.models.build import build_model, try_model
 from dgtp_launch.learning.models.user.constructor import Construction
 from dgtp_launch.report.folder import RunFolder
-from dgtp_launch.run.model_code import keep_model_code, read_model_code
+from dgtp_launch.run.inputs.model_code import keep_model_code, read_model_code
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.job import load_job
 from dgtp_launch.spec.model import ModelSpec

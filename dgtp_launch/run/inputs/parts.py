@@ -8,7 +8,7 @@ from dgtp_launch.data.readers.dgl_config import read_dgl_config
 from dgtp_launch.data.sources import source_of
 from dgtp_launch.planner.parts import parts_needed, place_parts
 from dgtp_launch.report.folder import RunFolder
-from dgtp_launch.run.data import RunData, data_for, parts_of
+from dgtp_launch.run.inputs.data import RunData, data_for, parts_of
 from dgtp_launch.run.placement.demands import demands_of, part_bytes
 from dgtp_launch.run.setup import Setup
 from dgtp_launch.spec.errors import InputError
