@@ -51,10 +51,13 @@ class CompressedChannel(Channel):
     def draft(self, iteration: int, layout: Layout) -> Arrays:
         dtype, shape = layout.get(ROWS, (np.dtype(np.uint8), (0,)))
         self._passes = dtype.itemsize * math.prod(shape) < _LEAST_BYTES
-        return (self._carrier if self._passes else super()).draft(iteration, layout)
+        return self._carrier.draft(iteration, layout) if self._passes else super().draft(iteration, layout)
 
     def send_draft(self) -> None:
-        (self._carrier if self._passes else super()).send_draft()
+        if self._passes:
+            self._carrier.send_draft()
+        else:
+            super().send_draft()
 
     def _outgoing(self, slot: int, size_bytes: int) -> np.ndarray:
         if size_bytes > len(self._out):

@@ -1,9 +1,13 @@
 """Two tasks of this process, connected over loopback as tasks on two hosts are."""
 
+import atexit
 import queue
 import secrets
+import socket
 import threading
+import time
 from concurrent.futures import Future
+from contextlib import suppress
 from types import SimpleNamespace
 
 from dgtp_launch.spec.control.connections import Rendezvous
@@ -13,7 +17,19 @@ from dgtp_launch.tasks.transport.connector import Connector
 TASKS = ("sampler-0", "store-1")
 PAIRS = [Pair(0, "sampling", TASKS), Pair(1, "features", TASKS)]
 # Gloo aborts the process when a group is destroyed under a waiting transfer. Tasks are killed instead.
-_KEPT = []
+_KEPT, _THREADS = [], []
+
+
+@atexit.register
+def _hang_up():
+    """A thread that is still inside Gloo when the interpreter ends aborts it."""
+    for end in _KEPT:
+        for channel in getattr(end, "channels", ()):
+            with suppress(AttributeError, OSError):
+                channel.socket.shutdown(socket.SHUT_RDWR)
+    deadline = time.monotonic() + 1
+    for thread in _THREADS:
+        thread.join(max(0, deadline - time.monotonic()))
 
 
 def in_background(work):
@@ -25,7 +41,8 @@ def in_background(work):
         except Exception as error:
             outcome.set_exception(error)
 
-    threading.Thread(target=run, daemon=True).start()
+    _THREADS.append(threading.Thread(target=run, daemon=True))
+    _THREADS[-1].start()
     return outcome
 
 
