@@ -15,9 +15,9 @@ from dgtp_launch.run.prediction.questions import Wishes
 from dgtp_launch.spec.errors import InputError, Interrupted, LaunchError, RunError
 from dgtp_launch.spec.files.yamlfile import load_yaml
 from dgtp_launch.spec.job import load_job
-from dgtp_launch.spec.plan import Plan
+from dgtp_launch.spec.planning.plan import Plan
+from dgtp_launch.spec.planning.scenario import Scenario
 from dgtp_launch.spec.progress import Bar, Progress
-from dgtp_launch.spec.scenario import Scenario
 
 if TYPE_CHECKING:
     from dgtp_launch.planner.scenarios import Comparison

@@ -1,7 +1,7 @@
 """The stages of a run, in order."""
 
 from dgtp_launch.cluster.cluster import Cluster
-from dgtp_launch.cluster.probe import probe
+from dgtp_launch.cluster.probing.probe import probe
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.page import write_report
 from dgtp_launch.report.summary import Summary

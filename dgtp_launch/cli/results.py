@@ -9,7 +9,7 @@ from dgtp_launch.cli.table import print_table
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.summary import Summary
 from dgtp_launch.spec.files.units import format_seconds
-from dgtp_launch.spec.plan import Plan
+from dgtp_launch.spec.planning.plan import Plan
 from dgtp_launch.spec.shape import Placement
 
 if TYPE_CHECKING:

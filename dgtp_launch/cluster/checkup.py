@@ -4,10 +4,10 @@ from typing import Any
 
 from dgtp_launch.cluster.cluster import Cluster
 from dgtp_launch.cluster.connection import AgentConnection
-from dgtp_launch.cluster.gpus import choose_gpus
-from dgtp_launch.cluster.hosts import ProbedHost, leave_loopback
-from dgtp_launch.cluster.links import connect_hosts, connection_problems
-from dgtp_launch.cluster.probe import probe_host, resources_of
+from dgtp_launch.cluster.probing.gpus import choose_gpus
+from dgtp_launch.cluster.probing.hosts import ProbedHost, leave_loopback
+from dgtp_launch.cluster.probing.links import connect_hosts, connection_problems
+from dgtp_launch.cluster.probing.probe import probe_host, resources_of
 from dgtp_launch.spec.control.requests import AskTcRights, Clean
 from dgtp_launch.spec.errors import LaunchError
 from dgtp_launch.spec.hosts import MORE_DISK, Host

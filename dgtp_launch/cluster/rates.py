@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict
 
 from dgtp_launch.cluster.cluster import results
-from dgtp_launch.cluster.probe import ProbedHost, resources_of
+from dgtp_launch.cluster.probing.probe import ProbedHost, resources_of
 from dgtp_launch.shaping.flows import Connection
 from dgtp_launch.shaping.oes import Link, OesSchedule
 from dgtp_launch.spec.control.connections import Ends, FollowFlows, Pace

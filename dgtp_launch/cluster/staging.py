@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dgtp_launch.cluster.cluster import results
 from dgtp_launch.cluster.connection import AgentConnection
-from dgtp_launch.cluster.hosts import ProbedHost
+from dgtp_launch.cluster.probing.hosts import ProbedHost
 from dgtp_launch.spec.control.message import Reply
 from dgtp_launch.spec.control.requests import (
     AppendToFile,
@@ -18,10 +18,10 @@ from dgtp_launch.spec.control.requests import (
     SealFile,
     ShelveFile,
 )
+from dgtp_launch.spec.data.partition import ArrayFile
 from dgtp_launch.spec.errors import InputError, Interrupted, RunError
 from dgtp_launch.spec.files.units import format_size
 from dgtp_launch.spec.hosts import MORE_DISK
-from dgtp_launch.spec.partition import ArrayFile
 from dgtp_launch.spec.progress import Progress
 
 _CHUNK_BYTES = 1 << 19

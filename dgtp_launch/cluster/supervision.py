@@ -11,7 +11,7 @@ from typing import Protocol
 from dgtp_launch.cluster.cluster import Cluster, results
 from dgtp_launch.cluster.connection import HostLost
 from dgtp_launch.cluster.faults import TaskLostError, describe_fault
-from dgtp_launch.cluster.probe import ProbedHost
+from dgtp_launch.cluster.probing.probe import ProbedHost
 from dgtp_launch.cluster.rates import FOLLOWS_FLOWS, LegShaper
 from dgtp_launch.spec.control.connections import (
     Address,

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from dgtp_launch.spec.data.partition import ArrayFile
 from dgtp_launch.spec.errors import InputError
-from dgtp_launch.spec.partition import ArrayFile
 
 CHUNK_VALUES = 1 << 20
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.stored import load
-from dgtp_launch.spec.partition import Partition
 from dgtp_launch.spec.progress import Progress
 
 MANIFEST = "partition.json"

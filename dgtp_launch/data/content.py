@@ -15,9 +15,9 @@ import numpy as np
 
 from dgtp_launch.data.arrays import edge_chunks, map_array, row_chunks
 from dgtp_launch.data.hashes import id_hashes, mix, pair_hashes, row_hashes
-from dgtp_launch.spec.dataset import SPLITS
+from dgtp_launch.spec.data.dataset import SPLITS
+from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.files.stored import replacing
-from dgtp_launch.spec.partition import Partition
 
 _MEMORY = "content.json"
 

@@ -15,7 +15,7 @@ from dgtp_launch.data import cache
 from dgtp_launch.data.arrays import edge_chunks, map_array, write_array
 from dgtp_launch.data.graph import index_type
 from dgtp_launch.data.room import explaining_disk_errors
-from dgtp_launch.spec.partition import ArrayFile, Partition
+from dgtp_launch.spec.data.partition import ArrayFile, Partition
 from dgtp_launch.spec.progress import Progress
 
 NodeArray = Literal["ranks", "degrees"]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from dgtp_launch.spec.dataset import Reading, Split
+from dgtp_launch.spec.data.dataset import Reading, Split
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,11 @@ from dgtp_launch.data.readers.finish import check_flags, finish_graph
 from dgtp_launch.data.released import find_released, outline_of
 from dgtp_launch.data.room import explaining_disk_errors
 from dgtp_launch.data.sources import Source, own_files, source_of
-from dgtp_launch.spec.dataset import DataOptions, Reading
+from dgtp_launch.spec.data.dataset import DataOptions, Reading
+from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.stored import load, save
 from dgtp_launch.spec.limits import MAX_HOSTS
-from dgtp_launch.spec.partition import Partition
 from dgtp_launch.spec.progress import Progress
 
 # Raise this when the same input should give other arrays, so that old partitions are not reused.

@@ -18,10 +18,10 @@ from dgtp_launch.data.graph import Graph
 from dgtp_launch.data.named.public import release_of
 from dgtp_launch.data.readers.dgl_config import read_dgl_config
 from dgtp_launch.data.sources import Source, parse_dataset
-from dgtp_launch.spec.dataset import SPLITS, DataOptions
+from dgtp_launch.spec.data.dataset import SPLITS, DataOptions
+from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.yamlfile import plain_key, read_yaml
-from dgtp_launch.spec.partition import Partition
 from dgtp_launch.spec.progress import Progress
 
 _NAMES = ("ogbn-products", "ogbn-arxiv", "ogbn-papers100m", "reddit", "cora", "citeseer", "pubmed")

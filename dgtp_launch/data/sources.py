@@ -12,7 +12,7 @@ from dgtp_launch.data.named.catalogue import SHAPES
 from dgtp_launch.data.readers.dgl_config import read_dgl_config
 from dgtp_launch.data.readers.names import listed
 from dgtp_launch.data.readers.tables.layout import holds_tables, is_table, layout_of
-from dgtp_launch.spec.dataset import DataOptions
+from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError, suggestion
 from dgtp_launch.spec.limits import MAX_TEXT_FILE_BYTES
 

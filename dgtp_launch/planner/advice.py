@@ -11,9 +11,9 @@ from dgtp_launch.planner.search.candidate import PREDICTION_ITERATIONS
 from dgtp_launch.planner.simulator.evaluator import Evaluator
 from dgtp_launch.planner.simulator.model import HOST_CORES, IN, MACHINE_CORES, OUT
 from dgtp_launch.spec.files.units import format_bandwidth
-from dgtp_launch.spec.plan import Advice, PlanOptions
-from dgtp_launch.spec.profile import Profile
-from dgtp_launch.spec.resources import HostResources
+from dgtp_launch.spec.planning.plan import Advice, PlanOptions
+from dgtp_launch.spec.planning.profile import Profile
+from dgtp_launch.spec.planning.resources import HostResources
 from dgtp_launch.spec.shape import Placement
 
 _LEAST_GAIN = 0.02

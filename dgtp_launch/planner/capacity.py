@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dgtp_launch.spec.resources import Demand, Demands, HostResources
+from dgtp_launch.spec.planning.resources import Demand, Demands, HostResources
 from dgtp_launch.spec.shape import ROLES, JobShape, Placement, Role
 
 RESOURCES = ("CPU cores", "memory", "GPUs", "worker slots")

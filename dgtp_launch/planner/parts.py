@@ -6,7 +6,7 @@ import numpy as np
 
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.units import format_size
-from dgtp_launch.spec.resources import HostResources
+from dgtp_launch.spec.planning.resources import HostResources
 
 # Where there is a choice, parts fill only this share of a host, which leaves room for the other tasks.
 _COMFORTABLE_FILL = 0.75

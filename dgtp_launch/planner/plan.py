@@ -11,10 +11,10 @@ from dgtp_launch.planner.search.candidate import LEAST_GAIN, Candidate
 from dgtp_launch.planner.search.stages import Stages
 from dgtp_launch.planner.search.start import colocated, scattered
 from dgtp_launch.planner.simulator.bounds import lower_bound
-from dgtp_launch.spec.plan import Plan, PlanOptions, Prediction
-from dgtp_launch.spec.profile import Profile
+from dgtp_launch.spec.planning.plan import Plan, PlanOptions, Prediction
+from dgtp_launch.spec.planning.profile import Profile
+from dgtp_launch.spec.planning.resources import HostResources
 from dgtp_launch.spec.progress import Progress
-from dgtp_launch.spec.resources import HostResources
 from dgtp_launch.spec.shape import Placement
 
 _SILENT = Progress()

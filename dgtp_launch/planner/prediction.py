@@ -9,7 +9,7 @@ from dgtp_launch.planner.simulator.graph import DELAY, KINDS
 from dgtp_launch.planner.simulator.loads import place, round_trip_seconds
 from dgtp_launch.planner.simulator.model import HOST_CORES, IN, OUT
 from dgtp_launch.spec.files.units import format_bandwidth, format_size
-from dgtp_launch.spec.plan import PlannedFlow, Prediction
+from dgtp_launch.spec.planning.plan import PlannedFlow, Prediction
 
 # Latency is the bottleneck when it costs at least this share of the time.
 _LATENCY_SHARE = 1 / 3

@@ -13,9 +13,9 @@ from dgtp_launch.planner.simulator.bounds import lower_bound
 from dgtp_launch.planner.simulator.evaluator import Evaluator
 from dgtp_launch.planner.simulator.model import Sharing
 from dgtp_launch.spec.files.stored import Stored
+from dgtp_launch.spec.planning.resources import HostResources
+from dgtp_launch.spec.planning.scenario import Scenario
 from dgtp_launch.spec.progress import Progress
-from dgtp_launch.spec.resources import HostResources
-from dgtp_launch.spec.scenario import Scenario
 from dgtp_launch.spec.shape import Placement
 
 SEARCH_ITERATIONS = 20

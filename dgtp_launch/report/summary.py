@@ -4,11 +4,11 @@ from typing import Literal
 
 from pydantic import BaseModel, model_validator
 
-from dgtp_launch.spec.dataset import TaskKind
+from dgtp_launch.spec.data.dataset import TaskKind
 from dgtp_launch.spec.files.stored import Stored
 from dgtp_launch.spec.files.units import format_seconds
 from dgtp_launch.spec.leg import InferenceMethod
-from dgtp_launch.spec.plan import Advice, ShapingMode
+from dgtp_launch.spec.planning.plan import Advice, ShapingMode
 
 Status = Literal["running", "done", "profiled", "interrupted", "failed"]
 ACCURACIES = ("accuracy", "micro-F1", "f1-micro")

@@ -4,7 +4,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from dgtp_launch.run.setup import Setup
-from dgtp_launch.spec.dataset import Split
+from dgtp_launch.spec.data.dataset import Split
 from dgtp_launch.spec.leg import InferenceMethod
 
 # A model may keep several rows of the hidden width for each edge, as attention does.

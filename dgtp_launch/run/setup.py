@@ -6,14 +6,14 @@ from functools import cached_property
 
 from dgtp_launch.learning.objectives import OBJECTIVES, Objective
 from dgtp_launch.run.inputs.data import RunData
-from dgtp_launch.spec.dataset import SPLITS
+from dgtp_launch.spec.data.dataset import SPLITS
+from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.job import Job
 from dgtp_launch.spec.limits import MAX_TASKS
 from dgtp_launch.spec.model import ModelCode, ModelSpec, ModelTraits
-from dgtp_launch.spec.partition import Partition
+from dgtp_launch.spec.planning.resources import HostResources
 from dgtp_launch.spec.progress import Progress
-from dgtp_launch.spec.resources import HostResources
 from dgtp_launch.spec.schedule import Schedule
 from dgtp_launch.spec.shape import ROLES, JobShape
 

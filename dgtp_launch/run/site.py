@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from dgtp_launch.cluster.cluster import Cluster
 from dgtp_launch.cluster.connection import HostLostError
-from dgtp_launch.cluster.hosts import ProbedHost
-from dgtp_launch.cluster.links import connection_problems, measure_links
-from dgtp_launch.cluster.probe import probe_returned, resources_of
+from dgtp_launch.cluster.probing.hosts import ProbedHost
+from dgtp_launch.cluster.probing.links import connection_problems, measure_links
+from dgtp_launch.cluster.probing.probe import probe_returned, resources_of
 from dgtp_launch.cluster.rates import open_shaping
 from dgtp_launch.cluster.staging import stage_files
 from dgtp_launch.data.derived import node_array
@@ -19,8 +19,8 @@ from dgtp_launch.spec.control.requests import Shaping
 from dgtp_launch.spec.errors import InputError, Interrupted, LaunchError, RunError
 from dgtp_launch.spec.files.units import format_bandwidth
 from dgtp_launch.spec.hosts import Host
-from dgtp_launch.spec.plan import Plan
-from dgtp_launch.spec.resources import HostResources
+from dgtp_launch.spec.planning.plan import Plan
+from dgtp_launch.spec.planning.resources import HostResources
 
 # A busy host measures its link this much too low, so a smaller change is not believed.
 _LEAST_LINK_CHANGE = 1.3

@@ -14,8 +14,8 @@ from dgtp_launch.run.site import Site
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.stored import load, save
 from dgtp_launch.spec.files.units import format_seconds
-from dgtp_launch.spec.plan import Plan, Prediction
-from dgtp_launch.spec.profile import Profile
+from dgtp_launch.spec.planning.plan import Plan, Prediction
+from dgtp_launch.spec.planning.profile import Profile
 
 # A move must gain this share, so that the simulator's own noise makes none.
 _LEAST_GAIN = 0.1

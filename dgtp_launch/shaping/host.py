@@ -16,7 +16,7 @@ from dgtp_launch.spec.errors import InputError
 
 if TYPE_CHECKING:
     from dgtp_launch.spec.job import RequestedShaping
-    from dgtp_launch.spec.plan import ShapingMode
+    from dgtp_launch.spec.planning.plan import ShapingMode
 
 _ASKED_FOR = {"pacing": "Pacing was asked for.", "off": "Shaping was turned off."}
 _LOOPBACK = "The job runs on loopback, where no device is touched."

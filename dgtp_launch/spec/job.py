@@ -10,13 +10,13 @@ from typing import Annotated, Any, Literal
 import yaml
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
 
-from dgtp_launch.spec.dataset import DataOptions, TaskKind
+from dgtp_launch.spec.data.dataset import DataOptions, TaskKind
 from dgtp_launch.spec.errors import InputError, suggestion
 from dgtp_launch.spec.files.units import parse_size
 from dgtp_launch.spec.files.yamlfile import AnyCase, Size, UserModel, read_yaml, validate
 from dgtp_launch.spec.limits import MAX_HOSTS
 from dgtp_launch.spec.model import BUILT_IN_MODELS
-from dgtp_launch.spec.plan import PlacementStrategy, SearchMethod
+from dgtp_launch.spec.planning.plan import PlacementStrategy, SearchMethod
 
 _PATH_KEYS = ("hosts", "nodes", "edges", "out", "ssh_config", "plan", "data_dir")
 _DEMO_BATCH_SIZE = 64

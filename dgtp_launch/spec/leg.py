@@ -7,13 +7,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 from pydantic import BaseModel, Field
 
+from dgtp_launch.spec.data.partition import Partition
+from dgtp_launch.spec.data.training_data import TrainingData
 from dgtp_launch.spec.job import Job
 from dgtp_launch.spec.model import ModelSpec, ModelTraits
 from dgtp_launch.spec.pairs import Pair, pairs_among
-from dgtp_launch.spec.partition import Partition
 from dgtp_launch.spec.schedule import Schedule, Step, ranges_by_share
 from dgtp_launch.spec.shape import JobShape, Placement
-from dgtp_launch.spec.training_data import TrainingData
 
 EVALUATION = -1
 """Stands for the iteration number in whatever is not training."""

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from pydantic import BaseModel
 
-from dgtp_launch.spec.dataset import TaskKind
+from dgtp_launch.spec.data.dataset import TaskKind
 
 # Each is that class in learning/models/NAME.py. They are named as text, since reading a job imports no torch.
 BUILT_IN_MODELS = {"sage": "GraphSage", "gcn": "Gcn", "gat": "Gat"}

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from dgtp_launch.spec.dataset import Split
+from dgtp_launch.spec.data.dataset import Split
 
 # Evaluation keeps no activations, so tiny training batches need not slow it down.
 _LEAST_EVALUATION_BATCH = 256

@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 
 from dgtp_launch.learning.draws import sample_edges
+from dgtp_launch.spec.data.partition import PART_ARRAYS
 from dgtp_launch.spec.leg import row_dtype
-from dgtp_launch.spec.partition import PART_ARRAYS
 from dgtp_launch.tasks.batches.rows import copy_rows
 from dgtp_launch.tasks.batches.sums import add_up
 from dgtp_launch.tasks.context import TaskContext

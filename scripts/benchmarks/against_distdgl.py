@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from dgtp_launch.spec.partition import Partition
+from dgtp_launch.spec.data.partition import Partition
 from scripts.benchmarks.commands import Result, run_ours
 from scripts.benchmarks.harness import (
     EQUAL_CORES,

@@ -9,7 +9,7 @@ from pathlib import Path
 from statistics import fmean
 
 from dgtp_launch.data.prepare import prepare_partition
-from dgtp_launch.spec.dataset import DataOptions
+from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.files.stored import default_data_dir
 from scripts.benchmarks.commands import Result, where
 from scripts.benchmarks.harness import (

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from dgtp_launch.planner.scenarios import simulate_scenario
 from dgtp_launch.spec.files.yamlfile import load_yaml
-from dgtp_launch.spec.scenario import Scenario, Search
+from dgtp_launch.spec.planning.scenario import Scenario, Search
 from scripts.benchmarks.paper_volumes import SETTINGS, SampledGraph
 
 REPOSITORY = Path(__file__).parents[2]

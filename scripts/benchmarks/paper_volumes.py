@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from dgtp_launch.data.prepare import prepare_partition
-from dgtp_launch.spec.dataset import DataOptions
+from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.files.stored import default_data_dir
 
 BATCHES = 40

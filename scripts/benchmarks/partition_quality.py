@@ -14,7 +14,7 @@ from dgtp_launch.data.partitioning.libraries import Metis, dgl_imports, dgl_meti
 from dgtp_launch.data.partitioning.metis import assign_parts, node_weights
 from dgtp_launch.data.partitioning.task_graph import task_graph
 from dgtp_launch.data.sources import source_of
-from dgtp_launch.spec.dataset import DataOptions
+from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.errors import LaunchError
 from dgtp_launch.spec.progress import Progress
 

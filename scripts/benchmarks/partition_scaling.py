@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from dgtp_launch.data.prepare import prepare_partition
-from dgtp_launch.spec.dataset import DataOptions
+from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError, LaunchError
 from dgtp_launch.spec.files.units import format_size
 from dgtp_launch.spec.progress import Bar, Progress

@@ -8,9 +8,9 @@ from typing import Any
 import psutil
 
 from dgtp_launch.data.prepare import prepare_partition
-from dgtp_launch.spec.dataset import DataOptions
+from dgtp_launch.spec.data.dataset import DataOptions
+from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.files.stored import default_data_dir
-from dgtp_launch.spec.partition import Partition
 from scripts.benchmarks.commands import Result, stolen_since
 from scripts.benchmarks.distdgl_peer import run_distdgl
 from tests.testbed import Testbed

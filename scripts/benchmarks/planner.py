@@ -20,9 +20,9 @@ from dgtp_launch.planner.search.etp import PAPER_STEPS, Found
 from dgtp_launch.planner.search.start import colocated, packed
 from dgtp_launch.planner.simulator.evaluator import Evaluator
 from dgtp_launch.spec.files.yamlfile import read_yaml
-from dgtp_launch.spec.plan import PlanOptions, SearchMethod
+from dgtp_launch.spec.planning.plan import PlanOptions, SearchMethod
+from dgtp_launch.spec.planning.scenario import Scenario
 from dgtp_launch.spec.progress import Bar
-from dgtp_launch.spec.scenario import Scenario
 from dgtp_launch.spec.shape import JobShape
 from tests.planner import oracle
 from tests.planner.clusters import SMALL_SHAPES, exhaustive_optimum, random_job

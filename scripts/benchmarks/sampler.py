@@ -9,7 +9,7 @@ import torch
 
 from dgtp_launch.data.prepare import prepare_partition
 from dgtp_launch.learning.draws import sample_edges
-from dgtp_launch.spec.dataset import DataOptions
+from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.files.stored import default_data_dir
 from scripts.benchmarks.harness import GRAPH, table
 

@@ -22,7 +22,7 @@ import pyarrow.parquet
 
 from dgtp_launch.data.readers import npz
 from dgtp_launch.data.readers.tables import graph as tables
-from dgtp_launch.spec.dataset import SPLITS, DataOptions
+from dgtp_launch.spec.data.dataset import SPLITS, DataOptions
 from dgtp_launch.spec.files.units import format_size
 
 NODES, EDGES, FEATURES, CLASSES = 2_400_000, 60_000_000, 100, 47

@@ -4,8 +4,8 @@ import pytest
 
 from dgtp_launch.cluster import probe as probe_module
 from dgtp_launch.cluster.cluster import Cluster
-from dgtp_launch.cluster.gpus import choose_gpus
-from dgtp_launch.cluster.probe import probe, resources_of
+from dgtp_launch.cluster.probing.gpus import choose_gpus
+from dgtp_launch.cluster.probing.probe import probe, resources_of
 from dgtp_launch.spec.control.requests import CountGpus, Gpus, GpuTrial, GpuTrials, TryGpu, TryGpus
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.hosts import Host, loopback_hosts

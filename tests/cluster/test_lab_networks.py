@@ -9,8 +9,8 @@ import pytest
 from dgtp_launch.cluster.checkup import check_hosts
 from dgtp_launch.cluster.cluster import Cluster
 from dgtp_launch.cluster.connection import HostLostError
-from dgtp_launch.cluster.links import measure_links
-from dgtp_launch.cluster.probe import probe, resources_of
+from dgtp_launch.cluster.probing.links import measure_links
+from dgtp_launch.cluster.probing.probe import probe, resources_of
 from dgtp_launch.cluster.rates import open_shaping
 from dgtp_launch.spec.control.requests import ReadClock
 from dgtp_launch.spec.hosts import read_hosts

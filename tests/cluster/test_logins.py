@@ -13,7 +13,7 @@ import dgtp_launch
 from dgtp_launch.cluster import handshakes
 from dgtp_launch.cluster.cluster import Cluster
 from dgtp_launch.cluster.login import Login
-from dgtp_launch.cluster.probe import probe, probe_host
+from dgtp_launch.cluster.probing.probe import probe, probe_host
 from dgtp_launch.cluster.ssh import SOURCE_MARK, ssh_command
 from dgtp_launch.shaping import client
 from dgtp_launch.spec.control.requests import CountGpus, ReadClock

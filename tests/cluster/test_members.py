@@ -8,8 +8,8 @@ import pytest
 from dgtp_launch.cluster import cluster as cluster_module
 from dgtp_launch.cluster.cluster import Cluster
 from dgtp_launch.cluster.connection import HostLost, HostLostError
-from dgtp_launch.cluster.links import measure_links
-from dgtp_launch.cluster.probe import probe, probe_returned
+from dgtp_launch.cluster.probing.links import measure_links
+from dgtp_launch.cluster.probing.probe import probe, probe_returned
 from dgtp_launch.spec.control.events import Frozen
 from dgtp_launch.spec.control.legs import StopLeg
 from dgtp_launch.spec.control.requests import CountGpus, ReadClock

@@ -12,10 +12,10 @@ from dgtp_launch.cluster.cluster import Cluster
 from dgtp_launch.cluster.connection import HostLostError
 from dgtp_launch.cluster.staging import check_disks, held_files, stage_files
 from dgtp_launch.spec.control.requests import Clean
+from dgtp_launch.spec.data.partition import ArrayFile
 from dgtp_launch.spec.errors import InputError, RunError
 from dgtp_launch.spec.hosts import loopback_hosts
 from dgtp_launch.spec.job import Job
-from dgtp_launch.spec.partition import ArrayFile
 from dgtp_launch.spec.progress import Bar, Progress
 
 CONTENT = bytes(range(256)) * 4096 * 3

@@ -2,7 +2,7 @@ import pytest
 
 from dgtp_launch.data import prepare
 from dgtp_launch.data.partitioning import libraries
-from dgtp_launch.spec.dataset import DataOptions
+from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.progress import Progress
 
 

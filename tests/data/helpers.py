@@ -4,7 +4,7 @@ import numpy as np
 
 from dgtp_launch.data.readers import read_graph
 from dgtp_launch.data.sources import own_files, source_of
-from dgtp_launch.spec.dataset import SPLITS, DataOptions
+from dgtp_launch.spec.data.dataset import SPLITS, DataOptions
 from dgtp_launch.spec.progress import Bar, Progress
 
 

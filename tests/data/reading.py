@@ -4,7 +4,7 @@ import numpy as np
 
 from dgtp_launch.data.readers import read_graph
 from dgtp_launch.data.sources import source_of
-from dgtp_launch.spec.dataset import DataOptions
+from dgtp_launch.spec.data.dataset import DataOptions
 
 
 def read_file(path, **options):

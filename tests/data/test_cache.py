@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dgtp_launch.data import fingerprint, prepare
-from dgtp_launch.spec.dataset import DataOptions, Encoding
+from dgtp_launch.spec.data.dataset import DataOptions, Encoding
 from dgtp_launch.spec.errors import InputError
 from tests.data.helpers import Recorder, ring_arrays, save_ring
 

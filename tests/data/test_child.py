@@ -12,7 +12,7 @@ import pytest
 from dgtp_launch.data.partitioning.child import Request, build_in_child
 from dgtp_launch.data.prepare import prepare_partition
 from dgtp_launch.data.sources import parse_dataset
-from dgtp_launch.spec.dataset import DataOptions
+from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError, RunError
 from dgtp_launch.spec.progress import Bar, Progress
 from tests.data.helpers import save_ring
@@ -28,7 +28,7 @@ class Lines(Progress):
         print(label, file=sys.stderr, flush=True)
         yield Bar()
 
-from dgtp_launch.spec.dataset import DataOptions
+from dgtp_launch.spec.data.dataset import DataOptions
 partition, _ = prepare_partition(DataOptions(dataset=sys.argv[1]), 2, pathlib.Path("data"), progress=Lines())
 print(partition.digest, {"torch", "dgl", "pandas"} & set(sys.modules))
 """
@@ -137,7 +137,7 @@ import pathlib, sys
 sys.modules["dgl"] = None
 from dgtp_launch.data import prepare
 from dgtp_launch.data.partitioning.build import build
-from dgtp_launch.spec.dataset import DataOptions
+from dgtp_launch.spec.data.dataset import DataOptions
 prepare.build_in_child = lambda request, log, progress: build(request, progress)
 partition, _ = prepare.prepare_partition(DataOptions(task="link"), 2, pathlib.Path(sys.argv[1]))
 print(partition.parts, partition.dgl_config, "torch" in sys.modules)

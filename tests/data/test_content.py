@@ -11,8 +11,8 @@ import pytest
 from dgtp_launch.data import arrays, cache, content
 from dgtp_launch.data.content import content_digest
 from dgtp_launch.data.derived import node_array
+from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.files.stored import load
-from dgtp_launch.spec.partition import Partition
 from tests.data.helpers import ring_arrays, save_ring
 
 SAMPLE = Path(__file__).parents[1] / "formats/version-1"

@@ -13,7 +13,7 @@ from dgtp_launch.data import arrays
 from dgtp_launch.data.content import content_digest
 from dgtp_launch.data.named.synthetic import generate_demo
 from dgtp_launch.data.partitioning import build, task_graph
-from dgtp_launch.spec.dataset import SPLITS
+from dgtp_launch.spec.data.dataset import SPLITS
 from dgtp_launch.spec.errors import InputError
 from tests.data.helpers import graph_content, ring_arrays, save_ring
 from tests.data.reading import stored_edges, user_pairs

@@ -11,7 +11,7 @@ from dgtp_launch.data import arrays
 from dgtp_launch.data.named.synthetic import generate, generate_demo
 from dgtp_launch.data.partitioning import libraries, metis, writer
 from dgtp_launch.data.partitioning import parts as cutting
-from dgtp_launch.spec.dataset import SPLITS, Encoding
+from dgtp_launch.spec.data.dataset import SPLITS, Encoding
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.progress import Bar
 from scripts.benchmarks.partition_quality import quality

@@ -11,7 +11,7 @@ import pytest
 
 from dgtp_launch.data import prepare
 from dgtp_launch.data.partitioning import libraries, task_graph
-from dgtp_launch.spec.dataset import DataOptions
+from dgtp_launch.spec.data.dataset import DataOptions
 from tests.data.helpers import Recorder, save_ring
 
 SAMPLE = Path(__file__).parents[1] / "formats/version-1"

@@ -11,9 +11,9 @@ from sklearn import metrics
 from dgtp_launch.data.named.ogb_package import import_ogb
 from dgtp_launch.learning.metrics import ranking_score
 from dgtp_launch.learning.objectives import OBJECTIVES
+from dgtp_launch.spec.data.training_data import TrainingData
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.job import load_job
-from dgtp_launch.spec.training_data import TrainingData
 
 RANDOM = np.random.default_rng(0)
 OUTPUTS = RANDOM.normal(size=(200, 3)).astype("f")

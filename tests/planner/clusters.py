@@ -5,7 +5,7 @@ import numpy as np
 from dgtp_launch.planner.capacity import Capacity
 from dgtp_launch.planner.inputs.paper_model import ScenarioJob
 from dgtp_launch.planner.search.ifs import feasible_placement
-from dgtp_launch.spec.scenario import Scenario
+from dgtp_launch.spec.planning.scenario import Scenario
 
 # Hosts, workers, samplers per worker, parameter servers.
 SMALL_SHAPES = [

@@ -3,8 +3,8 @@
 import numpy as np
 
 from dgtp_launch.planner.search.start import initial_placement
-from dgtp_launch.spec.profile import FlowProfile, Profile, TaskProfile
-from dgtp_launch.spec.resources import Demand, HostResources
+from dgtp_launch.spec.planning.profile import FlowProfile, Profile, TaskProfile
+from dgtp_launch.spec.planning.resources import Demand, HostResources
 from dgtp_launch.spec.shape import JobShape
 
 MBIT = 125_000

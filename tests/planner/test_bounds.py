@@ -10,8 +10,8 @@ from dgtp_launch.planner.plan import plan_job
 from dgtp_launch.planner.simulator.bounds import lower_bound
 from dgtp_launch.planner.simulator.engine import Simulator
 from dgtp_launch.planner.simulator.evaluator import Evaluator
-from dgtp_launch.spec.plan import PlanOptions
-from dgtp_launch.spec.profile import EpochCosts
+from dgtp_launch.spec.planning.plan import PlanOptions
+from dgtp_launch.spec.planning.profile import EpochCosts
 from dgtp_launch.spec.shape import JobShape
 from tests.planner.clusters import every_placement
 from tests.planner.profiles import MBIT, NOTHING, make_hosts, make_profile

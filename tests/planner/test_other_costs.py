@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from dgtp_launch.planner.plan import plan_job, predict
-from dgtp_launch.spec.plan import PlanOptions
-from dgtp_launch.spec.profile import EpochCosts
+from dgtp_launch.spec.planning.plan import PlanOptions
+from dgtp_launch.spec.planning.profile import EpochCosts
 from dgtp_launch.spec.shape import JobShape
 from tests.planner.profiles import MBIT, NOTHING, make_hosts, make_profile
 

@@ -11,8 +11,8 @@ from dgtp_launch.planner.parts import parts_needed, place_parts
 from dgtp_launch.planner.plan import plan_job, predict
 from dgtp_launch.planner.search.start import initial_placement
 from dgtp_launch.spec.errors import InputError
-from dgtp_launch.spec.plan import PlanOptions
-from dgtp_launch.spec.resources import Demand
+from dgtp_launch.spec.planning.plan import PlanOptions
+from dgtp_launch.spec.planning.resources import Demand
 from dgtp_launch.spec.shape import JobShape
 from tests.planner.profiles import GIB, MBIT, NOTHING, make_hosts, make_profile
 

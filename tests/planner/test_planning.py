@@ -11,7 +11,7 @@ from dgtp_launch.planner.capacity import Capacity, to_array
 from dgtp_launch.planner.plan import plan_job, predict
 from dgtp_launch.planner.search.etp import paper_search
 from dgtp_launch.planner.search.start import initial_placement
-from dgtp_launch.spec.plan import PlanOptions
+from dgtp_launch.spec.planning.plan import PlanOptions
 from dgtp_launch.spec.shape import JobShape
 from tests.planner.clusters import fits
 from tests.planner.profiles import MBIT, TIGHT_DEMANDS, TIGHT_SHAPE, make_hosts, make_profile

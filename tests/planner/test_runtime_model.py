@@ -12,8 +12,8 @@ from dgtp_launch.planner.search.start import initial_placement
 from dgtp_launch.planner.simulator.bounds import lower_bound
 from dgtp_launch.planner.simulator.engine import Simulator
 from dgtp_launch.planner.simulator.evaluator import Evaluator
-from dgtp_launch.spec.plan import PlanOptions
-from dgtp_launch.spec.resources import Demand
+from dgtp_launch.spec.planning.plan import PlanOptions
+from dgtp_launch.spec.planning.resources import Demand
 from dgtp_launch.spec.shape import JobShape
 from tests.planner import fair_oracle
 from tests.planner.profiles import MBIT, NOTHING, make_hosts, make_profile

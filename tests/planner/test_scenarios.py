@@ -5,7 +5,7 @@ from dgtp_launch.planner.inputs.paper_model import ScenarioJob
 from dgtp_launch.planner.scenarios import simulate_scenario
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.yamlfile import load_yaml
-from dgtp_launch.spec.scenario import Scenario
+from dgtp_launch.spec.planning.scenario import Scenario
 from tests.conftest import REPOSITORY
 from tests.planner.clusters import make_scenario
 

@@ -11,7 +11,7 @@ from dgtp_launch.planner.search.etp import paper_search
 from dgtp_launch.planner.search.start import colocated, packed
 from dgtp_launch.planner.simulator.bounds import lower_bound
 from dgtp_launch.planner.simulator.evaluator import Evaluator
-from dgtp_launch.spec.plan import PlanOptions
+from dgtp_launch.spec.planning.plan import PlanOptions
 from dgtp_launch.spec.progress import Bar
 from tests.planner import oracle
 from tests.planner.clusters import SMALL_SHAPES, exhaustive_optimum, fits, make_scenario, random_job

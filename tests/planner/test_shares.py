@@ -6,8 +6,8 @@ import pytest
 from dgtp_launch.planner.advice import what_would_help
 from dgtp_launch.planner.inputs.runtime_model import ProfiledJob
 from dgtp_launch.planner.plan import plan_job, predict
-from dgtp_launch.spec.plan import PlanOptions
-from dgtp_launch.spec.resources import Demand
+from dgtp_launch.spec.planning.plan import PlanOptions
+from dgtp_launch.spec.planning.resources import Demand
 from dgtp_launch.spec.shape import JobShape
 from tests.planner.profiles import GIB, MBIT, NOTHING, make_hosts, make_profile
 

@@ -11,7 +11,7 @@ from dgtp_launch.planner.inputs.guess import Guess
 from dgtp_launch.planner.search.ifs import feasible_placement
 from dgtp_launch.planner.search.start import initial_placement
 from dgtp_launch.spec.errors import InputError
-from dgtp_launch.spec.resources import Demand
+from dgtp_launch.spec.planning.resources import Demand
 from dgtp_launch.spec.shape import JobShape
 from tests.planner.clusters import every_placement
 from tests.planner.profiles import GIB, TIGHT_DEMANDS, TIGHT_SHAPE, make_hosts

@@ -14,9 +14,9 @@ from dgtp_launch.run.setup import Setup
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.stored import save
 from dgtp_launch.spec.job import load_job
-from dgtp_launch.spec.plan import Plan, PlanOptions, Prediction
+from dgtp_launch.spec.planning.plan import Plan, PlanOptions, Prediction
+from dgtp_launch.spec.planning.resources import HostResources
 from dgtp_launch.spec.progress import Progress
-from dgtp_launch.spec.resources import HostResources
 
 
 def host(name, **facts):

@@ -9,7 +9,7 @@ import torch
 
 from dgtp_launch.cluster.faults import describe_fault
 from dgtp_launch.run.legs import builder
-from dgtp_launch.spec.resources import Demand
+from dgtp_launch.spec.planning.resources import Demand
 from dgtp_launch.tasks import device
 from dgtp_launch.tasks.context import failure_of
 

@@ -14,7 +14,7 @@ from dgtp_launch.data.named.pickles import load_torch_file
 from dgtp_launch.data.readers.checks import Checker
 from dgtp_launch.data.room import require_memory
 from dgtp_launch.data.sources import Source
-from dgtp_launch.spec.dataset import SPLITS, Split
+from dgtp_launch.spec.data.dataset import SPLITS, Split
 
 
 def read_ogb(source: Source, directed: bool) -> Graph:

@@ -9,7 +9,7 @@ from dgtp_launch.data.named.catalogue import PUBLIC_SHAPES
 from dgtp_launch.data.named.ogb_package import ogb_facts
 from dgtp_launch.data.room import require_memory_for
 from dgtp_launch.data.sources import Source
-from dgtp_launch.spec.dataset import SPLITS
+from dgtp_launch.spec.data.dataset import SPLITS
 from dgtp_launch.spec.errors import RunError
 from dgtp_launch.spec.progress import Progress
 

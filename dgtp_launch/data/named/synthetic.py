@@ -6,7 +6,7 @@ import numpy as np
 
 from dgtp_launch.data.graph import Graph, in_neighbours, index_type
 from dgtp_launch.data.named.catalogue import DEMO_SHAPE, SHAPES, Shape
-from dgtp_launch.spec.dataset import SPLITS
+from dgtp_launch.spec.data.dataset import SPLITS
 
 INSIDE_SHARE = 0.8
 # Degrees are log-normal with this sigma.

@@ -19,10 +19,10 @@ from dgtp_launch.data.partitioning.writer import write_arrays
 from dgtp_launch.data.readers.dgl_config import DglConfig, read_dgl_config
 from dgtp_launch.data.readers.dgl_partition import PartReader, streams
 from dgtp_launch.data.released import holds
-from dgtp_launch.spec.dataset import Reading
+from dgtp_launch.spec.data.dataset import Reading
+from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.errors import InputError, RunError
 from dgtp_launch.spec.files.stored import save
-from dgtp_launch.spec.partition import Partition
 from dgtp_launch.spec.progress import Progress
 
 _DISK_BYTES_PER_EDGE = 4

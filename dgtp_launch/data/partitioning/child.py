@@ -19,7 +19,7 @@ from pydantic import BaseModel
 
 from dgtp_launch.data.room import MEMORY_FIX
 from dgtp_launch.data.sources import Source
-from dgtp_launch.spec.dataset import DataOptions
+from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError, LaunchError, RunError
 from dgtp_launch.spec.interpreter import module_command
 from dgtp_launch.spec.progress import Bar, Progress

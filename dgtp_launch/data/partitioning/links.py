@@ -13,7 +13,7 @@ from dgtp_launch.data.arrays import edge_chunks
 from dgtp_launch.data.graph import Graph, index_type
 from dgtp_launch.data.hashes import id_hashes, pair_hashes
 from dgtp_launch.data.partitioning.pairs import contains, draw_non_edges, first_of_each, pair_codes
-from dgtp_launch.spec.dataset import SPLITS, Split
+from dgtp_launch.spec.data.dataset import SPLITS, Split
 from dgtp_launch.spec.errors import InputError
 
 DEFAULT_SHARES = (0.85, 0.05, 0.10)

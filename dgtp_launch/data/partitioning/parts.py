@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from dgtp_launch.data.graph import Graph, index_type
-from dgtp_launch.spec.dataset import SPLITS, Split
+from dgtp_launch.spec.data.dataset import SPLITS, Split
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from dgtp_launch.data.partitioning.links import hold_out, without_repeats
 from dgtp_launch.data.readers import read_graph
 from dgtp_launch.data.readers.finish import finish_graph
 from dgtp_launch.data.sources import Source
-from dgtp_launch.spec.dataset import SPLITS, DataOptions, Split
+from dgtp_launch.spec.data.dataset import SPLITS, DataOptions, Split
 from dgtp_launch.spec.progress import Progress
 
 GENERATED = ("demo", "synthetic")

@@ -10,8 +10,8 @@ import numpy as np
 from dgtp_launch.data.arrays import write_array
 from dgtp_launch.data.graph import count_classes, index_type
 from dgtp_launch.data.partitioning.parts import Part
-from dgtp_launch.spec.dataset import SPLITS
-from dgtp_launch.spec.partition import PART_ARRAYS, ArrayFile, Partition
+from dgtp_launch.spec.data.dataset import SPLITS
+from dgtp_launch.spec.data.partition import PART_ARRAYS, ArrayFile, Partition
 from dgtp_launch.spec.progress import Bar
 
 

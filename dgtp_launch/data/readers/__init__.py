@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from dgtp_launch.data.graph import Graph
     from dgtp_launch.data.sources import Source
-    from dgtp_launch.spec.dataset import DataOptions
+    from dgtp_launch.spec.data.dataset import DataOptions
 
 # Each module has `read(path, options) -> Graph`, and is imported only when it is needed.
 _READERS = {

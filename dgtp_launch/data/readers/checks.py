@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from dgtp_launch.data.graph import Graph, count_classes, in_neighbours, index_type
-from dgtp_launch.spec.dataset import SPLITS, Split
+from dgtp_launch.spec.data.dataset import SPLITS, Split
 from dgtp_launch.spec.errors import InputError
 
 MAX_CLASSES = 100_000

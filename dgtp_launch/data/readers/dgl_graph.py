@@ -14,7 +14,7 @@ from dgtp_launch.data.readers.meaning.fields import Account
 from dgtp_launch.data.readers.meaning.links import Edges, marked_edges
 from dgtp_launch.data.readers.meaning.nodes import NodeData, check_ignored, not_ignored
 from dgtp_launch.data.room import require_memory
-from dgtp_launch.spec.dataset import DataOptions
+from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError
 
 

@@ -17,7 +17,7 @@ from dgtp_launch.data.readers.meaning.arrays import Arrays
 from dgtp_launch.data.readers.meaning.fields import Account
 from dgtp_launch.data.readers.meaning.nodes import NodeData, check_ignored
 from dgtp_launch.data.room import require_memory
-from dgtp_launch.spec.dataset import DataOptions, Encoding, FeatureSource, Reading
+from dgtp_launch.spec.data.dataset import DataOptions, Encoding, FeatureSource, Reading
 
 _NO_FLAGS = DataOptions()
 _GLOBAL_ID = "_ID"

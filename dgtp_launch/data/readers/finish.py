@@ -12,7 +12,7 @@ from dgtp_launch.data.readers.meaning.fields import Account
 from dgtp_launch.data.readers.meaning.labels import Targets, no_targets
 from dgtp_launch.data.readers.meaning.roles import needs_labels
 from dgtp_launch.data.readers.meaning.splits import random_split, split_line
-from dgtp_launch.spec.dataset import SPLITS, DataOptions, Encoding, Reading, Split
+from dgtp_launch.spec.data.dataset import SPLITS, DataOptions, Encoding, Reading, Split
 from dgtp_launch.spec.errors import InputError
 
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from fnmatch import fnmatchcase
 from itertools import islice
 
-from dgtp_launch.spec.dataset import SPLITS, Split
+from dgtp_launch.spec.data.dataset import SPLITS, Split
 from dgtp_launch.spec.errors import InputError
 
 EDGES = ("edges", "edge_index", "edge_list", "edgelist")

@@ -8,10 +8,10 @@ import numpy as np
 
 from dgtp_launch.learning.metrics import Metric
 from dgtp_launch.spec.control.arrays import Arrays
-from dgtp_launch.spec.dataset import Split
+from dgtp_launch.spec.data.dataset import Split
+from dgtp_launch.spec.data.training_data import TrainingData
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.job import Job
-from dgtp_launch.spec.training_data import TrainingData
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -9,7 +9,7 @@ from dgtp_launch.data.named.ogb_package import import_ogb
 from dgtp_launch.learning.metrics import Metric, accuracy, auc, f1
 from dgtp_launch.learning.objectives.base import Loss, NodeObjective
 from dgtp_launch.spec.control.arrays import Arrays
-from dgtp_launch.spec.dataset import Split
+from dgtp_launch.spec.data.dataset import Split
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -8,7 +8,7 @@ from dgtp_launch.data.named.ogb_package import import_ogb
 from dgtp_launch.learning.metrics import Metric, auc, ranking_score
 from dgtp_launch.learning.objectives.base import Examples, Loss, Objective
 from dgtp_launch.spec.control.arrays import Arrays
-from dgtp_launch.spec.dataset import Split
+from dgtp_launch.spec.data.dataset import Split
 from dgtp_launch.spec.schedule import derive_key
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ import numpy as np
 from dgtp_launch.learning.metrics import regression_score
 from dgtp_launch.learning.objectives.base import ArrayReader, Examples, Loss, NodeObjective
 from dgtp_launch.spec.control.arrays import Arrays
-from dgtp_launch.spec.dataset import Split
+from dgtp_launch.spec.data.dataset import Split
 
 if TYPE_CHECKING:
     from torch import Tensor

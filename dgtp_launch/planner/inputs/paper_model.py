@@ -10,8 +10,8 @@ from dgtp_launch.planner.search.shortage import refusal
 from dgtp_launch.planner.simulator.graph import FlowGraph, GraphBuilder
 from dgtp_launch.planner.simulator.model import Model, Sharing
 from dgtp_launch.spec.errors import InputError
-from dgtp_launch.spec.resources import HostResources
-from dgtp_launch.spec.scenario import RandomHosts, Scenario, ScenarioHost
+from dgtp_launch.spec.planning.resources import HostResources
+from dgtp_launch.spec.planning.scenario import RandomHosts, Scenario, ScenarioHost
 from dgtp_launch.spec.shape import JobShape
 
 _CLUSTER_DRAWS = 2000

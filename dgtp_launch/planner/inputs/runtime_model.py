@@ -12,9 +12,9 @@ from dgtp_launch.planner.inputs.workload import Workload, own_seconds, profiled_
 from dgtp_launch.planner.simulator.graph import Checkpoints
 from dgtp_launch.planner.simulator.model import Model, Sharing
 from dgtp_launch.spec.errors import InputError
-from dgtp_launch.spec.plan import PlanOptions
-from dgtp_launch.spec.profile import EpochCosts, Profile
-from dgtp_launch.spec.resources import Demands, HostResources
+from dgtp_launch.spec.planning.plan import PlanOptions
+from dgtp_launch.spec.planning.profile import EpochCosts, Profile
+from dgtp_launch.spec.planning.resources import Demands, HostResources
 from dgtp_launch.spec.shape import PREFETCH_BATCHES, JobShape, Placement
 
 # Large jobs are simulated for fewer iterations, to keep a simulation near this many activities.

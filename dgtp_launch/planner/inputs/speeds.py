@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dgtp_launch.spec.profile import Profile
-from dgtp_launch.spec.resources import Demand, HostResources
+from dgtp_launch.spec.planning.profile import Profile
+from dgtp_launch.spec.planning.resources import Demand, HostResources
 from dgtp_launch.spec.shape import ROLES, Role, Task
 
 # The flows whose bytes measure a task's work.

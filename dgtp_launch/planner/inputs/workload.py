@@ -6,7 +6,7 @@ import numpy as np
 
 from dgtp_launch.planner.capacity import task_indices, to_array
 from dgtp_launch.planner.inputs.speeds import on_gpu
-from dgtp_launch.spec.profile import Profile
+from dgtp_launch.spec.planning.profile import Profile
 from dgtp_launch.spec.shape import Task
 
 # Whatever its messages are said to cost, a task keeps this share of its profiled time as its own work.

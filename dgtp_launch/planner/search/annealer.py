@@ -11,7 +11,7 @@ from dgtp_launch.planner.search.moves import DRAWS_PER_STEP, anneal_on_loads, pr
 from dgtp_launch.planner.search.start import colocated, packed
 from dgtp_launch.planner.simulator.evaluator import Evaluator
 from dgtp_launch.planner.simulator.model import Sharing
-from dgtp_launch.spec.plan import PlanOptions, SearchMethod
+from dgtp_launch.spec.planning.plan import PlanOptions, SearchMethod
 from dgtp_launch.spec.progress import Bar
 
 # Effort is counted in steps and simulated activities, so a search that ends in time is repeatable.

@@ -10,7 +10,7 @@ from dgtp_launch.planner.jit import clock
 from dgtp_launch.planner.search.start import packed
 from dgtp_launch.planner.simulator.evaluator import Evaluator
 from dgtp_launch.planner.simulator.loads import place, violation
-from dgtp_launch.spec.plan import PlanOptions
+from dgtp_launch.spec.planning.plan import PlanOptions
 from dgtp_launch.spec.progress import Bar
 
 PAPER_STEPS = 10_000

@@ -17,7 +17,7 @@ from dgtp_launch.planner.search.ties import TIE, network_bytes, without_needless
 from dgtp_launch.planner.shares.batches import with_balanced_batches
 from dgtp_launch.planner.shares.servers import with_chosen_servers
 from dgtp_launch.planner.simulator.evaluator import Evaluator
-from dgtp_launch.spec.plan import PlanOptions
+from dgtp_launch.spec.planning.plan import PlanOptions
 from dgtp_launch.spec.progress import Bar
 
 # Resting leaves a worker fewer batches in hand, so it must gain more than a move.

@@ -8,8 +8,8 @@ from dgtp_launch.planner.capacity import Capacity, how_many_fit, task_indices, t
 from dgtp_launch.planner.inputs.guess import Guess
 from dgtp_launch.planner.search.ifs import feasible_placement
 from dgtp_launch.planner.search.shortage import refusal
-from dgtp_launch.spec.plan import PlacementStrategy
-from dgtp_launch.spec.resources import Demands, HostResources
+from dgtp_launch.spec.planning.plan import PlacementStrategy
+from dgtp_launch.spec.planning.resources import Demands, HostResources
 from dgtp_launch.spec.shape import JobShape, Placement
 
 _RANDOM_ATTEMPTS = 20

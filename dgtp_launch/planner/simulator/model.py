@@ -7,7 +7,7 @@ import numpy as np
 
 from dgtp_launch.planner.capacity import Capacity
 from dgtp_launch.planner.simulator.graph import FlowGraph
-from dgtp_launch.spec.resources import HostResources
+from dgtp_launch.spec.planning.resources import HostResources
 
 
 class Sharing(IntEnum):

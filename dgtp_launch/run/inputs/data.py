@@ -14,13 +14,13 @@ from dgtp_launch.learning.objectives import OBJECTIVES
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.summary import Summary
 from dgtp_launch.run.checkpoints import batches_of_format_1, load_history
+from dgtp_launch.spec.data.partition import Partition
+from dgtp_launch.spec.data.training_data import TrainingData
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.stored import default_data_dir, load
 from dgtp_launch.spec.job import Job, load_job
-from dgtp_launch.spec.partition import Partition
-from dgtp_launch.spec.profile import Profile
+from dgtp_launch.spec.planning.profile import Profile
 from dgtp_launch.spec.progress import Progress
-from dgtp_launch.spec.training_data import TrainingData
 
 
 @dataclass(frozen=True)

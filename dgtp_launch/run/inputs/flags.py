@@ -9,7 +9,7 @@ from dgtp_launch.report.folder import RunFolder, check_unused
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.stored import load
 from dgtp_launch.spec.job import Job, flag_name, load_job
-from dgtp_launch.spec.plan import Plan
+from dgtp_launch.spec.planning.plan import Plan
 
 _FIXED_BY_CHECKPOINT = ("hidden", "model", "model_arg", "task", "optimizer", "metric", "out")
 

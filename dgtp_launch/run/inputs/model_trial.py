@@ -2,8 +2,8 @@
 
 from concurrent.futures import FIRST_EXCEPTION, wait
 
-from dgtp_launch.cluster.gpus import GpuChoice
-from dgtp_launch.cluster.hosts import ProbedHost
+from dgtp_launch.cluster.probing.gpus import GpuChoice
+from dgtp_launch.cluster.probing.hosts import ProbedHost
 from dgtp_launch.run.setup import Setup
 from dgtp_launch.spec.control.legs import TryModel
 from dgtp_launch.spec.control.requests import Preload

@@ -1,7 +1,7 @@
 """Into how many parts a run's graph is cut, and which host holds each."""
 
-from dgtp_launch.cluster.hosts import ProbedHost
-from dgtp_launch.cluster.probe import resources_of
+from dgtp_launch.cluster.probing.hosts import ProbedHost
+from dgtp_launch.cluster.probing.probe import resources_of
 from dgtp_launch.cluster.staging import check_disks, held_files
 from dgtp_launch.data.named.catalogue import SHAPES
 from dgtp_launch.data.readers.dgl_config import read_dgl_config
@@ -11,11 +11,11 @@ from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.run.inputs.data import RunData, data_for, parts_of
 from dgtp_launch.run.placement.demands import demands_of, part_bytes
 from dgtp_launch.run.setup import Setup
+from dgtp_launch.spec.data.partition import PART_ARRAYS, Partition
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.job import Job
-from dgtp_launch.spec.partition import PART_ARRAYS, Partition
+from dgtp_launch.spec.planning.resources import HostResources
 from dgtp_launch.spec.progress import Progress
-from dgtp_launch.spec.resources import HostResources
 
 # Beside its part: the interpreter's own pages, and buffers.
 _STORE_BYTES = 32 << 20

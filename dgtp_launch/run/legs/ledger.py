@@ -24,7 +24,7 @@ from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.control.events import Results, Snapshot, Updated
 from dgtp_launch.spec.control.message import Event
 from dgtp_launch.spec.control.orders import Infer
-from dgtp_launch.spec.dataset import Split
+from dgtp_launch.spec.data.dataset import Split
 from dgtp_launch.spec.errors import RunError
 from dgtp_launch.spec.leg import Leg
 from dgtp_launch.spec.model import PARAMETERS, without_optimiser

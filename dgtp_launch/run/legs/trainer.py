@@ -18,7 +18,7 @@ from dgtp_launch.run.placement.arrangement import Arrangement
 from dgtp_launch.run.placement.cache_planner import CachePlanner
 from dgtp_launch.spec.control.orders import Infer
 from dgtp_launch.spec.model import without_optimiser
-from dgtp_launch.spec.resources import HostResources
+from dgtp_launch.spec.planning.resources import HostResources
 
 _TRACED_ITERATIONS = 100
 

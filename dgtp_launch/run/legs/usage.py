@@ -7,8 +7,8 @@ from dgtp_launch.run.legs.trainer import Stretch
 from dgtp_launch.spec.control.events import (
     Arrivals,
 )
-from dgtp_launch.spec.plan import Prediction
-from dgtp_launch.spec.resources import HostResources
+from dgtp_launch.spec.planning.plan import Prediction
+from dgtp_launch.spec.planning.resources import HostResources
 
 
 def flow_uses(stretch: Stretch, prediction: Prediction | None) -> list[FlowUse]:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from dgtp_launch.spec.plan import Plan
+from dgtp_launch.spec.planning.plan import Plan
 from dgtp_launch.spec.shape import Placement, Task
 
 

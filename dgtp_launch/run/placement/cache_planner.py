@@ -10,7 +10,7 @@ from dgtp_launch.run.placement.likelihood import Shelf, likelihood_of_nodes
 from dgtp_launch.run.setup import Setup
 from dgtp_launch.spec.files.units import parse_size
 from dgtp_launch.spec.leg import row_dtype
-from dgtp_launch.spec.resources import Demands
+from dgtp_launch.spec.planning.resources import Demands
 from dgtp_launch.spec.schedule import even_range
 from dgtp_launch.spec.shape import Placement
 

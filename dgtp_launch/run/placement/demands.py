@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Mapping
 
 from dgtp_launch.run.setup import Setup
-from dgtp_launch.spec.partition import Partition
-from dgtp_launch.spec.resources import Demand, Demands
+from dgtp_launch.spec.data.partition import Partition
+from dgtp_launch.spec.planning.resources import Demand, Demands
 from dgtp_launch.spec.shape import ROLES, Placement, Role, Task
 
 

@@ -40,7 +40,9 @@ def _add_draws(
     log_missed: np.ndarray, indptr: np.ndarray, indices: np.ndarray, before: np.ndarray, fanout: int
 ) -> None:
     """Only the edges of nodes that a batch can have reached are read, which in a large graph are few."""
-    cuts = np.searchsorted(indptr, np.arange(_EDGES_PER_PASS, len(indices), _EDGES_PER_PASS, indptr.dtype))
+    cuts = np.searchsorted(
+        indptr, np.arange(_EDGES_PER_PASS, len(indices), _EDGES_PER_PASS, dtype=indptr.dtype)
+    )
     for start, stop in pairwise([0, *cuts.tolist(), len(before)]):
         if not len(reached := start + np.flatnonzero(before[start:stop] < 0)):
             continue

@@ -15,8 +15,8 @@ from dgtp_launch.run.setup import Setup
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.stored import load, save
 from dgtp_launch.spec.job import load_job
-from dgtp_launch.spec.plan import Plan
-from dgtp_launch.spec.profile import Profile
+from dgtp_launch.spec.planning.plan import Plan
+from dgtp_launch.spec.planning.profile import Profile
 from dgtp_launch.spec.progress import Progress
 
 

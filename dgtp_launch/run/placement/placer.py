@@ -13,9 +13,16 @@ from dgtp_launch.run.placement.demands import demands_of, roles_by_host
 from dgtp_launch.run.setup import Setup
 from dgtp_launch.shaping.tree import LINK_FRACTION
 from dgtp_launch.spec.errors import InputError
-from dgtp_launch.spec.plan import Advice, PlacementStrategy, Plan, PlanOptions, Prediction, ShapingMode
-from dgtp_launch.spec.profile import Profile
-from dgtp_launch.spec.resources import Demands, HostResources
+from dgtp_launch.spec.planning.plan import (
+    Advice,
+    PlacementStrategy,
+    Plan,
+    PlanOptions,
+    Prediction,
+    ShapingMode,
+)
+from dgtp_launch.spec.planning.profile import Profile
+from dgtp_launch.spec.planning.resources import Demands, HostResources
 from dgtp_launch.spec.shape import Placement
 
 # Before the profile, the tasks' own memory is unknown.

@@ -9,8 +9,8 @@ from dgtp_launch.run.legs.recording import Recording
 from dgtp_launch.run.legs.trainer import Stretch
 from dgtp_launch.run.placement.demands import demands_of
 from dgtp_launch.run.setup import Setup
-from dgtp_launch.spec.profile import EpochCosts, FlowProfile, Profile, TaskProfile
-from dgtp_launch.spec.resources import Demand
+from dgtp_launch.spec.planning.profile import EpochCosts, FlowProfile, Profile, TaskProfile
+from dgtp_launch.spec.planning.resources import Demand
 from dgtp_launch.spec.shape import PREFETCH_BATCHES, ROLES, FlowKind, Task
 
 # What crossing the network costs each end, beyond passing through shared memory.

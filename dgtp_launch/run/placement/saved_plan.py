@@ -7,7 +7,7 @@ from pathlib import Path
 from dgtp_launch.run.setup import Setup
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.stored import load
-from dgtp_launch.spec.plan import Plan
+from dgtp_launch.spec.planning.plan import Plan
 
 _FIX = "Make a new one with `dgtp-launch profile` and `dgtp-launch plan`, or leave out --plan."
 

@@ -8,11 +8,11 @@ from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.summary import Summary
 from dgtp_launch.run.checkpoints import load_history
 from dgtp_launch.run.inputs.data import RunData, data_dir_of, data_for
+from dgtp_launch.spec.data.training_data import TrainingData
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.stored import load
 from dgtp_launch.spec.job import Job
 from dgtp_launch.spec.progress import Progress
-from dgtp_launch.spec.training_data import TrainingData
 
 
 def graph_to_predict(job: Job, run: RunFolder, parts: int, is_own: bool, progress: Progress) -> RunData:

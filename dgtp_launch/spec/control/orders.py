@@ -3,7 +3,7 @@
 from typing import Literal
 
 from dgtp_launch.spec.control.message import Order
-from dgtp_launch.spec.dataset import Split
+from dgtp_launch.spec.data.dataset import Split
 
 SAVED_MODEL = "model.pt"
 """In place of a state: the name of an array with the bytes of that file."""

@@ -4,7 +4,7 @@ from pydantic import BaseModel
 
 from dgtp_launch.spec.control.message import Message, Reply, Request
 from dgtp_launch.spec.job import RequestedShaping
-from dgtp_launch.spec.plan import ShapingMode
+from dgtp_launch.spec.planning.plan import ShapingMode
 
 
 class AgentBroken(Message):

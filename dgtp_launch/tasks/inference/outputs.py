@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from dgtp_launch.learning.models.base import Block
+from dgtp_launch.spec.data.partition import PART_ARRAYS
 from dgtp_launch.spec.leg import EVALUATION
-from dgtp_launch.spec.partition import PART_ARRAYS
 from dgtp_launch.tasks.batches.batch import Batch
 from dgtp_launch.tasks.batches.features import Features
 from dgtp_launch.tasks.batches.hops import Hops

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from dgtp_launch.spec.dataset import Encoding, Reading
+from dgtp_launch.spec.data.dataset import Encoding, Reading
 from dgtp_launch.spec.errors import InputError
 from tests.data.helpers import read_data
 

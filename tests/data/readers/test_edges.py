@@ -8,7 +8,7 @@ import pytest
 
 from dgtp_launch.data.readers.finish import finish_graph
 from dgtp_launch.data.readers.pairs import read_pairs
-from dgtp_launch.spec.dataset import DataOptions
+from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError
 from tests.data.helpers import graph_content, read_data, ring_arrays, save_ring
 

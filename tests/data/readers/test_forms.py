@@ -12,7 +12,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from dgtp_launch.spec.dataset import SPLITS
+from dgtp_launch.spec.data.dataset import SPLITS
 from tests.data.helpers import read_data
 
 LABEL_FORMS = {

@@ -2,7 +2,7 @@ import pytest
 
 from dgtp_launch.data.prepare import check_dataset
 from dgtp_launch.data.sources import parse_dataset
-from dgtp_launch.spec.dataset import DataOptions
+from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.hosts import read_hosts
 from dgtp_launch.spec.job import load_job

@@ -8,7 +8,7 @@ from dgtp_launch.data.readers import names
 from dgtp_launch.data.readers.array_files import load_npy
 from dgtp_launch.data.readers.meaning.fields import Account, Fields
 from dgtp_launch.data.room import require_memory
-from dgtp_launch.spec.dataset import DataOptions, Encoding, FeatureSource
+from dgtp_launch.spec.data.dataset import DataOptions, Encoding, FeatureSource
 from dgtp_launch.spec.errors import InputError
 
 MAX_CATEGORIES = 10_000

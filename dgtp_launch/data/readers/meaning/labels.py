@@ -8,7 +8,7 @@ import numpy as np
 from dgtp_launch.data.readers import names
 from dgtp_launch.data.readers.checks import MAX_CLASSES, Checker
 from dgtp_launch.data.readers.meaning.fields import Fields, Words, are_names
-from dgtp_launch.spec.dataset import Split, TaskKind
+from dgtp_launch.spec.data.dataset import Split, TaskKind
 from dgtp_launch.spec.errors import InputError
 
 _TRUTHS = {"false": 0.0, "true": 1.0}

@@ -8,7 +8,7 @@ from dgtp_launch.data.readers import names
 from dgtp_launch.data.readers.checks import Checker
 from dgtp_launch.data.readers.meaning.fields import Account, Fields, Words
 from dgtp_launch.data.readers.meaning.splits import read_splits, split_fields, split_line
-from dgtp_launch.spec.dataset import SPLITS, DataOptions, Split
+from dgtp_launch.spec.data.dataset import SPLITS, DataOptions, Split
 from dgtp_launch.spec.errors import InputError
 
 

@@ -14,7 +14,7 @@ from dgtp_launch.data.readers.meaning.labels import Labels, Targets, no_targets
 from dgtp_launch.data.readers.meaning.links import Edges, settle_links
 from dgtp_launch.data.readers.meaning.roles import choose_features, choose_label, needs_labels
 from dgtp_launch.data.readers.meaning.splits import random_split, read_splits, split_fields, split_line
-from dgtp_launch.spec.dataset import DataOptions, Encoding, Split
+from dgtp_launch.spec.data.dataset import DataOptions, Encoding, Split
 from dgtp_launch.spec.errors import InputError
 
 GivenSplits = tuple[dict[Split, np.ndarray], str]

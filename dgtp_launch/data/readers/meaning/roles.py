@@ -4,7 +4,7 @@ import re
 
 from dgtp_launch.data.readers import names
 from dgtp_launch.data.readers.meaning.fields import Fields, are_names
-from dgtp_launch.spec.dataset import DataOptions
+from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError
 
 MAX_UNASKED_CATEGORIES = 256

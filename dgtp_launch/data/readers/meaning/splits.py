@@ -6,7 +6,7 @@ import numpy as np
 
 from dgtp_launch.data.readers import names
 from dgtp_launch.data.readers.meaning.fields import Fields, Words
-from dgtp_launch.spec.dataset import SPLITS, Split
+from dgtp_launch.spec.data.dataset import SPLITS, Split
 from dgtp_launch.spec.errors import InputError
 
 DEFAULT_SHARES = (0.6, 0.2, 0.2)

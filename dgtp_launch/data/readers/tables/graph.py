@@ -18,7 +18,7 @@ from dgtp_launch.data.readers.tables.header import Expected, is_number
 from dgtp_launch.data.readers.tables.ids import NodeIndex, read_ids
 from dgtp_launch.data.readers.tables.layout import Layout, layout_of
 from dgtp_launch.data.readers.tables.table import Table
-from dgtp_launch.spec.dataset import DataOptions
+from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError
 
 _KNOWN_COLUMNS = (*names.FEATURES, *names.LABELS, *names.SPLIT_COLUMNS, "train_mask")

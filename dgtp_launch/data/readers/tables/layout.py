@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from dgtp_launch.data.readers import names
-from dgtp_launch.spec.dataset import DataOptions, Split
+from dgtp_launch.spec.data.dataset import DataOptions, Split
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.yamlfile import UserModel, load_yaml
 

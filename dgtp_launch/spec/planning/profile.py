@@ -3,7 +3,7 @@
 from pydantic import BaseModel, Field
 
 from dgtp_launch.spec.files.stored import Stored
-from dgtp_launch.spec.resources import Demands, HostResources
+from dgtp_launch.spec.planning.resources import Demands, HostResources
 from dgtp_launch.spec.shape import FlowKind, JobShape, Placement
 
 

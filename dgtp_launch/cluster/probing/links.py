@@ -8,7 +8,7 @@ from typing import Literal
 
 from dgtp_launch.cluster.cluster import results
 from dgtp_launch.cluster.connection import HostLostError
-from dgtp_launch.cluster.hosts import ProbedHost
+from dgtp_launch.cluster.probing.hosts import ProbedHost
 from dgtp_launch.spec.control.requests import CloseSource, OpenSource, Pull, Reach, ReadClock
 from dgtp_launch.spec.errors import InputError, LaunchError
 from dgtp_launch.spec.progress import Progress

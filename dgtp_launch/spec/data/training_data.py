@@ -1,6 +1,6 @@
 """data.json: what a run is trained on, as far as resuming it and using its model depend on that."""
 
-from dgtp_launch.spec.dataset import Encoding
+from dgtp_launch.spec.data.dataset import Encoding
 from dgtp_launch.spec.files.stored import Stored
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from ipaddress import ip_address
 
 from dgtp_launch.cluster.connection import AgentConnection
-from dgtp_launch.cluster.gpus import GpuChoice
+from dgtp_launch.cluster.probing.gpus import GpuChoice
 from dgtp_launch.spec.control.requests import Facts, FindRoute
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.hosts import Host

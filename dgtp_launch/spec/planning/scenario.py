@@ -6,8 +6,8 @@ from pydantic import AfterValidator, Field, model_validator
 
 from dgtp_launch.spec.files.yamlfile import AnyCase, Bandwidth, Size, UserModel
 from dgtp_launch.spec.limits import MAX_HOSTS, MAX_TASKS
-from dgtp_launch.spec.plan import PlanOptions, SearchMethod
-from dgtp_launch.spec.resources import Demand, Demands
+from dgtp_launch.spec.planning.plan import PlanOptions, SearchMethod
+from dgtp_launch.spec.planning.resources import Demand, Demands
 from dgtp_launch.spec.shape import ROLES, JobShape
 
 MAX_SIMULATED_FLOWS = 10_000_000

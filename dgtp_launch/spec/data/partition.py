@@ -22,7 +22,7 @@ Ids are int32 where all of them fit, and int64 otherwise. So are a part's offset
 
 from pydantic import BaseModel
 
-from dgtp_launch.spec.dataset import SPLITS, Reading, Split, TaskKind
+from dgtp_launch.spec.data.dataset import SPLITS, Reading, Split, TaskKind
 from dgtp_launch.spec.files.stored import Stored
 
 PART_ARRAYS = ("indptr", "indices", "features")

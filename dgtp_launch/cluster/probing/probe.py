@@ -6,13 +6,13 @@ from collections import Counter
 from dgtp_launch.cluster.agent.facts import installed_versions
 from dgtp_launch.cluster.cluster import Cluster
 from dgtp_launch.cluster.connection import AgentConnection
-from dgtp_launch.cluster.gpus import Device, choose_gpus
-from dgtp_launch.cluster.hosts import ProbedHost, choose_address, leave_loopback
-from dgtp_launch.cluster.links import connect_hosts
+from dgtp_launch.cluster.probing.gpus import Device, choose_gpus
+from dgtp_launch.cluster.probing.hosts import ProbedHost, choose_address, leave_loopback
+from dgtp_launch.cluster.probing.links import connect_hosts
 from dgtp_launch.spec.control.requests import Describe, Facts, ReadClock
 from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.planning.resources import HostResources
 from dgtp_launch.spec.progress import Progress
-from dgtp_launch.spec.resources import HostResources
 
 _UNUSED_LINK_BYTES_PER_SECOND = 12.5e9  # a lone host sends nothing, so any figure does
 

@@ -1,0 +1,1 @@
+"""Finding out what the hosts and the network between them offer."""
