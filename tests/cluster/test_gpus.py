@@ -2,8 +2,8 @@
 
 import pytest
 
-from dgtp_launch.cluster import probe as probe_module
 from dgtp_launch.cluster.cluster import Cluster
+from dgtp_launch.cluster.probing import probe as probe_module
 from dgtp_launch.cluster.probing.gpus import choose_gpus
 from dgtp_launch.cluster.probing.probe import probe, resources_of
 from dgtp_launch.spec.control.requests import CountGpus, Gpus, GpuTrial, GpuTrials, TryGpu, TryGpus
