@@ -148,19 +148,11 @@ class Site:
         files = {name: (folder / f"{name}.npy", file) for name, file in partition.files.items()}
         files |= {name: node_array(partition, folder, name) for name in setup.traits.node_arrays}
         self.files = {name: file.sha256 for name, (_, file) in files.items()}
-        everywhere = {name for name in partition.arrays_for(0) if "/" not in name} | {
-            *setup.traits.node_arrays
-        }
-        wanted = [set(everywhere) for _ in self.hosts]
+        everywhere = [name for name in partition.arrays_for(0) if "/" not in name] + setup.traits.node_arrays
+        wanted = [(host.agent, dict(files[name] for name in everywhere)) for host in self.hosts]
         for part, host in enumerate(setup.store_hosts):
-            wanted[host].update(partition.arrays_for(part))
-        stage_files(
-            [
-                (host.agent, dict(map(files.__getitem__, sorted(names))))
-                for host, names in zip(self.hosts, wanted, strict=True)
-            ],
-            setup.progress,
-        )
+            wanted[host][1].update(files[name] for name in partition.arrays_for(part))
+        stage_files(wanted, setup.progress)
 
 
 def _resources(hosts: list[ProbedHost]) -> list[HostResources]:

@@ -121,21 +121,14 @@ class Steering:
         return f"{moved} of {len(plan.placement)} tasks"
 
     def _wants_a_pause(self, recording: Recording) -> bool:
-        site = self._site
-        if (
-            site.setup.job.replan
-            and self.prediction
-            and not self._is_off
-            and not site.hosts[0].agent.host.loopback
-        ):
-            self._is_off = self._drift.is_off(
-                recording, self.prediction.seconds_per_iteration, site.is_degraded
-            )
+        site, pace = self._site, self.prediction and self.prediction.seconds_per_iteration
+        may_replan = site.setup.job.replan and not site.hosts[0].agent.host.loopback
+        if may_replan and pace and not self._is_off:
+            self._is_off = self._drift.is_off(recording, pace, site.is_degraded)
         if self._is_off or not self._has_returned():
             return self._is_off
-        return (
-            recording.seconds_per_iteration() or 0
-        ) * recording.iterations_left > _LEAST_SECONDS_LEFT_FOR_A_HOST
+        seconds_left = (recording.seconds_per_iteration() or 0) * recording.iterations_left
+        return seconds_left > _LEAST_SECONDS_LEFT_FOR_A_HOST
 
     def _look_again(self, trainer: Trainer, folder: RunFolder) -> None:
         """Only a link that has really changed leads to a move, so noise in the pace cannot cause one."""
@@ -156,9 +149,8 @@ class Steering:
             return trainer.runner.announce(f"{seen} Shaping follows them; the tasks stay.")
         self.prediction = self.placer.predict(self.profile, self.arrangement)
         staying, moving = self.prediction.seconds_with_validation, plan.prediction.seconds_with_validation
-        repaid = (staying - moving) * trainer.ledger.iterations_left > self.placer.seconds_to_move(
-            self.arrangement, plan
-        )
+        cost_seconds = self.placer.seconds_to_move(self.arrangement, plan)
+        repaid = (staying - moving) * trainer.ledger.iterations_left > cost_seconds
         if not repaid or moving > staying * (1 - _LEAST_GAIN):
             return trainer.runner.announce(f"{seen} Shaping follows them; no move would repay its cost.")
         save(plan, folder.plan)

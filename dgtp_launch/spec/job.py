@@ -2,103 +2,39 @@
 
 import hashlib
 import json
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import yaml
-from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
+from pydantic import ConfigDict, Field
 
 from dgtp_launch.spec.data.dataset import DataOptions, TaskKind
-from dgtp_launch.spec.errors import InputError, suggestion
-from dgtp_launch.spec.files.units import parse_size
+from dgtp_launch.spec.files.job_paths import anchored
+from dgtp_launch.spec.files.job_values import (
+    METRICS,
+    CacheSetting,
+    CountOrAuto,
+    Fanout,
+    MetricName,
+    ModelArguments,
+    ModelReference,
+    Names,
+    Shares,
+)
 from dgtp_launch.spec.files.yamlfile import AnyCase, Size, UserModel, read_yaml, validate
 from dgtp_launch.spec.limits import MAX_HOSTS
 from dgtp_launch.spec.model import BUILT_IN_MODELS
 from dgtp_launch.spec.planning.plan import PlacementStrategy, SearchMethod
 
-_PATH_KEYS = ("hosts", "nodes", "edges", "out", "ssh_config", "plan", "data_dir")
 _DEMO_BATCH_SIZE = 64
-_NAMED_SETS = r"ogb[nl]-.*|synthetic:.*|demo|reddit|cora|citeseer|pubmed"
-_METRICS = ("accuracy", "f1-micro", "f1-macro", "auc", "r2", "rmse", "mae", "mrr")
+_DATA_NAMES = {"dataset", "nodes", "edges"}
 DATA_KEYS = [key for key in DataOptions.model_fields if key != "for_prediction"]
 PREDICTION_KEYS = [
     *(key for key in DATA_KEYS if key != "task"),
     *("hosts", "ssh_config", "data_dir", "parts", "stores", "device", "evaluation"),
     *("shaping", "cache", "compress", "encrypt", "max_restarts", "silence_seconds"),
 ]
-
-
-def _numbers(value: Any) -> Any:
-    return re.split(r"[,\s]+", str(value).strip()) if isinstance(value, str | int | float) else value
-
-
-def _names(value: Any) -> Any:
-    return [name for name in value.split(",") if name.strip()] if isinstance(value, str) else value
-
-
-def _three_shares(shares: list[float]) -> list[float]:
-    if len(shares) != 3 or shares[0] <= 0 or min(shares) < 0 or sum(shares) > 1 + 1e-6:
-        raise ValueError("is not three shares that add up to 1 at most. Write, for example, 0.6,0.2,0.2.")
-    return shares
-
-
-def _cache_setting(value: Any) -> str:
-    text = str(value).strip().lower()
-    if text in ("off", "0", "false"):
-        return "off"
-    if text != "auto":
-        try:
-            parse_size(text)
-        except ValueError as error:
-            raise ValueError(f"{error} Or write auto or off.") from None
-    return text
-
-
-def _model_reference(value: Any) -> str | None:
-    text = str(value).strip()
-    if text.lower() in BUILT_IN_MODELS:
-        return None if text.lower() == "sage" else text.lower()
-    file, _, name = text.rpartition(":")
-    if not file or not name.isidentifier():
-        raise ValueError(
-            f"does not name a class. Write FILE.py:NAME, or one of {', '.join(BUILT_IN_MODELS)}."
-        )
-    return f"{file}:{name}"
-
-
-def _model_arguments(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return [f"{key}={each if isinstance(each, str) else repr(each)}" for key, each in value.items()]
-    return [value] if isinstance(value, str) else value
-
-
-def _model_argument(text: str) -> str:
-    key, equals, _ = text.partition("=")
-    if not equals or not key.strip().replace("-", "_").isidentifier():
-        raise ValueError("is not KEY=VALUE. Write, for example, num_heads=4.")
-    return text
-
-
-def _metric(text: str) -> str:
-    if text not in _METRICS and not re.fullmatch(r"hits@[1-9]\d{0,8}", text):
-        raise ValueError(f"is not a metric. {suggestion(text, [*_METRICS, 'hits@10'])}")
-    return text
-
-
-def _count_or_auto(value: Any) -> int | str:
-    if (text := str(value).strip().lower()) == "auto":
-        return text
-    if not re.fullmatch(r"\+?0*[1-9]\d{0,8}(\.0*)?", text):
-        raise ValueError("is not valid. Write a count from 1 up, or auto.")
-    return int(float(text))
-
-
-def _draws_some(fanout: int) -> int:
-    if fanout == 0:
-        raise ValueError("draws no neighbour. Write a count from 1 up, or -1 for all.")
-    return fanout
 
 
 class StatedDemand(UserModel):
@@ -114,14 +50,6 @@ class StatedDemands(UserModel):
     ps: StatedDemand = StatedDemand()
 
 
-Fanout = Annotated[
-    list[Annotated[int, Field(ge=-1, le=2**31 - 1), AfterValidator(_draws_some)]], BeforeValidator(_numbers)
-]
-Names = Annotated[list[str], BeforeValidator(_names)]
-Shares = Annotated[list[float], BeforeValidator(_numbers), AfterValidator(_three_shares)]
-ModelArguments = Annotated[
-    list[Annotated[str, AfterValidator(_model_argument)]], BeforeValidator(_model_arguments)
-]
 RequestedShaping = Literal["auto", "tc", "tc-strict", "pacing", "off"]
 
 
@@ -150,7 +78,7 @@ class Job(UserModel):
 
     workers: int | None = Field(None, ge=1, description="Default: one per GPU, else one per host.")
     samplers_per_worker: int = Field(2, ge=1, description="Samplers that feed each worker.")
-    parameter_servers: Annotated[int | Literal["auto"], BeforeValidator(_count_or_auto)] = Field(
+    parameter_servers: CountOrAuto = Field(
         1, description="Tasks that share the parameters. auto lets the plan choose."
     )
     parts: int | None = Field(None, ge=1, le=MAX_HOSTS, description="Default: one per host, if those fit.")
@@ -162,9 +90,7 @@ class Job(UserModel):
     )
     demands: StatedDemands = Field(StatedDemands(), description="What each kind of task occupies.")
 
-    model: Annotated[str | None, BeforeValidator(_model_reference)] = Field(
-        None, description="sage (the default), gcn, gat or FILE.py:NAME."
-    )
+    model: ModelReference = Field(None, description="sage (the default), gcn, gat or FILE.py:NAME.")
     model_arg: ModelArguments = Field([], description="A further argument of the model; repeatable.")
     batch_size: int = Field(2000, ge=1, le=2**31 - 1, description="Training nodes or edges per worker.")
     fanout: Fanout = Field(
@@ -185,9 +111,7 @@ class Job(UserModel):
     epochs: int = Field(10, ge=1, description="Passes over the training nodes.")
     target_accuracy: float | None = Field(None, gt=0, le=1, description="Stop at this validation accuracy.")
     patience: int | None = Field(None, ge=1, description="Stop after this many epochs without a gain.")
-    metric: Annotated[str, AnyCase, AfterValidator(_metric)] | None = Field(
-        None, description=f"{', '.join(_METRICS)} or hits@K. Default: by task."
-    )
+    metric: MetricName | None = Field(None, description=f"{', '.join(METRICS)} or hits@K. Default: by task.")
     evaluation: Annotated[Literal["auto", "sampled", "full"], AnyCase] = Field(
         "auto", description="Whether validation and the test see every neighbour."
     )
@@ -213,9 +137,7 @@ class Job(UserModel):
     beta: float = Field(0.1, gt=0, description="How strongly the search prefers better placements.")
     shaping: Annotated[RequestedShaping, AnyCase] = Field("auto", description="How flow rates are enforced.")
     priority: bool = Field(True, description="Under tc, send gradients and sampling before features.")
-    cache: Annotated[str, BeforeValidator(_cache_setting)] = Field(
-        "auto", description="Memory per host for other hosts' features."
-    )
+    cache: CacheSetting = Field("auto", description="Memory per host for other hosts' features.")
     sums: Annotated[Literal["auto", "off"], AnyCase] = Field(
         "auto", description="Let stores send sums of rows, where that is exact and less."
     )
@@ -241,9 +163,8 @@ class Job(UserModel):
         """Covers the settings that decide a profile's times and volumes."""
         keys = {"batch_size", "fanout", "hidden", "train_nodes", "wire_dtype"}
         # At their defaults these are left out, so that files from before they existed stay valid.
-        keys |= self.model_dump(
-            include={"compress", "sums", "task", "negatives", "model_arg"}, exclude_defaults=True
-        ).keys()
+        later_keys = {"compress", "sums", "task", "negatives", "model_arg"}
+        keys.update(self.model_dump(include=later_keys, exclude_defaults=True))
         name = self.model and self.model.rpartition(":")[2]
         content = json.dumps([self.model_dump(include=keys), name, model_source], sort_keys=True)
         return hashlib.sha256(content.encode()).hexdigest()[:16]
@@ -259,19 +180,14 @@ def flag_name(key: str) -> str:
 
 def load_job(file: Path | None, flags: Mapping[str, Any]) -> Job:
     """Flags override the file. Paths become absolute; those in the file count from its folder."""
-    given = _anchored({key: value for key, value in flags.items() if value is not None}, Path())
-    values = _anchored(read_yaml(file, "job file"), file.parent) if file else {}
+    given = anchored({key: value for key, value in flags.items() if value is not None}, Path())
+    values = anchored(read_yaml(file, "job file"), file.parent) if file else {}
     # A flag that names the data in one way replaces the file's naming it in the other.
-    for key in (
-        ("nodes", "edges")
-        if "dataset" in given
-        else ("dataset",)
-        if given.keys() & {"nodes", "edges"}
-        else ()
-    ):
-        values.pop(key, None)
+    if given.keys() & _DATA_NAMES:
+        replaced = _DATA_NAMES if "dataset" in given else {"dataset"}
+        values = {key: value for key, value in values.items() if key not in replaced}
     values |= given
-    if all(values.get(key) is None for key in ("dataset", "nodes", "edges")):
+    if all(values.get(key) is None for key in _DATA_NAMES):
         values.setdefault("batch_size", _DEMO_BATCH_SIZE)
 
     def describe(dotted_key: str) -> str:
@@ -281,33 +197,3 @@ def load_job(file: Path | None, flags: Mapping[str, Any]) -> Job:
         return f"{file}: {dotted_key}" if key else str(file or "The job")
 
     return validate(Job, values, describe)
-
-
-def _is_data_folder(folder: Path) -> bool:
-    """A folder that merely has a public set's name, such as that set's download, does not hide the name."""
-    return (folder / "meta.yaml").is_file() or not re.fullmatch(_NAMED_SETS, folder.name.lower())
-
-
-def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
-    def absolute(key: str, path: object) -> Path:
-        text = str(path).strip()
-        if not text or "\0" in text:
-            raise InputError(f"The path for {key} is empty or not a path. Give one, or leave {key} out.")
-        return (folder / (Path(text).expanduser() if text.startswith("~/") else text)).absolute()
-
-    anchored = dict(values)
-    for key, value in values.items():
-        if key == "features" and isinstance(names := _names(value), list | Path):
-            listed = names if isinstance(names, list) else [names]
-            anchored[key] = [str(absolute(key, n)) if str(n).lower().endswith(".npy") else n for n in listed]
-        if not isinstance(value, str | Path):
-            continue
-        names_a_file = key == "dataset" and ("/" in str(value) or absolute(key, value).is_file())
-        names_a_folder = (
-            key == "dataset" and absolute(key, value).is_dir() and _is_data_folder(absolute(key, value))
-        )
-        is_imported = re.fullmatch(r"torch_geometric(\.\w+)*(?<!\.py):\w+", str(value).strip())
-        names_a_model_file = key == "model" and ":" in str(value) and not is_imported
-        if key in _PATH_KEYS or names_a_model_file or names_a_file or names_a_folder:
-            anchored[key] = str(absolute(key, value))
-    return anchored

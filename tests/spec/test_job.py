@@ -70,3 +70,20 @@ def test_refusals(load, text, words):
     with pytest.raises(InputError) as refusal:
         load(text)
     assert words in str(refusal.value)
+
+
+def test_data_and_models_that_are_paths_count_from_the_job_file(tmp_path):
+    (tmp_path / "graph").mkdir()
+    (tmp_path / "cora").mkdir()
+
+    def loaded(text, **flags):
+        (tmp_path / "job.yaml").write_text(text)
+        return load_job(tmp_path / "job.yaml", flags)
+
+    job = loaded("dataset: graph\nfeatures: a, rows.npy\nmodel: gcn\nmodel_arg: {heads: 4}")
+    assert (job.dataset, job.features) == (str(tmp_path / "graph"), ["a", str(tmp_path / "rows.npy")])
+    assert (job.model, job.model_arg) == ("gcn", ["heads=4"])
+    job = loaded("dataset: cora\nmodel: torch_geometric.nn.models:GAT")
+    assert (job.dataset, job.model) == ("cora", "torch_geometric.nn.models:GAT")
+    assert loaded("dataset: cora", nodes="n.csv").dataset is None
+    assert loaded("nodes: n.csv\nedges: e.csv", dataset="cora").edges is None

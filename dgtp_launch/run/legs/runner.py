@@ -127,10 +127,8 @@ class LegRunner:
         most = self.site.setup.job.max_restarts
         self.signals.check()
         if self.restarts == most:
-            fault.args = (
-                str(fault)
-                + (f" The {most} restarts that --max-restarts allows are used up." if most else ""),
-            )
+            used_up = f" The {most} restarts that --max-restarts allows are used up." if most else ""
+            fault.args = (f"{fault}{used_up}",)
             raise fault
         self.restarts += 1
         self.mark("restart", str(fault))

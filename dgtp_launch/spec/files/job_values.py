@@ -1,0 +1,99 @@
+"""The settings of a job that can be written in several ways, and how each is read."""
+
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from dgtp_launch.spec.errors import suggestion
+from dgtp_launch.spec.files.units import parse_size
+from dgtp_launch.spec.files.yamlfile import AnyCase
+from dgtp_launch.spec.model import BUILT_IN_MODELS
+
+METRICS = ("accuracy", "f1-micro", "f1-macro", "auc", "r2", "rmse", "mae", "mrr")
+
+
+def _numbers(value: Any) -> Any:
+    return re.split(r"[,\s]+", str(value).strip()) if isinstance(value, str | int | float) else value
+
+
+def split_names(value: Any) -> Any:
+    return [name for name in value.split(",") if name.strip()] if isinstance(value, str) else value
+
+
+def _three_shares(shares: list[float]) -> list[float]:
+    if len(shares) != 3 or shares[0] <= 0 or min(shares) < 0 or sum(shares) > 1 + 1e-6:
+        raise ValueError("is not three shares that add up to 1 at most. Write, for example, 0.6,0.2,0.2.")
+    return shares
+
+
+def _cache_setting(value: Any) -> str:
+    text = str(value).strip().lower()
+    if text in ("off", "0", "false"):
+        return "off"
+    if text != "auto":
+        try:
+            parse_size(text)
+        except ValueError as error:
+            raise ValueError(f"{error} Or write auto or off.") from None
+    return text
+
+
+def _model_reference(value: Any) -> str | None:
+    text = str(value).strip()
+    if text.lower() in BUILT_IN_MODELS:
+        return None if text.lower() == "sage" else text.lower()
+    file, _, name = text.rpartition(":")
+    if not file or not name.isidentifier():
+        raise ValueError(
+            f"does not name a class. Write FILE.py:NAME, or one of {', '.join(BUILT_IN_MODELS)}."
+        )
+    return f"{file}:{name}"
+
+
+def _model_arguments(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return [f"{key}={each if isinstance(each, str) else repr(each)}" for key, each in value.items()]
+    return [value] if isinstance(value, str) else value
+
+
+def _model_argument(text: str) -> str:
+    key, equals, _ = text.partition("=")
+    if not equals or not key.strip().replace("-", "_").isidentifier():
+        raise ValueError("is not KEY=VALUE. Write, for example, num_heads=4.")
+    return text
+
+
+def _metric(text: str) -> str:
+    if text not in METRICS and not re.fullmatch(r"hits@[1-9]\d{0,8}", text):
+        raise ValueError(f"is not a metric. {suggestion(text, [*METRICS, 'hits@10'])}")
+    return text
+
+
+def _count_or_auto(value: Any) -> int | str:
+    if (text := str(value).strip().lower()) == "auto":
+        return text
+    if not re.fullmatch(r"\+?0*[1-9]\d{0,8}(\.0*)?", text):
+        raise ValueError("is not valid. Write a count from 1 up, or auto.")
+    return int(float(text))
+
+
+def _draws_some(fanout: int) -> int:
+    if fanout == 0:
+        raise ValueError("draws no neighbour. Write a count from 1 up, or -1 for all.")
+    return fanout
+
+
+Fanout = Annotated[
+    list[Annotated[int, Field(ge=-1, le=2**31 - 1), AfterValidator(_draws_some)]], BeforeValidator(_numbers)
+]
+Names = Annotated[list[str], BeforeValidator(split_names)]
+Shares = Annotated[list[float], BeforeValidator(_numbers), AfterValidator(_three_shares)]
+ModelArguments = Annotated[
+    list[Annotated[str, AfterValidator(_model_argument)]], BeforeValidator(_model_arguments)
+]
+CacheSetting = Annotated[str, BeforeValidator(_cache_setting)]
+CountOrAuto = Annotated[int | Literal["auto"], BeforeValidator(_count_or_auto)]
+MetricName = Annotated[str, AnyCase, AfterValidator(_metric)]
+ModelReference = Annotated[str | None, BeforeValidator(_model_reference)]
