@@ -15,7 +15,7 @@ from pathlib import Path
 
 import psutil
 
-from dgtp_launch.run.checkpoints import load_checkpoint
+from dgtp_launch.run.checkpoints import load_checkpoint, load_history
 from dgtp_launch.spec.progress import Progress
 from tests.faults import assert_only_sessions_left, latest, stalling, texts
 from tests.running import Launcher, assert_clean, cli, on, records, summary_of, train, write_graph
@@ -34,7 +34,8 @@ class Strict(Progress):
 
 
 def saved_updates(out: Path) -> int:
-    checkpoint = load_checkpoint(out / "checkpoints", [], Strict())
+    history = load_history(out / "checkpoints")
+    checkpoint = load_checkpoint(out / "checkpoints", history.tensors if history else [], Strict())
     return checkpoint.history.updates if checkpoint else 0
 
 

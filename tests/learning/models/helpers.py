@@ -66,7 +66,7 @@ class Graph:
             counts = np.concatenate([np.zeros(expanded, int), counts])
             expanded = len(nodes) if traits.expands_once else 0
             layer, nodes = LayerBuilder(NODES).extend(nodes, counts, self.indices[edges])
-            blocks.insert(0, Block(*map(torch.from_numpy, layer)))
+            blocks.insert(0, Block(torch.from_numpy(layer.indptr), torch.from_numpy(layer.indices)))
         return Inputs(self.rows[nodes], blocks, nodes, key, self._arrays(traits, nodes))
 
     @torch.no_grad()
