@@ -14,8 +14,8 @@ def row_bytes(summary, kind, key="bytes_per_iteration"):
 @pytest.mark.root
 def test_fewer_bytes_cross_as_planned_and_the_losses_are_the_same(tmp_path, data_dir, two_hosts):
     job = ["--dataset", "synthetic:products@0.005", "--data-dir", data_dir, "--epochs", 2, "--hidden", 16]
-    job += ["--batch-size", 12, "--fanout", "5,5", "--profile-iterations", 4, "--skip-test"]
-    job += ["--placement", "random", "--cache", "off"]
+    job += ["--batch-size", 12, "--fanout", "10,10", "--profile-iterations", 4, "--skip-test"]
+    job += ["--placement", "random", "--cache", "off", "--no-balance"]
     plain = train(tmp_path / "a", *on(two_hosts), *job, "--no-compress")
     packed = train(tmp_path / "b", *on(two_hosts), *job)
 

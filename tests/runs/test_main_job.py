@@ -19,7 +19,7 @@ def test_public_graphs_reach_their_accuracy(tmp_path, four_hosts, graphs, name, 
 
     profile, plan = (json.loads((tmp_path / "run" / f).read_text()) for f in ("profile.json", "plan.json"))
     assert len(profile["tasks"]["worker-0"]["seconds"]) == 50
-    assert plan["placement"] != profile["placement"]
+    assert plan["prediction"]["seconds_per_iteration"] < plan["colocated_seconds_per_iteration"]
     assert summary["placement"] == {task: plan["hosts"][host] for task, host in plan["placement"].items()}
     assert set(summary["shaping"].values()) == {"tc"}
     assert summary["test_accuracy"] >= least
