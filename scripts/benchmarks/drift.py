@@ -17,7 +17,7 @@ from tests.running import Launcher, on, records
 from tests.testbed import Testbed, testbed
 
 FAST, SLOW = "500mbit", "20mbit"
-WINDOW_SECONDS = 20
+WARM_UP_ITERATIONS = 3
 
 
 def iteration_times(launcher: Launcher) -> list[float]:
@@ -30,12 +30,12 @@ def watch(launcher: Launcher, seconds: float) -> None:
 
 
 def pace(launcher: Launcher) -> float:
-    """Seconds per iteration from now on, validation and checkpoints included."""
-    before = len(iteration_times(launcher))
-    watch(launcher, WINDOW_SECONDS)
-    launcher.wait_for(lambda: len(iteration_times(launcher)) > before + 1)
-    times = iteration_times(launcher)[before:]
-    return (times[-1] - times[0]) / (len(times) - 1)
+    """Seconds per iteration over one whole epoch from now on, so with exactly one validation in it."""
+    before = len(iteration_times(launcher)) + WARM_UP_ITERATIONS
+    length = 1 + max(record["step"] for record in records(launcher.out, "iteration"))
+    while len(times := iteration_times(launcher)) <= before + length:
+        watch(launcher, 0.5)
+    return (times[before + length] - times[before]) / length
 
 
 def stop(launcher: Launcher) -> None:
