@@ -258,6 +258,7 @@ def test_ogbl_citation2_is_ranked_against_its_own_negatives_and_gets_no_old_link
 )
 def test_public_graphs_reach_plain_dgls_scores(tmp_path, graphs, two_hosts, name, task, global_batch, least):
     job = ["--dataset", graphs / f"{name}.npz", "--task", task, "--batch-size", global_batch // 2]
+    job += ["--no-balance"]  # shares follow the machine's timing, and so would the rounding
     summary = train(
         tmp_path / "run", *on(two_hosts), *job, "--hidden", 128, "--fanout", "10,10", "--epochs", 30
     )
