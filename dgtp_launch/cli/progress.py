@@ -28,7 +28,7 @@ class _PlainBar(Bar):
             return
         self._printed = now
         words = [detail]
-        if self._total and done:
+        if self._total and done >= self._total / 100:  # before that, an estimate is mostly start-up
             left = format_seconds((now - self._started) * max(self._total / done - 1, 0))
             words = [f"{done / self._total:.0%}", detail, f"{left} left"]
         self._progress.note(f"{self._label}: {', '.join(filter(None, words))}")
