@@ -1,3 +1,4 @@
+import sys
 import tempfile
 
 import pytest
@@ -119,6 +120,7 @@ class Own(MessagePassing):
     spec = net(text, "Own", layers=1)
     (tmp_path / "net.py").unlink()
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setattr(sys, "dont_write_bytecode", False)
     graph, (model, traits) = Graph(), tried(spec)
     sources, targets = graph.edge_index
     expected = torch.zeros(NODES, CLASSES).index_add(0, targets, 2 * model.module.lin(graph.rows)[sources])

@@ -67,10 +67,12 @@ def import_model(code: ModelCode) -> ModuleType:
 @contextmanager
 def removing_generated_files() -> Iterator[None]:
     """PyG writes a module to the temporary folder for each kind of layer, and never removes it."""
-    before = set(sys.modules)
+    before, wrote_none = set(sys.modules), sys.dont_write_bytecode
+    sys.dont_write_bytecode = True  # or importing it would leave a __pycache__ there too
     try:
         yield
     finally:
+        sys.dont_write_bytecode = wrote_none
         for name in sys.modules.keys() - before:
             file = Path(getattr(getattr(sys.modules[name], "__spec__", None), "origin", None) or "")
             if file.name.startswith(f"{name}_") and file.parent == Path(tempfile.gettempdir()):
