@@ -34,7 +34,6 @@ from dgtp_launch.spec.control.requests import (
     AgentBroken,
 )
 from dgtp_launch.spec.control.wire import Wire
-from dgtp_launch.spec.errors import RunError
 from dgtp_launch.spec.leg import Leg, row_dtype
 from dgtp_launch.tasks.batches.cache import create_cache
 
@@ -165,8 +164,7 @@ class Children:
     def stop(self) -> None:
         self._stop_rates()
         children, self._children = self._children, {}
-        if not self.zygote.kill_tasks(60):
-            raise RunError("the tasks did not end when killed. Check the host's disks and GPUs.")
+        self.zygote.kill_tasks(60)
         for child in children.values():
             child.close()
 

@@ -97,13 +97,12 @@ class Zygote:
         assert isinstance(reply, Reply)
         return reply
 
-    def kill_tasks(self, seconds: float) -> bool:
-        """True once they have all ended. A host on which they do not end in time is lost."""
+    def kill_tasks(self, seconds: float) -> None:
+        """Returns once they have all ended. A host on which they do not end in time is lost."""
         self._killed.clear()
         self._order({"kill": True})
         if not self._killed.wait(seconds):
             raise ZygoteLostError("the tasks did not end when killed. Check the host's disks and GPUs.")
-        return True
 
     def close(self) -> None:
         """Returns when the zygote and all its tasks have gone."""

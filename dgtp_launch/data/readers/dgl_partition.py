@@ -92,10 +92,6 @@ class PartReader:
         return reading_of(*shape, self._targets, self._members, encoding, _NO_FLAGS, self._account)
 
 
-def read_parts(config: DglConfig) -> Iterator[Part]:
-    return iter(PartReader(config))
-
-
 def _account(config: DglConfig) -> Account:
     return Account([f"Edges: as they are in the {len(config.parts)} parts of {config.path.name}."])
 

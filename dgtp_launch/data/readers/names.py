@@ -6,7 +6,6 @@ from fnmatch import fnmatchcase
 from itertools import islice
 
 from dgtp_launch.spec.data.dataset import SPLITS, Split
-from dgtp_launch.spec.errors import InputError
 
 EDGES = ("edges", "edge_index", "edge_list", "edgelist")
 ADJACENCY = ("adj", "adj_matrix", "adjacency", "a")
@@ -106,10 +105,3 @@ def listed(items: Collection[object], most: int = 8) -> str:
     shown = [str(item)[:40] or '""' for item in islice(items, most)]
     text = ", ".join(item if item.isprintable() else ascii(item) for item in shown) or "none"
     return text + (f" and {len(items) - most:,} more" if len(items) > most else "")
-
-
-def find_splits(present: Collection[str], origin: object, noun: str) -> dict[Split, str]:
-    """For data that is known to have a train split."""
-    if "train" not in (found := by_split(NODE_SPLIT_FORMS, present)):
-        raise InputError(f"{origin} has no {noun} named train_mask. It has: {listed(present)}. Add it.")
-    return found
