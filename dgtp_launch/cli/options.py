@@ -21,6 +21,8 @@ _METAVARS = {
     "features": "A,B,feat_*",
     "ignore": "A,B",
     "split": "X,X,X",
+    "target": "TYPE",
+    "embed": "TYPE,TYPE|all",
     "out": "DIR",
     "data_dir": "DIR",
     "plan": "PLAN.json",

@@ -56,7 +56,7 @@ class LegShaper:
         for pair in self._remote:
             for task in pair.tasks:
                 local_port, remote_address, remote_port = sockets[task][pair.id]
-                urgent = self._leg.job.priority and pair.purpose in ("sampling", "sync")
+                urgent = self._leg.job.priority and pair.purpose in ("sampling", "sync", "embeddings")
                 rates = guaranteed[pair.id, task], guaranteed[pair.id, pair.peer_of(task)]
                 connection = Connection(pair.id, local_port, remote_address, remote_port, urgent, *rates)
                 connections[self._leg.placement[task]].append(asdict(connection))

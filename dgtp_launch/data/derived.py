@@ -7,7 +7,6 @@ import shutil
 import tempfile
 from contextlib import suppress
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
@@ -16,9 +15,9 @@ from dgtp_launch.data.arrays import edge_chunks, map_array, write_array
 from dgtp_launch.data.graph import index_type
 from dgtp_launch.data.room import explaining_disk_errors
 from dgtp_launch.spec.data.partition import ArrayFile, Partition
+from dgtp_launch.spec.model import NodeArray
 from dgtp_launch.spec.progress import Progress
 
-NodeArray = Literal["ranks", "degrees"]
 _RECORD = "file.json"
 
 
@@ -27,6 +26,7 @@ def node_array(partition: Partition, folder: Path, name: NodeArray) -> tuple[Pat
 
     ranks       each node's place among the user's sorted ids: the id itself where those are 0 to N - 1
     degrees     int32 in-degrees in the stored edges, without self-loops
+    types       each node's type
     """
     with explaining_disk_errors(folder):
         try:
@@ -84,4 +84,10 @@ def _degrees(partition: Partition, folder: Path) -> np.ndarray:
     return degrees
 
 
-_MAKERS = {"ranks": _ranks, "degrees": _degrees}
+def _types(partition: Partition, folder: Path) -> np.ndarray:
+    count = len(partition.types.node_types)
+    each_part = np.arange(count, dtype=np.uint8 if count <= 256 else np.int32)
+    return np.repeat(np.tile(each_part, partition.parts), np.diff(partition.ranges))
+
+
+_MAKERS = {"ranks": _ranks, "degrees": _degrees, "types": _types}

@@ -6,6 +6,7 @@ from functools import cached_property
 
 from dgtp_launch.learning.objectives import OBJECTIVES, Objective
 from dgtp_launch.run.inputs.data import RunData
+from dgtp_launch.run.inputs.embedded import learned_widths
 from dgtp_launch.spec.data.dataset import SPLITS
 from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.errors import InputError
@@ -49,8 +50,8 @@ class Setup:
             code=self.code,
             arguments=job.model_arg,
             task=job.task,
-            nodes=self.partition.nodes,
-            in_width=self.partition.feature_width,
+            types=self.partition.types,
+            learned_widths=learned_widths(job, self.partition.types),
             hidden=job.hidden,
             out_width=self.objective.output_width,
             two_classes=self.objective.two_classes,

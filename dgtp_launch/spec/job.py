@@ -29,7 +29,8 @@ from dgtp_launch.spec.planning.plan import PlacementStrategy, SearchMethod
 
 _DEMO_BATCH_SIZE = 64
 _DATA_NAMES = {"dataset", "nodes", "edges"}
-DATA_KEYS = [key for key in DataOptions.model_fields if key != "for_prediction"]
+_NO_FLAGS = ("edge_data", "trained_types", "for_prediction")
+DATA_KEYS = [key for key in DataOptions.model_fields if key not in _NO_FLAGS]
 PREDICTION_KEYS = [
     *(key for key in DATA_KEYS if key != "task"),
     *("hosts", "ssh_config", "data_dir", "parts", "stores", "device", "evaluation"),
@@ -67,7 +68,7 @@ class Job(UserModel):
     data_dir: Path | None = Field(None, description="Where data sets and partitions are kept.")
 
     nodes: Path | None = Field(None, description="A table of nodes, in place of --dataset.")
-    edges: Path | None = Field(None, description="A table of edges, with --nodes.")
+    edges: Path | None = Field(None, description="A table of edges, with --nodes or alone.")
     label: str | None = Field(None, min_length=1, description="The column or array to predict.")
     features: Names = Field([], description="The columns to learn from, or a .npy matrix.")
     ignore: Names = Field([], description="Columns to leave out.")
@@ -75,6 +76,9 @@ class Job(UserModel):
     self_loops: bool = Field(False, description="Give every node an edge to itself.")
     directed: bool = Field(False, description="Count edges from .npz and tables one way only.")
     task: Annotated[TaskKind, AnyCase] = Field("classify", description="classify, regress or link.")
+    target: str | None = Field(
+        None, min_length=1, description="The node or edge type to predict, in a heterogeneous graph."
+    )
 
     workers: int | None = Field(None, ge=1, description="Default: one per GPU, else one per host.")
     samplers_per_worker: int = Field(2, ge=1, description="Samplers that feed each worker.")
@@ -97,7 +101,10 @@ class Job(UserModel):
         [5, 10, 15], min_length=1, max_length=16, description="Neighbours per layer, input first."
     )
     hidden: int = Field(256, ge=1, le=65536, description="Width of the hidden layers.")
+    embed: Names = Field([], description="Node types, or all, that learn embeddings beside their features.")
+    embedding_width: int | None = Field(None, ge=1, le=65536, description="Default: --hidden, up to 128.")
     lr: float = Field(0.001, gt=0, description="The learning rate.")
+    embedding_lr: float | None = Field(None, gt=0, description="That of learned embeddings. Default: --lr.")
     optimizer: Annotated[Literal["adam", "adamw", "sgd"], AnyCase] = Field("adam", description="As in torch.")
     weight_decay: float | None = Field(None, ge=0, description="Default: 0, or 0.01 for adamw.")
     lr_schedule: Annotated[Literal["constant", "cosine"], AnyCase] = Field(
@@ -153,7 +160,7 @@ class Job(UserModel):
 
     @property
     def data(self) -> DataOptions:
-        return DataOptions(**self.model_dump(include=set(DATA_KEYS)))
+        return DataOptions(**self.model_dump(include=set(DATA_KEYS)), edge_data=not self.built_in_model)
 
     @property
     def built_in_model(self) -> str | None:
@@ -163,7 +170,7 @@ class Job(UserModel):
         """Covers the settings that decide a profile's times and volumes."""
         keys = {"batch_size", "fanout", "hidden", "train_nodes", "wire_dtype"}
         # At their defaults these are left out, so that files from before they existed stay valid.
-        later_keys = {"compress", "sums", "task", "negatives", "model_arg"}
+        later_keys = {"compress", "sums", "task", "negatives", "model_arg", "embed", "embedding_width"}
         keys.update(self.model_dump(include=later_keys, exclude_defaults=True))
         name = self.model and self.model.rpartition(":")[2]
         content = json.dumps([self.model_dump(include=keys), name, model_source], sort_keys=True)

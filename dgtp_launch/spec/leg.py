@@ -112,7 +112,7 @@ class Leg(BaseModel):
     @cached_property
     def pairs(self) -> list[Pair]:
         working = {task: host for task, host in self.placement.items() if task not in self.resting}
-        return pairs_among(self.shape, working, predictors_sample=self.inference != "layers")
+        return pairs_among(self.shape, working, self.inference != "layers", self.model.embedding_width > 0)
 
     def pairs_of(self, task: str) -> list[Pair]:
         return [pair for pair in self.pairs if task in pair.tasks]

@@ -8,10 +8,11 @@ import numpy as np
 from pydantic import BaseModel
 
 from dgtp_launch.spec.data.dataset import TaskKind
+from dgtp_launch.spec.data.types import GraphTypes
 
 # Each is that class in learning/models/NAME.py. They are named as text, since reading a job imports no torch.
 BUILT_IN_MODELS = {"sage": "GraphSage", "gcn": "Gcn", "gat": "Gat"}
-NodeArray = Literal["ranks", "degrees"]
+NodeArray = Literal["ranks", "degrees", "types"]
 Summands = Literal["plain", "by_degree"]
 # The names in a model's state: the vector of trained parameters, and the prefix of every other tensor.
 PARAMETERS, BUFFER = "parameters", "buffer/"
@@ -60,8 +61,9 @@ class ModelSpec(BaseModel, frozen=True):
     arguments: list[str]
     """Each KEY=VALUE of --model-arg."""
     task: TaskKind
-    nodes: int
-    in_width: int
+    types: GraphTypes
+    learned_widths: list[int]
+    """For each node type, the width of the learned embedding that follows its features: 0, or one for all."""
     hidden: int
     out_width: int
     two_classes: bool
@@ -69,6 +71,23 @@ class ModelSpec(BaseModel, frozen=True):
     layers: int
     dropout: float
     seed: int
+
+    @property
+    def nodes(self) -> int:
+        return sum(each.nodes for each in self.types.node_types)
+
+    @property
+    def in_widths(self) -> list[int]:
+        """Of each node type's input rows."""
+        return [a + b for a, b in zip(self.types.feature_widths, self.learned_widths, strict=True)]
+
+    @property
+    def in_width(self) -> int:
+        return max(self.in_widths)
+
+    @property
+    def embedding_width(self) -> int:
+        return max(self.learned_widths)
 
 
 class TensorInfo(BaseModel, frozen=True):
@@ -87,6 +106,8 @@ class ModelTraits(BaseModel, frozen=True):
     """Whether a node gets neighbours only at the hop that first reaches it, as in PyG's NeighborLoader."""
     node_arrays: list[NodeArray] = []
     """What it wants in `Inputs.node_arrays`."""
+    edge_data: bool = False
+    """Whether it wants `Block.edge_data`."""
     layerwise: bool = False
     """Whether it has `message` and `combine`."""
     summands: Summands | None = None

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from dgtp_launch.spec.shape import FlowKind, JobShape, Placement, Task
 
-Purpose = Literal["sampling", "features", "batch", "sync", "halo"]
+Purpose = Literal["sampling", "features", "batch", "sync", "embeddings", "halo"]
 
 # What each connection carries from its first task to its second, and back.
 _CARRIES: dict[Purpose, tuple[FlowKind, FlowKind]] = {
@@ -13,6 +13,7 @@ _CARRIES: dict[Purpose, tuple[FlowKind, FlowKind]] = {
     "features": ("requests", "features"),
     "batch": ("batch", "requests"),
     "sync": ("gradients", "parameters"),
+    "embeddings": ("embedding_gradients", "embeddings"),
     "halo": ("features", "features"),
 }
 
@@ -31,7 +32,7 @@ class Pair(NamedTuple):
         return _CARRIES[self.purpose][self.tasks.index(task)]
 
 
-def pairs_among(shape: JobShape, placement: Placement, predictors_sample: bool) -> list[Pair]:
+def pairs_among(shape: JobShape, placement: Placement, predictors_sample: bool, embeds: bool) -> list[Pair]:
     """Sampling has its own connection, so that it never queues behind features."""
 
     def placed(*tasks: Task) -> list[Task]:
@@ -48,5 +49,6 @@ def pairs_among(shape: JobShape, placement: Placement, predictors_sample: bool) 
             found.append(("batch", asker, shape.worker_of(asker)))
     for worker in placed(*shape.tasks("worker")):
         found += [("sync", worker, server) for server in shape.tasks("ps")]
+        found += [("embeddings", worker, store) for store in shape.tasks("store") if embeds]
     found += [("halo", a, b) for a, b in itertools.combinations(predictors, 2)]
     return [Pair(index, purpose, (a.name, b.name)) for index, (purpose, a, b) in enumerate(found)]

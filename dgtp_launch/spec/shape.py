@@ -10,7 +10,17 @@ ROLES: tuple[Role, ...] = ("store", "sampler", "worker", "ps")
 
 # requests: node ids, sampler to store. neighbours and features: store to sampler.
 # batch: sampler to worker. gradients: worker to parameter server. parameters: back again.
-FlowKind = Literal["requests", "neighbours", "features", "batch", "gradients", "parameters"]
+# embeddings: learned rows, store to worker. embedding_gradients: back again, with the next batch's ids.
+FlowKind = Literal[
+    "requests",
+    "neighbours",
+    "features",
+    "batch",
+    "gradients",
+    "parameters",
+    "embeddings",
+    "embedding_gradients",
+]
 
 # Task name to the index of its host.
 Placement = dict[str, int]

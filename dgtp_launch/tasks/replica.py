@@ -91,5 +91,5 @@ class Replica:
             seed_generators(derive_key(key, self._context.task.number))
         blocks = [Block(*layer_parts(tensors, depth)) for depth in range(len(batch.layers))]
         node_arrays: dict[str, Tensor] = {name: tensors[name] for name in leg.traits.node_arrays}
-        outputs = self.model.outputs(Inputs(tensors[ROWS].float(), blocks, batch.nodes, key, node_arrays))
+        outputs = self.model.outputs(Inputs([tensors[ROWS].float()], blocks, batch.nodes, key, node_arrays))
         return outputs, {name: tensors[name] for name in batch.targets}

@@ -12,6 +12,7 @@ from dgtp_launch.data.graph import count_classes, index_type
 from dgtp_launch.data.partitioning.parts import Part
 from dgtp_launch.spec.data.dataset import SPLITS
 from dgtp_launch.spec.data.partition import PART_ARRAYS, ArrayFile, Partition
+from dgtp_launch.spec.data.types import GraphTypes
 from dgtp_launch.spec.progress import Bar
 
 
@@ -57,6 +58,8 @@ def write_arrays(
         multilabel=part.labels.ndim == 2 and part.labels.dtype.kind != "f",
         split_sizes={split: len(whole[f"{split}_{'edges' if links else 'ids'}"]) for split in SPLITS},
         files=files,
+        types=GraphTypes.plain(boundaries[-1], edges, part.features.shape[1]),
+        ranges=boundaries,
     )
 
 

@@ -19,14 +19,21 @@ class Block(NamedTuple):
 
     Only in a first block, for a model with `summands`. Such a row has `degrees` 0, and lacks the target.
     """
+    relations: Tensor | None = None
+    """Each edge's, in an integer type, ascending for each target. None where the graph has only one."""
+    edge_data: Tensor | None = None
+    """[edges, width] `float32`, laid out by the relation's `fields`. Only if the traits ask."""
 
 
 @dataclass(frozen=True)
 class Inputs:
     """One batch on the worker's device. The targets of each block are the first of its sources."""
 
-    rows: Tensor
-    """The `float32` features of the first block's sources."""
+    rows: list[Tensor]
+    """For each node type, the `float32` input rows of the first block's sources of that type, in their order.
+
+    Learned embeddings are their last columns. Such rows take a gradient, so they must stay in the graph.
+    """
     blocks: list[Block]
     """Input layer first. For a model that expands each node once, no edge is in two of them."""
     nodes: np.ndarray
@@ -34,7 +41,7 @@ class Inputs:
     key: int
     """The step's key."""
     node_arrays: dict[str, Tensor] = field(default_factory=dict)
-    """For each of `rows`, as far as the traits ask: the user's `ranks`, and the graph's in-`degrees`."""
+    """For each source, if the traits ask: its `ranks` among its type's ids, in-`degrees` and `types`."""
 
 
 class Model(ABC):
@@ -46,12 +53,20 @@ class Model(ABC):
     def outputs(self, inputs: Inputs) -> Tensor:
         """[targets of the last block, out_width]"""
 
-    def decode(self, sources: Tensor, destinations: Tensor) -> Tensor:
-        """One logit for each pair of outputs."""
+    def decode(self, sources: Tensor, destinations: Tensor, relations: Tensor | None = None) -> Tensor:
+        """One logit for each pair of outputs. `relations` is given wherever the graph has several."""
         return (sources * destinations).sum(1)
 
+    def decode_all(self, sources: Tensor, destinations: Tensor, relation: int | None = None) -> Tensor:
+        """[sources, destinations]: the logit of every pair."""
+        return sources @ destinations.T
+
     def message(self, depth: int, rows: Tensor, node_arrays: dict[str, Tensor]) -> Tensor:
-        """For inference layer by layer: the row that each of these nodes sends to its neighbours' owners."""
+        """For inference layer by layer: the row that each of these nodes sends to its neighbours' owners.
+
+        Here and in `combine`, all of `rows` are of one node type, and there is at least one unless the part
+        is empty. Every type's results must have the same width.
+        """
         raise NotImplementedError
 
     def combine(

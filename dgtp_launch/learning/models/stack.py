@@ -73,7 +73,7 @@ class BuiltInModel(Model):
 
     def outputs(self, inputs: Inputs) -> Tensor:
         arrays = self._wanted(inputs.node_arrays)
-        return self.module(inputs.blocks, inputs.rows, inputs.nodes, inputs.key, **arrays)
+        return self.module(inputs.blocks, inputs.rows[0], inputs.nodes, inputs.key, **arrays)
 
     def message(self, depth: int, rows: Tensor, node_arrays: dict[str, Tensor]) -> Tensor:
         return self.module.layer(depth).message(rows, **self._wanted(node_arrays))

@@ -11,7 +11,10 @@ from dgtp_launch.spec.files.stored import load
 from dgtp_launch.spec.job import Job, flag_name, load_job
 from dgtp_launch.spec.planning.plan import Plan
 
-_FIXED_BY_CHECKPOINT = ("hidden", "model", "model_arg", "task", "optimizer", "metric", "out")
+_FIXED_BY_CHECKPOINT = (
+    *("hidden", "model", "model_arg", "embed", "embedding_width"),
+    *("task", "target", "optimizer", "metric", "out"),
+)
 
 
 def check_inputs(job: Job) -> None:

@@ -58,6 +58,8 @@ def _flows(recording: Recording, length: int, warm_up: int) -> list[FlowProfile]
     for worker in shape.tasks("worker"):
         for server in shape.tasks("ps"):
             flows += [flow("gradients", worker, server), flow("parameters", server, worker)]
+        for store in shape.tasks("store") if recording.leg.model.embedding_width else ():
+            flows += [flow("embedding_gradients", worker, store), flow("embeddings", store, worker)]
     return flows
 
 

@@ -5,6 +5,8 @@ from typing import Literal
 
 from pydantic import BaseModel
 
+from dgtp_launch.spec.data.types import GraphTypes
+
 Split = Literal["train", "valid", "test"]
 SPLITS: tuple[Split, ...] = ("train", "valid", "test")
 TaskKind = Literal["classify", "regress", "link"]
@@ -27,6 +29,8 @@ class Encoding(BaseModel, frozen=True):
 
     sources: list[FeatureSource] = []
     """In the order of the features. Empty where there was nothing to choose, or it was not recorded."""
+    by_type: dict[str, list[FeatureSource]] = {}
+    """The same for each node type of a heterogeneous graph."""
 
 
 class Reading(BaseModel, frozen=True):
@@ -48,6 +52,8 @@ class Reading(BaseModel, frozen=True):
     target_names: list[str] = []
     """The columns of a regression or of a multi-label target, where they have names."""
     encoding: Encoding = Encoding()
+    types: GraphTypes | None = None
+    """None where it was not recorded, which it always is for more than one type."""
 
 
 class DataOptions(BaseModel, frozen=True):
@@ -64,6 +70,11 @@ class DataOptions(BaseModel, frozen=True):
     self_loops: bool = False
     directed: bool = False
     task: TaskKind = "classify"
+    target: str | None = None
+    edge_data: bool = False
+    """Whether to read the edges' weights and features, which only a user's model can take."""
+    trained_types: GraphTypes | None = None
+    """With `for_prediction`: the model's types, relations and edge fields, which must be numbered alike."""
     for_prediction: Encoding | None = None
     """Read the features as they were read for training, and every edge. Labels and splits are left out."""
 

@@ -1,10 +1,14 @@
 """A partitioned graph in the form that hosts map into memory.
 
-Nodes are numbered so that each part owns one range. Beside `partition.json` lie .npy files:
+Nodes are numbered so that each part owns one range, and each node type one range within that. Beside
+`partition.json` lie .npy files:
 
     part<i>/indptr      [owned + 1]     where each owned node's in-neighbours start in `indices`
     part<i>/indices     [edges]         in-neighbours, by their number in the whole graph
-    part<i>/features    [owned, width]  in their stored type
+    part<i>/relations   [edges]         uint8 or uint16, ascending for each node; only if there are several
+    part<i>/edge_data   [edges, width]  float32; only if some relation has fields
+    part<i>/features    [owned, width]  of the first node type, in their stored type; the width may be 0
+    part<i>/features<t> [owned, width]  of node type t, from 1 up
     <split>_ids         [count]         ascending, for train, valid and test
     <split>_labels      [count] int32; [count, classes] uint8 if multi-label; [count, targets] float64
     original_ids        [nodes]         the user's own id of each node; stays on the launcher
@@ -15,17 +19,29 @@ For links, these take the place of ids and labels. No held-out edge is in `indic
     <split>_negatives   [any, 2]        for valid and test: pairs that are no edge; or else
     <split>_rivals      [count, K]      for each edge, the wrong destinations that it is ranked against
 
+Where there are several relations, edges and negatives have theirs as a third column. An edge is listed in its
+relation's direction, and only that relation and its reverse lack a held-out one.
+
 A partition that is made for prediction has every edge, and its splits' arrays are empty.
 
 Ids are int32 where all of them fit, and int64 otherwise. So are a part's offsets, whatever the ids' type.
 """
 
-from pydantic import BaseModel
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, model_validator
 
 from dgtp_launch.spec.data.dataset import SPLITS, Reading, Split, TaskKind
+from dgtp_launch.spec.data.types import GraphTypes
 from dgtp_launch.spec.files.stored import Stored
 
 PART_ARRAYS = ("indptr", "indices", "features")
+"""Those that every part has."""
+
+
+def features_name(part: int, node_type: int) -> str:
+    return f"part{part}/features{node_type or ''}"
 
 
 class ArrayFile(BaseModel, frozen=True):
@@ -38,7 +54,7 @@ class Partition(Stored):
     name: str
     """A short name for the data set, safe as a file name."""
     digest: str
-    """Changes whenever any array does."""
+    """Changes whenever any array does, except the edges' data."""
     generated: bool = False
     ogb_name: str | None = None
     task: TaskKind = "classify"
@@ -55,6 +71,7 @@ class Partition(Stored):
     """Part i owns the nodes from `boundaries[i]` up to `boundaries[i + 1]`."""
     edges: int
     feature_width: int
+    """The widest node type's."""
     feature_dtype: str
     classes: int
     """Classes, columns of a multi-label target, or targets of a regression. 0 without labels."""
@@ -63,6 +80,17 @@ class Partition(Stored):
     """Counts of nodes, or of edges for links."""
     files: dict[str, ArrayFile]
     """By array name: the path without `.npy`."""
+    types: GraphTypes
+    ranges: list[int]
+    """With T node types, part i's nodes of type t start at `ranges[i * T + t]`. The last is the total."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _of_one_type_unless_told(cls, values: Any) -> Any:
+        if "types" in values:
+            return values
+        types = GraphTypes.plain(values["boundaries"][-1], values["edges"], values["feature_width"])
+        return {**values, "types": types, "ranges": values["boundaries"]}
 
     @property
     def parts(self) -> int:
@@ -72,7 +100,16 @@ class Partition(Stored):
     def nodes(self) -> int:
         return self.boundaries[-1]
 
+    def owned(self, part: int, node_type: int) -> range:
+        first = part * len(self.types.node_types) + node_type
+        return range(*self.ranges[first : first + 2])
+
+    def types_of(self, nodes: np.ndarray) -> np.ndarray:
+        return (np.searchsorted(self.ranges, nodes, "right") - 1) % len(self.types.node_types)
+
+    def own_arrays(self, part: int) -> list[str]:
+        return [name for name in self.files if name.startswith(f"part{part}/")]
+
     def arrays_for(self, part: int) -> list[str]:
         """The arrays that the host of `part` needs."""
-        shared = [name for name in self.files if name.partition("_")[0] in SPLITS]
-        return [f"part{part}/{array}" for array in PART_ARRAYS] + shared
+        return self.own_arrays(part) + [name for name in self.files if name.partition("_")[0] in SPLITS]

@@ -1,6 +1,7 @@
 """data.json: what a run is trained on, as far as resuming it and using its model depend on that."""
 
 from dgtp_launch.spec.data.dataset import Encoding
+from dgtp_launch.spec.data.types import GraphTypes
 from dgtp_launch.spec.files.stored import Stored
 
 
@@ -16,6 +17,8 @@ class TrainingData(Stored):
     """Which arrays its splits have."""
     feature_width: int
     encoding: Encoding = Encoding()
+    types: GraphTypes | None = None
+    """None in a run from before there were types: it has one of each, and no edge data."""
     classes: int
     multilabel: bool = False
     class_labels: list[bool] | list[int] | list[float] | list[str] | None = None

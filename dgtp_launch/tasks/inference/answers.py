@@ -85,15 +85,8 @@ class Answers:
         return halo, torch.from_numpy(table)
 
     def _score_block(self, sources: torch.Tensor, destinations: torch.Tensor) -> torch.Tensor:
-        if not self._context.leg.traits.own_decoder:
-            return sources @ destinations.T
         device = self._replica.device.torch_device
-        sources, destinations = sources.to(device), destinations.to(device)
-        rows = [
-            self._replica.model.decode(source.repeat(len(destinations), 1), destinations)
-            for source in sources
-        ]
-        return torch.stack(rows).float().cpu()
+        return self._replica.model.decode_all(sources.to(device), destinations.to(device)).float().cpu()
 
     def _out_edges(self) -> tuple[np.ndarray, np.ndarray]:
         """`indptr` and destinations of the own nodes' edges. A part stores the edges that come in."""

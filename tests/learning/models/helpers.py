@@ -9,6 +9,7 @@ from dgtp_launch.learning import draws
 from dgtp_launch.learning.models.base import Block, Inputs
 from dgtp_launch.learning.models.build import build_model, try_model
 from dgtp_launch.run.inputs.model_code import read_model_code
+from dgtp_launch.spec.data.types import GraphTypes
 from dgtp_launch.spec.job import load_job
 from dgtp_launch.spec.model import ModelSpec
 from dgtp_launch.tasks.batches.blocks import LayerBuilder
@@ -16,9 +17,10 @@ from dgtp_launch.tasks.batches.blocks import LayerBuilder
 NODES, WIDTH, HIDDEN, CLASSES = 40, 10, 8, 3
 
 
-def spec_for(model, *arguments, **changes):
+def spec_for(model, *arguments, in_width=WIDTH, **changes):
     job = load_job(None, {"model": str(model), "model_arg": list(arguments)})
-    values = {"task": "classify", "nodes": NODES, "in_width": WIDTH, "hidden": HIDDEN, "out_width": CLASSES}
+    values = {"task": "classify", "hidden": HIDDEN, "out_width": CLASSES}
+    values |= {"types": GraphTypes.plain(NODES, 0, in_width), "learned_widths": [0]}
     values |= {"two_classes": False, "layers": 2, "dropout": 0.5, "seed": 3} | changes
     code = read_model_code(job, None)
     return ModelSpec(built_in=job.built_in_model, code=code, arguments=job.model_arg, **values)
@@ -67,7 +69,7 @@ class Graph:
             expanded = len(nodes) if traits.expands_once else 0
             layer, nodes = LayerBuilder(NODES).extend(nodes, counts, self.indices[edges])
             blocks.insert(0, Block(torch.from_numpy(layer.indptr), torch.from_numpy(layer.indices)))
-        return Inputs(self.rows[nodes], blocks, nodes, key, self._arrays(traits, nodes))
+        return Inputs([self.rows[nodes]], blocks, nodes, key, self._arrays(traits, nodes))
 
     @torch.no_grad()
     def by_layers(self, model, traits, layers=2):

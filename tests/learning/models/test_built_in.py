@@ -91,7 +91,7 @@ def test_a_row_that_sums_some_neighbours_stands_for_them(name):
 
     def outputs(rows, degrees, folded=None):
         block = Block(torch.tensor([0, len(rows)]).int(), torch.arange(len(rows)).int(), folded)
-        return model.outputs(Inputs(rows, [block], np.arange(1), 0, {"degrees": degrees}))
+        return model.outputs(Inputs([rows], [block], np.arange(1), 0, {"degrees": degrees}))
 
     summed = torch.cat([rows[:2], weights[None, 2:] @ rows[2:]])
     assert_close(

@@ -20,7 +20,7 @@ def edge_index(block: Block) -> Tensor:
 
 def node_counts(inputs: Inputs) -> list[int]:
     """Of each block's sources, and then of the last one's targets."""
-    return [len(inputs.rows), *(len(block.indptr) - 1 for block in inputs.blocks)]
+    return [sum(map(len, inputs.rows)), *(len(block.indptr) - 1 for block in inputs.blocks)]
 
 
 def is_from(module: nn.Module, library: str) -> bool:

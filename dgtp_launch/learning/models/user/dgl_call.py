@@ -26,7 +26,7 @@ class DglCall(Call):
     def __call__(self, inputs: Inputs) -> Any:
         ranks = inputs.node_arrays.get("ranks")
         blocks = [_to_dgl(*each, ranks) for each in zip(inputs.blocks, node_counts(inputs), strict=False)]
-        return self._forward(blocks, inputs.rows)
+        return self._forward(blocks, inputs.rows[0])
 
     def one_layer(self, depth: int, block: Block, rows: Tensor, ranks: Tensor) -> Any:
         return getattr(self._module, LAYER_HOOK)(depth, _to_dgl(block, len(rows), ranks), rows)

@@ -21,7 +21,7 @@ def _block(neighbours: list[list[int]]) -> Block:
 
 def _inputs(spec: ModelSpec, nodes: int, blocks: list[Block]) -> Inputs:
     rows = torch.rand(nodes, spec.in_width, generator=torch.Generator().manual_seed(0))
-    return Inputs(rows, blocks, np.arange(nodes), 0, {"ranks": torch.arange(nodes) % spec.nodes})
+    return Inputs([rows], blocks, np.arange(nodes), 0, {"ranks": torch.arange(nodes) % spec.nodes})
 
 
 def made_up_batch(spec: ModelSpec, expands_once: bool, hops: int | None = None) -> Inputs:

@@ -102,7 +102,12 @@ class UserModel(Model):
             "Return one row for each."
         )
 
-    def decode(self, sources: Tensor, destinations: Tensor) -> Tensor:
+    def decode_all(self, sources: Tensor, destinations: Tensor, relation: int | None = None) -> Tensor:
+        if not self.decoder:
+            return super().decode_all(sources, destinations, relation)
+        return torch.stack([self.decode(each.repeat(len(destinations), 1), destinations) for each in sources])
+
+    def decode(self, sources: Tensor, destinations: Tensor, relations: Tensor | None = None) -> Tensor:
         if not self.decoder:
             return super().decode(sources, destinations)
         with self.blamed():

@@ -109,7 +109,7 @@ class PygCall(Call):
     def _batch(self, inputs: Inputs) -> dict[str, Any]:
         counts, edges = node_counts(inputs), [edge_index(block) for block in inputs.blocks]
         batch: dict[str, Any] = {
-            "x": inputs.rows,
+            "x": inputs.rows[0],
             "batch_size": counts[-1],
             "num_sampled_nodes": [b - a for a, b in itertools.pairwise([0, *reversed(counts)])],
             "num_sampled_edges": [each.shape[1] for each in reversed(edges)],
@@ -126,7 +126,7 @@ class PygCall(Call):
             "adjs": [
                 (each, None, size) for each, size in zip(edges, itertools.pairwise(counts), strict=True)
             ],
-            "batch": inputs.rows.new_zeros(counts[0], dtype=torch.long),
+            "batch": inputs.rows[0].new_zeros(counts[0], dtype=torch.long),
             "edge_weight": None,
             "edge_attr": None,
         }

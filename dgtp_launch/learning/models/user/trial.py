@@ -132,7 +132,7 @@ def _agrees_by_layers(model: UserModel, spec: ModelSpec) -> bool:
 
 def _by_layers(model: UserModel, graph: Inputs) -> Tensor:
     """A few nodes at a time, as on a real graph."""
-    rows, (indptr, indices, _), ranks = graph.rows, graph.blocks[-1], graph.node_arrays["ranks"]
+    rows, (indptr, indices, *_), ranks = graph.rows[0], graph.blocks[-1], graph.node_arrays["ranks"]
     for depth in range(len(graph.blocks)):
         messages, made = model.message(depth, rows, graph.node_arrays), []
         for start in range(0, len(rows), _CHUNK_NODES):
