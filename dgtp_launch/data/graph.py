@@ -1,19 +1,25 @@
 """A whole graph in memory, checked and ready to partition."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 from scipy import sparse
 
 from dgtp_launch.spec.data.dataset import Reading, Split
+from dgtp_launch.spec.data.types import GraphTypes
 
 
 @dataclass(frozen=True)
 class Graph:
+    """Nodes are numbered type after type."""
+
     indptr: np.ndarray
     """Where each node's in-neighbours start in `indices`."""
     indices: np.ndarray
     features: np.ndarray
+    """Of the first node type. The width may be 0."""
     labels: np.ndarray
     """[nodes] int32, with -1 for none; or [nodes, classes] uint8 for multi-label targets.
 
@@ -23,16 +29,46 @@ class Graph:
     splits: dict[Split, np.ndarray]
     """Ascending node numbers."""
     original_ids: np.ndarray
-    """The user's own id of each node: integers or text."""
+    """The user's own id of each node: integers or text. Two types may use the same id."""
     symmetric: bool
     """Whether every edge is known to have its reverse."""
     links: dict[Split, np.ndarray] = field(default_factory=dict)
-    """[count, 2] source and destination, where the data set splits its edges. All are in `indices` too."""
+    """[count, 2] source and destination, where the data set splits its edges. All are in `indices` too.
+
+    Where there are several relations, these and `negatives` have theirs as a third column.
+    """
     negatives: dict[Split, np.ndarray] = field(default_factory=dict)
     """[any, 2] pairs that the data set gives as no edge."""
     rivals: dict[Split, np.ndarray] = field(default_factory=dict)
     """[count, K] wrong destinations for each of `links`, where the data set gives them."""
     reading: Reading | None = None
+    later_features: list[np.ndarray] = field(default_factory=list)
+    """Of the node types after the first, all with its dtype."""
+    relations: np.ndarray | None = None
+    """Beside `indices`, and ascending for each node. Only if there are several."""
+    edge_data: np.ndarray | None = None
+    """[edges, width] float32, beside `indices`. Only if some relation has fields."""
+    schema: GraphTypes | None = None
+    """What `types` cannot tell from the arrays. None for one type and one relation without fields."""
+
+    @cached_property
+    def types(self) -> GraphTypes:
+        """With the edges that the graph has now."""
+        if self.schema is None:
+            return GraphTypes.plain(self.nodes, self.edges, self.features.shape[1])
+        known = self.schema.relations
+        counts = [self.edges] if self.relations is None else np.bincount(self.relations, minlength=len(known))
+        relations = [each.model_copy(update={"edges": int(n)}) for each, n in zip(known, counts, strict=True)]
+        return self.schema.model_copy(update={"relations": relations})
+
+    @property
+    def features_by_type(self) -> list[np.ndarray]:
+        return [self.features, *self.later_features]
+
+    @property
+    def type_starts(self) -> list[int]:
+        """Each type's first node, and then the total."""
+        return [0, *accumulate(map(len, self.features_by_type))]
 
     @property
     def nodes(self) -> int:

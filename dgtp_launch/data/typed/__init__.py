@@ -1,0 +1,1 @@
+"""From sets of nodes and of edges, by type, to one graph."""
