@@ -1,6 +1,6 @@
 """What would make a job faster, each change simulated under the same placement."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,9 +11,7 @@ from dgtp_launch.planner.search.candidate import PREDICTION_ITERATIONS
 from dgtp_launch.planner.simulator.evaluator import Evaluator
 from dgtp_launch.planner.simulator.model import HOST_CORES, IN, MACHINE_CORES, OUT
 from dgtp_launch.spec.files.units import format_bandwidth
-from dgtp_launch.spec.planning.plan import Advice, PlanOptions
-from dgtp_launch.spec.planning.profile import Profile
-from dgtp_launch.spec.planning.resources import HostResources
+from dgtp_launch.spec.planning.plan import Advice
 from dgtp_launch.spec.shape import Placement
 
 _LEAST_GAIN = 0.02
@@ -24,27 +22,15 @@ _MOST_NAMES = 4
 _Variant = tuple[str, ProfiledJob, np.ndarray]
 
 
-def what_would_help(
-    profile: Profile,
-    hosts: list[HostResources],
-    placement: Placement,
-    options: PlanOptions,
-    remaining: np.ndarray | None = None,
-    resting: Collection[str] = (),
-    batch_shares: Sequence[float] = (),
-    server_shares: Sequence[float] = (),
-) -> list[Advice]:
+def what_would_help(job: ProfiledJob, placement: Placement, seed: int) -> list[Advice]:
     """The changes that gain at least 2%, best first. The list is empty if none does."""
-    job = ProfiledJob.as_placed(
-        profile, hosts, placement, options, remaining, resting, batch_shares, server_shares
-    )
     host_of = to_array(job.shape, placement)
-    present = Evaluator(job.model(PREDICTION_ITERATIONS, options.seed))
+    present = Evaluator(job.model(PREDICTION_ITERATIONS, seed))
     worthwhile = present.seconds(host_of) * (1 - _LEAST_GAIN)
     busy = present.loads.demand / present.loads.supplies
     advice = []
     for change, variant, variant_host_of in _variants(job, host_of, busy, present.loads.machines):
-        evaluator = Evaluator(variant.model(PREDICTION_ITERATIONS, options.seed))
+        evaluator = Evaluator(variant.model(PREDICTION_ITERATIONS, seed))
         if evaluator.bound(variant_host_of) < worthwhile and evaluator.seconds(variant_host_of) < worthwhile:
             advice.append(Advice(change=change, seconds_per_iteration=evaluator.seconds(variant_host_of)))
     return sorted(advice, key=lambda item: item.seconds_per_iteration)

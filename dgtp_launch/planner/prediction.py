@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dgtp_launch.planner.simulator.evaluator import Evaluator
-from dgtp_launch.planner.simulator.graph import DELAY, KINDS
+from dgtp_launch.planner.simulator.graph import DELAY, KINDS, FlowGraph
 from dgtp_launch.planner.simulator.loads import place, round_trip_seconds
 from dgtp_launch.planner.simulator.model import HOST_CORES, IN, OUT
 from dgtp_launch.spec.files.units import format_bandwidth, format_size
@@ -48,7 +48,9 @@ def bottleneck(evaluator: Evaluator, host_of: np.ndarray, seconds: float) -> str
     longest = max(busy.max(), round_trip, task_seconds.max())
     share = f"{min(longest / seconds, 1) if seconds else 0:.0%}"
     if longest == round_trip:
-        return f"The slowest worker's step and its parameter exchange take {share} of the time."
+        learns = len(model.graph.embedding_updates)
+        exchange = "exchange of parameters and embeddings" if learns else "parameter exchange"
+        return f"The slowest worker's step and its {exchange} take {share} of the time."
     if longest > busy.max():
         name = model.graph.shape.tasks()[task_seconds.argmax()].name
         return f"{name} on {model.hosts[host_of[task_seconds.argmax()]].name} is busy {share} of the time."
@@ -58,13 +60,27 @@ def bottleneck(evaluator: Evaluator, host_of: np.ndarray, seconds: float) -> str
         )
         saved = loads.checkpoint_bytes * (host_of != loads.launcher)
         saved_bytes = saved[host_of == index].sum() if row == OUT else saved.sum() * (index == loads.launcher)
-        mostly = ", mostly checkpoints" if 2 * saved_bytes > loads.demand[row, index] else ""
+        parts = {
+            "checkpoints": saved_bytes,
+            "learned embeddings": _learned_bytes(model.graph, host_of, row, index),
+        }
+        mostly = "".join(
+            f", mostly {name}" for name, size in parts.items() if 2 * size > loads.demand[row, index]
+        )
         return (
             f"The {format_bandwidth(rate)} link {direction} {host.name} is busy {share} of the time, "
             f"with {format_size(loads.demand[row, index])} per iteration{mostly}."
         )
     owner = host.name if row == HOST_CORES else f"the machine that runs {host.name}"
     return f"The CPU cores of {owner} are busy {share} of the time."
+
+
+def _learned_bytes(graph: FlowGraph, host_of: np.ndarray, row: int, host: int) -> float:
+    """What embeddings and their gradients put on one direction of a host's link, per iteration."""
+    senders, receivers = host_of[graph.sources], host_of[graph.destinations]
+    learned = np.isin(graph.kinds, [KINDS.index("embeddings"), KINDS.index("embedding_gradients")])
+    crossing = learned & (senders != receivers) & ((senders if row == OUT else receivers) == host)
+    return float(graph.amounts[:, crossing].mean(axis=0).sum())
 
 
 def _planned_flows(evaluator: Evaluator, host_of: np.ndarray) -> list[PlannedFlow]:

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from dgtp_launch.planner.advice import what_would_help
+from dgtp_launch.planner.inputs.runtime_model import ProfiledJob
 from dgtp_launch.planner.search.start import initial_placement
 from dgtp_launch.spec.planning.profile import FlowProfile, Profile, TaskProfile
 from dgtp_launch.spec.planning.resources import Demand, HostResources
@@ -24,6 +26,11 @@ def make_hosts(*mbits, **settings):
         )
         for index, rate in enumerate(mbits)
     ]
+
+
+def advice_for(profile, hosts, placement, options, remaining=None, resting=(), batch_shares=()):
+    job = ProfiledJob.as_placed(profile, hosts, placement, options, remaining, resting, batch_shares, ())
+    return what_would_help(job, placement, options.seed)
 
 
 def make_profile(

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import pytest
 
-from dgtp_launch.planner.advice import what_would_help
 from dgtp_launch.planner.capacity import Capacity, to_array
 from dgtp_launch.planner.plan import plan_job, predict
 from dgtp_launch.planner.search.etp import paper_search
@@ -14,7 +13,7 @@ from dgtp_launch.planner.search.start import initial_placement
 from dgtp_launch.spec.planning.plan import PlanOptions
 from dgtp_launch.spec.shape import JobShape
 from tests.planner.clusters import fits
-from tests.planner.profiles import MBIT, TIGHT_DEMANDS, TIGHT_SHAPE, make_hosts, make_profile
+from tests.planner.profiles import MBIT, TIGHT_DEMANDS, TIGHT_SHAPE, advice_for, make_hosts, make_profile
 
 SHAPE = JobShape(4, 4, 2, 1)
 UNEVEN = make_hosts(500, 500, 100, 100)
@@ -121,7 +120,7 @@ def test_a_prediction_lists_the_flows_between_hosts_after_the_cache():
 def test_the_bottleneck_and_the_best_advice_agree(hosts, costs, bottleneck, remedy):
     profile = make_profile(SHAPE, hosts, **costs)
     prediction = predict(profile, hosts, profile.placement, OPTIONS)
-    advice = what_would_help(profile, hosts, profile.placement, OPTIONS)
+    advice = advice_for(profile, hosts, profile.placement, OPTIONS)
     assert bottleneck in prediction.bottleneck
     assert advice[0].change.startswith(remedy)
     times = [item.seconds_per_iteration for item in advice]
@@ -132,7 +131,7 @@ def test_the_bottleneck_and_the_best_advice_agree(hosts, costs, bottleneck, reme
 @pytest.mark.parametrize(("remaining", "advised"), [(None, True), (np.zeros((4, 4, 4)), False)])
 def test_more_cache_is_advised_while_features_are_fetched(remaining, advised):
     profile = make_profile(SHAPE, UNEVEN)
-    advice = what_would_help(profile, UNEVEN, profile.placement, OPTIONS, remaining)
+    advice = advice_for(profile, UNEVEN, profile.placement, OPTIONS, remaining)
     assert any("cache" in item.change for item in advice) == advised
 
 

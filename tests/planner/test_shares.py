@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 
-from dgtp_launch.planner.advice import what_would_help
 from dgtp_launch.planner.inputs.runtime_model import ProfiledJob
 from dgtp_launch.planner.plan import plan_job, predict
 from dgtp_launch.spec.planning.plan import PlanOptions
 from dgtp_launch.spec.planning.resources import Demand
 from dgtp_launch.spec.shape import JobShape
-from tests.planner.profiles import GIB, MBIT, NOTHING, make_hosts, make_profile
+from tests.planner.profiles import GIB, MBIT, NOTHING, advice_for, make_hosts, make_profile
 
 SHAPE = JobShape(4, 4, 1, 1)
 BALANCE = PlanOptions(search_seconds=600, balance=True, priority=True)
@@ -40,7 +39,7 @@ def test_unequal_cores_take_little_longer_than_equal_ones():
     assert sum(plan.batch_shares) == pytest.approx(1)
     arguments = profile, uneven, plan.placement, BALANCE, ALL_CACHED, plan.resting, plan.batch_shares
     assert plan.prediction == predict(*arguments)
-    assert what_would_help(*arguments)[0].seconds_per_iteration < plan.prediction.seconds_per_iteration
+    assert advice_for(*arguments)[0].seconds_per_iteration < plan.prediction.seconds_per_iteration
 
 
 def test_a_worker_behind_a_slow_link_gets_less():

@@ -26,6 +26,7 @@ class Guess(NamedTuple):
     operations: float
     batch_bytes: float
     fetched_share: float
+    embedding_bytes: float
 
     @classmethod
     def of(
@@ -37,18 +38,23 @@ class Guess(NamedTuple):
         edges: int,
         row_bytes: float,
         fetched_share: float = 1.0,
+        learned_row_bytes: float = 0.0,
     ) -> "Guess":
-        """`fanout` has the input layer first. `fetched_share` is the part of the rows that caches miss."""
+        """`fanout` has the input layer first. `fetched_share` is the part of the rows that caches miss.
+
+        `learned_row_bytes` is the mean over all nodes, also those that have no learned embedding.
+        """
         degree, frontiers = edges / nodes, [float(batch_size)]
         for most in reversed(fanout):
             drawn = frontiers[-1] * (1 + (degree if most < 0 else min(most, degree)))
             frontiers.append(nodes * -math.expm1(-drawn / nodes))
         per_layer = model_bytes / _PARAMETER_BYTES / len(fanout)
         operations = _OPERATIONS_PER_PARAMETER * per_layer * sum(frontiers[:-1])
-        return cls(model_bytes, operations, frontiers[-1] * row_bytes, fetched_share)
+        rows = frontiers[-1]
+        return cls(model_bytes, operations, rows * row_bytes, fetched_share, rows * learned_row_bytes)
 
     def seconds(self, capacity: Capacity, host_of: np.ndarray) -> float:
-        """The slowest step and the exchange of parameters after it, or else the busiest link."""
+        """The slowest step and the exchange of weights after it, or else the busiest link."""
         shape, hosts = capacity.shape, capacity.hosts
         workers, servers, stores = (
             np.bincount(host_of[task_indices(shape, role)], minlength=len(hosts))
@@ -57,9 +63,10 @@ class Guess(NamedTuple):
         rates = np.array([(host.out_bytes_per_second, host.in_bytes_per_second) for host in hosts]).T
         shard, graph = servers / shape.parameter_servers, stores / shape.stores
         gradients = self.model_bytes * np.array([workers * (1 - shard), (shape.workers - workers) * shard])
+        from_stores = np.array([(shape.workers - workers) * graph, workers * (1 - graph)])
+        gradients += self.embedding_bytes * from_stores[::-1]
         parameters = gradients[::-1]
-        rows = np.array([(shape.workers - workers) * graph, workers * (1 - graph)])
-        rows *= self.batch_bytes * self.fetched_share
+        rows = from_stores * self.batch_bytes * self.fetched_share
         exchange = (gradients / rates).max() + (parameters / rates).max()
         busiest_link = ((gradients + parameters + rows) / rates).max()
         return float(max(self._step_seconds(capacity, workers) + exchange, busiest_link))
@@ -68,7 +75,8 @@ class Guess(NamedTuple):
         """Whether a host that has more workers than in `usual` might have no memory for them."""
         indices, hosts = task_indices(capacity.shape, "worker"), len(capacity.hosts)
         workers, before = (np.bincount(each[indices], minlength=hosts) for each in (host_of, usual))
-        team_bytes = _TEAM_BYTES + _MODEL_COPIES * self.model_bytes + _BATCH_COPIES * self.batch_bytes
+        input_bytes = self.batch_bytes + self.embedding_bytes
+        team_bytes = _TEAM_BYTES + _MODEL_COPIES * self.model_bytes + _BATCH_COPIES * input_bytes
         return bool(
             ((workers > before) & (workers * team_bytes > capacity.beside_stores()[:, _MEMORY])).any()
         )

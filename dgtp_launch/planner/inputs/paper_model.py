@@ -7,7 +7,7 @@ import numpy as np
 from dgtp_launch.planner.capacity import Capacity, task_indices
 from dgtp_launch.planner.search.ifs import pack
 from dgtp_launch.planner.search.shortage import refusal
-from dgtp_launch.planner.simulator.graph import FlowGraph, GraphBuilder
+from dgtp_launch.planner.simulator.graph import Exchange, FlowGraph, GraphBuilder
 from dgtp_launch.planner.simulator.model import Model, Sharing
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.planning.resources import HostResources
@@ -37,7 +37,7 @@ def paper_graph(
     # The makespan ends with the last update, so the last parameters are never sent.
     parameter_bytes = gradient_bytes * (np.arange(iterations) < iterations - 1)
     server_seconds = seconds[task_indices(shape, "ps"), None]
-    return builder.finish(training, server_seconds, gradient_bytes, parameter_bytes, warm_up=0)
+    return builder.finish(training, Exchange(server_seconds, gradient_bytes, parameter_bytes), warm_up=0)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from dgtp_launch.planner.capacity import task_indices
 from dgtp_launch.planner.inputs.workload import Workload
-from dgtp_launch.planner.simulator.graph import Checkpoints, FlowGraph, GraphBuilder
+from dgtp_launch.planner.simulator.graph import Checkpoints, Exchange, FlowGraph, GraphBuilder
 from dgtp_launch.spec.shape import PREFETCH_BATCHES, JobShape
 
 # Each hop multiplies the frontier: the last carries about this share of the sampling traffic.
@@ -60,5 +60,10 @@ def runtime_graph(
     ahead = PREFETCH_BATCHES * turns
     builder.chain(training[:, None, None], sampling, lag=ahead)
     warm_up = min(2 * int(ahead.max()), draws)
-    sync = load.server_seconds, load.gradient_bytes, load.parameter_bytes
-    return builder.finish(training, *sync, warm_up, checkpoints)
+    parameters = Exchange(load.server_seconds, load.gradient_bytes, load.parameter_bytes)
+    learned = Exchange(
+        load.embedding_seconds.sum(axis=0), load.embedding_gradient_bytes, load.embedding_bytes
+    )
+    return builder.finish(
+        training, parameters, warm_up, checkpoints, learned if load.embedding_bytes.any() else None
+    )

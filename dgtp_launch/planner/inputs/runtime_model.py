@@ -113,7 +113,8 @@ class ProfiledJob:
 
     def model(self, iterations: int, seed: int) -> Model:
         """Draw about this many iterations, in whole rounds of turns; fewer if the job is large."""
-        per_iteration = self.shape.workers * self.shape.stores * (3 * self.hops + 2)
+        exchanges = 2 if self.workload.embedding_bytes.any() else 1
+        per_iteration = self.shape.workers * self.shape.stores * (3 * self.hops + 2 * exchanges)
         iterations = max(min(iterations, _ACTIVITY_BUDGET // per_iteration), 1)
         # Batches that are fetched together arrive together, so a shorter stretch would not be typical.
         iterations += -iterations % (PREFETCH_BATCHES * self.shape.samplers_per_worker)

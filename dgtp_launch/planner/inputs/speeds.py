@@ -8,9 +8,9 @@ from dgtp_launch.spec.shape import ROLES, Role, Task
 
 # The flows whose bytes measure a task's work.
 _WORK: dict[Role, tuple[str, ...]] = {
-    "store": ("neighbours", "features"),
+    "store": ("neighbours", "features", "embeddings"),
     "sampler": ("batch",),
-    "worker": ("batch",),
+    "worker": ("batch", "embeddings"),
     "ps": ("gradients",),
 }
 

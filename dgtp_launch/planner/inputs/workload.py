@@ -21,11 +21,14 @@ class Workload:
     """The last axis of each array is the iteration. A worker's samplers count as one, as they take turns."""
 
     store_seconds: np.ndarray
-    """[worker, store], like the four that follow."""
+    """[worker, store], like the seven that follow."""
     request_bytes: np.ndarray
     neighbour_bytes: np.ndarray
     row_id_bytes: np.ndarray
     feature_bytes: np.ndarray
+    embedding_seconds: np.ndarray
+    embedding_gradient_bytes: np.ndarray
+    embedding_bytes: np.ndarray
     sampler_seconds: np.ndarray
     """[worker], like the two that follow."""
     batch_bytes: np.ndarray
@@ -53,7 +56,9 @@ class Workload:
     def row_growth(self) -> float:
         """A batch's rows grow with this power of its size: about the share of draws that are distinct."""
         drawn = _LAST_HOP_DRAWS * self.neighbour_bytes.sum()
-        return float(np.clip(self.row_id_bytes.sum() / drawn, _LEAST_ROW_GROWTH, 1)) if drawn else 1.0
+        # The ids of learned rows travel with the gradients, which are otherwise as large as the rows.
+        ids = max(self.row_id_bytes.sum(), self.embedding_gradient_bytes.sum() - self.embedding_bytes.sum())
+        return float(np.clip(ids / drawn, _LEAST_ROW_GROWTH, 1)) if drawn else 1.0
 
     @property
     def work_growth(self) -> float:
@@ -70,7 +75,8 @@ class Workload:
         resized = {}
         for name in ("store_seconds", "request_bytes", "neighbour_bytes", "worker_seconds"):
             resized[name] = np.tensordot(mix * sizes**self.work_growth, getattr(self, name), 1)
-        for name in ("row_id_bytes", "feature_bytes", "sampler_seconds", "batch_bytes"):
+        learned = ("embedding_seconds", "embedding_gradient_bytes", "embedding_bytes")
+        for name in ("row_id_bytes", "feature_bytes", "sampler_seconds", "batch_bytes", *learned):
             resized[name] = np.tensordot(mix * sizes**self.row_growth, getattr(self, name), 1)
         return replace(self, **resized)
 
@@ -111,6 +117,20 @@ def own_seconds(profile: Profile) -> np.ndarray:
     return seconds * np.maximum(1 - shares, _LEAST_OWN_SHARE)[:, None]
 
 
+def _embedding_shares(profile: Profile) -> np.ndarray:
+    """[store, steady iteration]: the part of its time that went into learned embeddings."""
+    stores = [profile.tasks[store.name] for store in profile.shape.tasks("store")]
+    whole = np.array([store.seconds for store in stores], float)
+    part = np.array([store.embedding_seconds or [0.0] * len(store.seconds) for store in stores])
+    return np.divide(part, whole, out=np.zeros_like(whole), where=whole > 0)[:, profile.steady]
+
+
+def _by_worker(seconds: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The stores' times, divided among the workers as these bytes are."""
+    totals = sizes.sum(axis=0)
+    return seconds * np.divide(sizes, totals, out=np.full_like(sizes, 1 / len(sizes)), where=totals > 0)
+
+
 def profiled_workload(profile: Profile, seconds: np.ndarray, speeds: np.ndarray) -> Workload:
     """`seconds` is as `own_seconds` gives it, and `speeds` is [task, profiled host]."""
     shape = profile.shape
@@ -118,6 +138,7 @@ def profiled_workload(profile: Profile, seconds: np.ndarray, speeds: np.ndarray)
     seconds = seconds * speeds[np.arange(len(host_of)), host_of][:, None]
     iterations = seconds.shape[1]
     requests, neighbours, row_ids, features = np.zeros((4, shape.workers, shape.stores, iterations))
+    embedding_gradients, embeddings = np.zeros((2, shape.workers, shape.stores, iterations))
     gradients, parameters = np.zeros((2, shape.workers, shape.parameter_servers, iterations))
     batches = np.zeros((shape.workers, iterations))
     for flow in profile.flows:
@@ -132,20 +153,23 @@ def profiled_workload(profile: Profile, seconds: np.ndarray, speeds: np.ndarray)
             replies[shape.worker_of(destination).number, source.number] += volumes
         elif flow.kind == "batch":
             batches[destination.number] += volumes
-        elif flow.kind == "gradients":
-            gradients[source.number, destination.number] += volumes
+        elif source.role == "worker":
+            sent = gradients if flow.kind == "gradients" else embedding_gradients
+            sent[source.number, destination.number] += volumes
         else:
-            parameters[destination.number, source.number] += volumes
-    sampled = neighbours.sum(axis=0)
-    store_shares = np.divide(
-        neighbours, sampled, out=np.full_like(neighbours, 1 / shape.workers), where=sampled > 0
-    )
+            answers = parameters if flow.kind == "parameters" else embeddings
+            answers[destination.number, source.number] += volumes
+    at_stores = seconds[task_indices(shape, "store")]
+    updating = at_stores * _embedding_shares(profile)
     return Workload(
-        store_seconds=store_shares * seconds[task_indices(shape, "store")],
+        store_seconds=_by_worker(at_stores - updating, neighbours),
         request_bytes=requests,
         neighbour_bytes=neighbours,
         row_id_bytes=row_ids,
         feature_bytes=features,
+        embedding_seconds=_by_worker(updating, embedding_gradients),
+        embedding_gradient_bytes=embedding_gradients,
+        embedding_bytes=embeddings,
         sampler_seconds=seconds[task_indices(shape, "sampler")]
         .reshape(shape.workers, -1, iterations)
         .sum(axis=1),

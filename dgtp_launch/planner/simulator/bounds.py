@@ -24,13 +24,13 @@ def lower_bound(model: Model) -> float:
 
 
 def _compute_bound(model: Model, loads: Loads, room: np.ndarray) -> float:
-    """Each task on its best host. A worker and a server take turns, so their times add up."""
-    shape = model.graph.shape
-    workers, servers = task_indices(shape, "worker"), task_indices(shape, "ps")
+    """Each task on its best host. A step and the update after it take turns, so their times add up."""
+    workers = task_indices(model.graph.shape, "worker")
+    updates = np.where(room[loads.holders] > 0, loads.update_seconds, np.inf).min(axis=1)
     seconds = np.where(room > 0, loads.seconds, np.inf)
     seconds[workers[model.pooled[workers]]] /= np.maximum(loads.supplies[HOST_CORES], 1)
     best = seconds.min(axis=1)
-    return float(max(best.max(), best[workers].max() + best[servers].max()))
+    return float(max(best.max(), best[workers].max() + updates.max()))
 
 
 class _Relaxation:

@@ -22,7 +22,7 @@ from dgtp_launch.planner.simulator.timeline import Timeline, begin, finish, new_
 # The class of each kind of flow, where it is not class 0.
 _CLASSES = {
     Sharing.BULK_OES: {"requests": 1, "neighbours": 1},
-    Sharing.PRIORITY: {"requests": 1, "neighbours": 1, "gradients": 1, "parameters": 1},
+    Sharing.PRIORITY: {kind: 1 for kind in KINDS if kind not in ("features", "batch")},
 }
 # A weight this many times another's stands for strict priority.
 _STRICT = 4096.0

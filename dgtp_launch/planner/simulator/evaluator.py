@@ -17,9 +17,11 @@ _FORWARD_SHARE = 1 / 3
 
 
 def _validation_model(model: Model) -> Model:
-    """One batch's work with no backward pass and nothing for the parameter servers."""
+    """One batch's work with no backward pass and no update. Learned embeddings are still fetched."""
     graph, servers = model.graph, task_indices(model.graph.shape, "ps")
-    weights = np.where(np.isin(graph.sources, servers) | (graph.kinds == KINDS.index("gradients")), 0.0, 1.0)
+    backward = np.isin(graph.kinds, [KINDS.index("gradients"), KINDS.index("embedding_gradients")])
+    weights = np.where(np.isin(graph.sources, servers) | backward, 0.0, 1.0)
+    weights[graph.embedding_updates] = 0
     weights[(graph.kinds == WORK) & np.isin(graph.sources, task_indices(graph.shape, "worker"))] = (
         _FORWARD_SHARE
     )

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 
 from dgtp_launch.planner.capacity import task_indices
-from dgtp_launch.spec.shape import FlowKind, JobShape
+from dgtp_launch.spec.shape import FlowKind, JobShape, Role
 
 ActivityKind = Literal["work", "delay", "checkpoint"] | FlowKind
 KINDS: tuple[ActivityKind, ...] = ("work", "delay", "checkpoint", *get_args(FlowKind))
@@ -32,6 +32,8 @@ class FlowGraph:
     """Rows of (before, after, lag): `after` in iteration n + lag waits for `before` in iteration n."""
     warm_up: int
     """Iterations before the measured ones, and again after them. With none, a makespan is measured."""
+    embedding_updates: np.ndarray
+    """Each store's activity that updates its learned embeddings. Empty if there are none."""
 
     @property
     def is_flow(self) -> np.ndarray:
@@ -50,6 +52,16 @@ class FlowGraph:
 class Checkpoints(NamedTuple):
     server_bytes: np.ndarray
     every_iterations: int
+
+
+class Exchange(NamedTuple):
+    """After each step, workers send gradients to the holders of some weights, and wait for new weights."""
+
+    update_seconds: np.ndarray
+    """[holder, draw]"""
+    gradient_bytes: np.ndarray
+    """[worker, holder, draw], like the next."""
+    weight_bytes: np.ndarray
 
 
 class GraphBuilder:
@@ -102,36 +114,46 @@ class GraphBuilder:
             edges = np.broadcast_arrays(steps[index - 1], steps[index], lag)
             self._edges.append(np.stack(edges, axis=-1).reshape(-1, 3))
 
+    def _exchange(
+        self, training: np.ndarray, role: Role, out: FlowKind, back: FlowKind, amounts: Exchange
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The updates by the tasks of this role, and their answers."""
+        workers, holders = task_indices(self._shape, "worker")[:, None], task_indices(self._shape, role)
+        gradients = self.transfer(out, workers, holders, amounts.gradient_bytes)
+        update = self.work(holders, amounts.update_seconds)
+        answers = self.transfer(back, holders, workers, amounts.weight_bytes)
+        outward, homeward = self.delay(workers, holders, 1), self.delay(holders, workers, 1)
+        self.chain(training[:, None], gradients, *outward, update, *homeward, answers)
+        self.chain(answers, training[:, None], lag=1)
+        return update, answers
+
     def finish(
         self,
         training: np.ndarray,
-        server_seconds: np.ndarray,
-        gradient_bytes: np.ndarray,
-        parameter_bytes: np.ndarray,
+        parameters: Exchange,
         warm_up: int,
         checkpoints: Checkpoints | None = None,
+        embeddings: Exchange | None = None,
     ) -> FlowGraph:
-        """Synchronise the workers' `training`. Gradients and parameters are [worker, server, draw].
-
-        The graph's last activity marks the end of an iteration.
-        """
-        workers, servers = task_indices(self._shape, "worker")[:, None], task_indices(self._shape, "ps")
-        gradients = self.transfer("gradients", workers, servers, gradient_bytes)
-        update = self.work(servers, server_seconds)
-        parameters = self.transfer("parameters", servers, workers, parameter_bytes)
+        """Synchronise the workers' `training`. The graph's last activity marks the end of an iteration."""
+        servers = task_indices(self._shape, "ps")
+        update, answers = self._exchange(training, "ps", "gradients", "parameters", parameters)
         if checkpoints:
             # Spread over the iterations until the next one, and never more than that far behind.
             pieces = checkpoints.server_bytes[:, None] / checkpoints.every_iterations
             saving = self.transfer("checkpoint", servers, servers, pieces)
             self.chain(update, saving)
             self.chain(saving, update, lag=min(checkpoints.every_iterations + 1, warm_up))
-        there, back = self.delay(workers, servers, 1), self.delay(servers, workers, 1)
-        self.chain(training[:, None], gradients, *there, update, *back, parameters, self.work(servers[:1]))
-        self.chain(parameters, training[:, None], lag=1)
+        updates = rows = np.arange(0)
+        if embeddings:
+            updates, rows = self._exchange(training, "store", "embedding_gradients", "embeddings", embeddings)
+        self.chain(np.append(answers, rows), self.work(servers[:1]))
         everything = np.arange(self._count)
         self.chain(everything, everything, lag=1)
         edges = np.concatenate(self._edges)
         kinds, sources, destinations, cache_slots = np.concatenate(self._columns).T
         amounts = np.ascontiguousarray(np.concatenate(self._amounts).T, dtype=float)
         edges = edges[np.argsort(edges[:, 0], kind="stable")]
-        return FlowGraph(self._shape, kinds, sources, destinations, cache_slots, amounts, edges, warm_up)
+        return FlowGraph(
+            self._shape, kinds, sources, destinations, cache_slots, amounts, edges, warm_up, updates
+        )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgtp_launch.planner.capacity import ROUNDING, teams
+from dgtp_launch.planner.capacity import ROUNDING, task_indices, teams
 from dgtp_launch.planner.jit import compiled, inner
 from dgtp_launch.planner.simulator.graph import CHECKPOINT, DELAY, KINDS, NOT_CACHED, WORK
 from dgtp_launch.planner.simulator.model import HOST_CORES, IN, MACHINE_CORES, OUT, Model
@@ -31,8 +31,12 @@ class Loads(NamedTuple):
     machines: np.ndarray
     supplies: np.ndarray
     teams: np.ndarray
+    holders: np.ndarray
+    """The tasks that a worker waits for after its step: the servers, and stores with learned embeddings."""
+    update_seconds: np.ndarray
+    """[holder, host]"""
     sync_bytes: np.ndarray
-    """[worker, server, 0 for gradients or 1 for parameters]"""
+    """[worker, holder, 0 for gradients or 1 for the answer]"""
     checkpoint_bytes: np.ndarray
     """[task]"""
     launcher: int
@@ -83,19 +87,26 @@ def new_loads(model: Model) -> Loads:
     traffic = mean_traffic(model)
     owners = np.concatenate([traffic["source"], traffic["destination"]])
     order = np.argsort(owners, kind="stable")
-    sync = [means[graph.kinds == KINDS.index(kind)] for kind in ("gradients", "parameters")]
+    seconds = np.bincount(graph.sources[work], means[work], tasks)[:, None] / model.speeds
+    servers, stores = task_indices(shape, "ps"), graph.sources[graph.embedding_updates]
+    sync = [
+        np.hstack([means[graph.kinds == KINDS.index(kind)].reshape(shape.workers, -1) for kind in kinds])
+        for kinds in (("gradients", "embedding_gradients"), ("parameters", "embeddings"))
+    ]
     supplies, checkpoints = model.supplies(), graph.kinds == CHECKPOINT
     has_latency = (graph.kinds == DELAY).any()
     loads = Loads(
         traffic[order % len(traffic)],
         np.searchsorted(owners[order], np.arange(tasks + 1)),
         model.remaining,
-        np.bincount(graph.sources[work], means[work], tasks)[:, None] / model.speeds,
+        seconds,
         model.pooled,
         model.machines(),
         supplies,
         teams(shape),
-        np.stack(sync, axis=-1).reshape(shape.workers, shape.parameter_servers, 2),
+        np.append(servers, stores),
+        np.vstack([seconds[servers], means[graph.embedding_updates, None] / model.speeds[stores]]),
+        np.stack(sync, axis=-1),
         np.bincount(graph.sources[checkpoints], means[checkpoints], tasks).astype(float),
         model.launcher(),
         model.latencies() * has_latency,
@@ -176,10 +187,9 @@ def _round_trip_of(loads: Loads, number: int) -> float:
         threads = max(1.0, np.floor(supplies[MACHINE_CORES, machine] / loads.workers_on_machine[machine]))
         step /= min(threads, supplies[HOST_CORES, host])
     slowest = 0.0
-    for index in range(loads.sync_bytes.shape[1]):
-        server = loads.teams[0, 0] + len(loads.teams) + index
-        there = loads.host_of[server]
-        seconds = loads.seconds[server, there]
+    for index in range(len(loads.holders)):
+        there = loads.host_of[loads.holders[index]]
+        seconds = loads.update_seconds[index, there]
         if there != host:
             seconds += 2 * (loads.latencies[host] + loads.latencies[there])
             seconds += loads.sync_bytes[number, index, 0] / min(supplies[OUT, host], supplies[IN, there])
@@ -190,7 +200,7 @@ def _round_trip_of(loads: Loads, number: int) -> float:
 
 @compiled
 def round_trip_seconds(loads: Loads) -> float:
-    """The slowest worker's step and parameter exchange, if nothing else were running."""
+    """The slowest worker's step and the exchange after it, if nothing else were running."""
     longest = 0.0
     for number in range(len(loads.teams)):
         longest = max(longest, _round_trip_of(loads, number))

@@ -16,7 +16,7 @@ class Sharing(IntEnum):
     OES = 0
     """Every flow gets its OES rate, as in Algorithm 1."""
     BULK_OES = 1
-    """Features, batches, gradients and parameters are held to OES rates; the small messages are not."""
+    """All flows but sampling's small messages are held to OES rates."""
     FAIR = 2
     """Max-min fair."""
     PRIORITY = 3

@@ -99,11 +99,11 @@ class Recording:
         else:
             self._resumed_at = max(self._resumed_at, event.time)
 
-    def cpu_seconds(self) -> dict[str, np.ndarray]:
-        """By task and traced iteration."""
+    def cpu_seconds(self, kind: str | None = None) -> dict[str, np.ndarray]:
+        """By task and traced iteration, in spans of this kind or of all."""
         seconds = {task: np.zeros(self.traced_iterations) for task in self.leg.placement}
         for span in self.spans:
-            if span.iteration - self.leg.start < self.traced_iterations:
+            if kind in (None, span.kind) and span.iteration - self.leg.start < self.traced_iterations:
                 seconds[span.task][span.iteration - self.leg.start] += span.cpu_seconds
         return seconds
 

@@ -63,6 +63,7 @@ class Placer:
         setup, job, demands = self._setup, self._setup.job, demands_of(self._setup)
         sizes = self.cache.sizes(self._initial(demands, "colocate"), demands, _FREE_SHARE_UNPROFILED)
         missed = [1 - size / remote for h, size in enumerate(sizes) if (remote := self.cache.remote_bytes(h))]
+        learned = zip(setup.model.types.node_types, setup.model.learned_widths, strict=True)
         guess = Guess.of(
             4 * setup.traits.parameter_count,
             job.batch_size,
@@ -71,6 +72,7 @@ class Placer:
             setup.partition.edges,
             self.cache.row_bytes,
             max(missed, default=0),
+            4 * sum(each.nodes * width for each, width in learned) / setup.partition.nodes,
         )
         placement = self._initial(demands, job.placement, guess)
         return Arrangement(placement, self.cache.sizes(placement, demands, _FREE_SHARE_UNPROFILED), [])
@@ -105,8 +107,10 @@ class Placer:
 
     def advise(self, profile: Profile, arrangement: Arrangement) -> list[Advice]:
         from dgtp_launch.planner.advice import what_would_help
+        from dgtp_launch.planner.inputs.runtime_model import ProfiledJob
 
-        return what_would_help(profile, *self._for_planner(profile, arrangement))
+        job = ProfiledJob.as_placed(profile, *self._for_planner(profile, arrangement))
+        return what_would_help(job, arrangement.placement, self._options.seed)
 
     def seconds_to_move(self, arrangement: Arrangement, plan: Plan) -> float:
         """Tasks start anew in any case. What a move adds is filling the caches that it makes cold."""

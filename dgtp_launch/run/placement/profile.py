@@ -69,7 +69,7 @@ def build_profile(setup: Setup, stretch: Stretch) -> Profile | None:
     length, pace = recording.traced_iterations, recording.seconds_per_iteration()
     if length < shape.samplers_per_worker:
         return None
-    seconds = recording.cpu_seconds()
+    seconds, embedding = recording.cpu_seconds(), recording.cpu_seconds("embed")
     pace = pace or float(sum(series.mean() for series in seconds.values()))
     memory = {task: account.own_bytes for task, account in stretch.accounts.tasks.items()}
     warm_up = min(PREFETCH_BATCHES * shape.samplers_per_worker, length // 2)
@@ -89,7 +89,12 @@ def build_profile(setup: Setup, stretch: Stretch) -> Profile | None:
         placement=placement,
         demands=demands_of(setup, measured),
         tasks={
-            task: TaskProfile(seconds=seconds[task].tolist(), memory_bytes=memory[task]) for task in placement
+            task: TaskProfile(
+                seconds=seconds[task].tolist(),
+                memory_bytes=memory[task],
+                embedding_seconds=embedding[task].tolist() if embedding[task].any() else [],
+            )
+            for task in placement
         },
         flows=_flows(recording, length, warm_up),
         seconds_per_iteration=pace,

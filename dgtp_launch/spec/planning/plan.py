@@ -24,7 +24,7 @@ class PlanOptions(BaseModel, frozen=True):
     seed: int = 0
     shaping: ShapingMode = "tc"
     priority: bool = False
-    """Whether requests, neighbours, gradients and parameters go before features and batches."""
+    """Whether features and batches, which are fetched ahead, give way to all other flows."""
     balance: bool = False
     """Whether workers may take uneven shares of the global batch."""
     choose_servers: bool = False

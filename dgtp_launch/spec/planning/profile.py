@@ -11,6 +11,8 @@ class TaskProfile(BaseModel):
     seconds: list[float]
     """Per iteration: the time on one core of its own (CPU time), or on its GPU. Zero off its turn."""
     memory_bytes: int
+    embedding_seconds: list[float] = []
+    """For a store: the part of `seconds` that updates learned embeddings, which the workers wait for."""
 
 
 class FlowProfile(BaseModel):
