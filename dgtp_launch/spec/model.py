@@ -89,6 +89,14 @@ class ModelSpec(BaseModel, frozen=True):
     def embedding_width(self) -> int:
         return max(self.learned_widths)
 
+    @property
+    def output_types(self) -> list[int]:
+        """The node types whose outputs the task reads."""
+        if self.task != "link":
+            return [self.types.target_type]
+        links = [self.types.relations[number] for number in self.types.target_relations]
+        return sorted({end for each in links for end in (each.source, each.destination)})
+
 
 class TensorInfo(BaseModel, frozen=True):
     name: str
@@ -112,7 +120,6 @@ class ModelTraits(BaseModel, frozen=True):
     """Whether it has `message` and `combine`."""
     summands: Summands | None = None
     """How the first layer weighs the rows that it adds up. None if it does more than add."""
-    own_decoder: bool = False
     gpu_obstacle: str | None = None
     """Why it could not run on this host's GPUs, if there were any."""
     notes: list[str] = []

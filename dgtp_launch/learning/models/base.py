@@ -6,7 +6,12 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor, nn
+
+from dgtp_launch.spec.model import ModelSpec
+
+RELATION_VECTORS = "distmult"
 
 
 class Block(NamedTuple):
@@ -48,6 +53,7 @@ class Model(ABC):
     """The caller moves `module` to its device, and sets it to training or evaluation."""
 
     module: nn.Module
+    _is_distmult = False
 
     @abstractmethod
     def outputs(self, inputs: Inputs) -> Tensor:
@@ -55,11 +61,25 @@ class Model(ABC):
 
     def decode(self, sources: Tensor, destinations: Tensor, relations: Tensor | None = None) -> Tensor:
         """One logit for each pair of outputs. `relations` is given wherever the graph has several."""
+        if self._is_distmult:
+            assert relations is not None
+            sources = sources * getattr(self.module, RELATION_VECTORS).index_select(0, relations.long())
         return (sources * destinations).sum(1)
 
     def decode_all(self, sources: Tensor, destinations: Tensor, relation: int | None = None) -> Tensor:
         """[sources, destinations]: the logit of every pair."""
+        if self._is_distmult:
+            assert relation is not None
+            sources = sources * getattr(self.module, RELATION_VECTORS)[relation]
         return sources @ destinations.T
+
+    def add_relation_vectors(self, spec: ModelSpec) -> bool:
+        """Where links of several relations are predicted, DistMult takes the dot product's place."""
+        self._is_distmult = spec.task == "link" and len(spec.types.target_relations) > 1
+        if self._is_distmult:
+            vectors = nn.init.xavier_uniform_(torch.empty(len(spec.types.relations), spec.out_width), 2**0.5)
+            self.module.register_parameter(RELATION_VECTORS, nn.Parameter(vectors))
+        return self._is_distmult
 
     def message(self, depth: int, rows: Tensor, node_arrays: dict[str, Tensor]) -> Tensor:
         """For inference layer by layer: the row that each of these nodes sends to its neighbours' owners.

@@ -5,6 +5,7 @@ import inspect
 
 from dgtp_launch.learning.models.arguments import given_arguments
 from dgtp_launch.learning.models.base import Model
+from dgtp_launch.learning.models.relational.model import RelationalModel
 from dgtp_launch.learning.models.stack import BuiltInModel
 from dgtp_launch.learning.models.user.blame import is_out_of_memory
 from dgtp_launch.learning.models.user.model import UserModel
@@ -39,10 +40,25 @@ def try_model(spec: ModelSpec) -> ModelTraits:
         ) from error
 
 
-def _built_in(spec: ModelSpec) -> BuiltInModel:
+def _built_in(spec: ModelSpec) -> BuiltInModel | RelationalModel:
     name = spec.built_in or "sage"
+    if spec.types.is_heterogeneous:
+        return _relational(spec, name)
     stack = getattr(importlib.import_module(f"{__package__}.{name}"), BUILT_IN_MODELS[name])
     sizes = (spec.in_width, spec.hidden, spec.out_width, spec.layers, spec.dropout)
     further = list(inspect.signature(stack).parameters.values())[len(sizes) :]
     seed_generators(spec.seed)
     return BuiltInModel(stack(*sizes, **given_arguments(spec.arguments, further, name)))
+
+
+def _relational(spec: ModelSpec, name: str) -> RelationalModel:
+    if name != "sage":
+        raise InputError(
+            f"--model {name} is for graphs with one type of node and of edge, and this one has several. "
+            "Use --model sage, or a heterogeneous DGL or PyG model of your own."
+        )
+    given_arguments(spec.arguments, [], name)  # it takes none, and says so
+    seed_generators(spec.seed)
+    model = RelationalModel(spec)
+    model.add_relation_vectors(spec)
+    return model

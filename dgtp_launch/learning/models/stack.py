@@ -52,13 +52,15 @@ class Stack(nn.Module):
     def forward(
         self, blocks: list[Block], rows: Tensor, nodes: np.ndarray, key: int, **node_arrays: Tensor
     ) -> Tensor:
-        dropout = self._dropout if self.training else 0.0
         for depth, block in zip(range(self.depth), blocks, strict=True):
-            if depth:
-                rows = _relu_and_drop(rows, nodes, derive_key(key, "dropout", depth), dropout)
-            # Dropout's rescaling goes into the weights, which are far smaller than the rows.
-            rows = self.layer(depth)(block, rows, 1 / (1 - dropout) if depth else 1.0, **node_arrays)
+            rows, scale = self.activated(rows, depth, nodes, key) if depth else (rows, 1.0)
+            rows = self.layer(depth)(block, rows, scale, **node_arrays)
         return rows
+
+    def activated(self, rows: Tensor, depth: int, nodes: np.ndarray, key: int) -> tuple[Tensor, float]:
+        """A later layer's input, and dropout's rescaling, which that layer puts into something smaller."""
+        dropout = self._dropout if self.training else 0.0
+        return _relu_and_drop(rows, nodes, derive_key(key, "dropout", depth), dropout), 1 / (1 - dropout)
 
 
 def layer_widths(in_width: int, hidden: int, out_width: int, layers: int) -> list[tuple[int, int]]:

@@ -171,7 +171,7 @@ def test_the_trial_refuses(net, text, message):
 def test_the_examples_hooks_are_exact_with_stored_self_loops(example, task):
     graph, (model, traits) = Graph(), tried(spec_for(REPOSITORY / "examples" / example, **task))
     whole = shaken(model).module(graph.rows, graph.edge_index)
-    assert (traits.layerwise, traits.own_decoder) == (True, bool(task))
+    assert (traits.layerwise, model.decoder is not None) == (True, bool(task))
     assert_close(graph.by_layers(model, traits), whole)
 
 
@@ -185,14 +185,12 @@ def test_the_examples_hooks_are_exact_with_stored_self_loops(example, task):
 )
 def test_a_models_own_decoder_scores_links(net, decode):
     text = f"def encode(self, x, edge_index): return self.plain(x, edge_index)\n    {decode}"
-    (model, traits), (sources, destinations) = tried(net(text, **LINK)), torch.rand(2, 5, HIDDEN) / 4
-    assert traits.own_decoder
+    (model, _), (sources, destinations) = tried(net(text, **LINK)), torch.rand(2, 5, HIDDEN) / 4
     assert_close(model.decode(sources, destinations), (sources - 2 * destinations).sum(1))
-    assert not try_model(net(text)).own_decoder
+    assert tried(net(text))[0].decoder is None
 
 
 def test_pygs_autoencoder_gives_logits(net):
-    model, traits = tried(net("\ndef build(i, h, o): return GAE(GraphSAGE(i, h, 2, o))", "build", **LINK))
+    model, _ = tried(net("\ndef build(i, h, o): return GAE(GraphSAGE(i, h, 2, o))", "build", **LINK))
     sources, destinations = torch.randn(2, 5, HIDDEN)
-    assert traits.own_decoder
     assert_close(model.decode(sources, destinations), (sources * destinations).sum(1))

@@ -109,7 +109,7 @@ class UserModel(Model):
 
     def decode(self, sources: Tensor, destinations: Tensor, relations: Tensor | None = None) -> Tensor:
         if not self.decoder:
-            return super().decode(sources, destinations)
+            return super().decode(sources, destinations, relations)
         with self.blamed():
             scores = first_tensor(self.decoder(sources, destinations), f"{self._name}.decode")
         if scores.numel() != len(sources):

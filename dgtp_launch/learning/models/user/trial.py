@@ -42,7 +42,6 @@ def try_user_model(model: UserModel, spec: ModelSpec) -> ModelTraits:
         expands_once=call.expands_once,
         node_arrays=["ranks"] if wants_ids else [],
         layerwise=layerwise,
-        own_decoder=model.decoder is not None,
         gpu_obstacle=call.gpu_obstacle(),
         notes=notes,
     )

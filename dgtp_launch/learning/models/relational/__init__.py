@@ -1,0 +1,1 @@
+"""The built-in GraphSAGE for a heterogeneous graph."""
