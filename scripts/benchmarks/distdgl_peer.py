@@ -17,7 +17,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from statistics import fmean
@@ -51,12 +51,16 @@ def run_distdgl(
     seed: int = 0,
     test: bool = False,
     inference: dict[str, Any] | None = None,
+    target: str | None = None,
+    fanout: Sequence[int] = (5, 10, 15),
+    hidden: int = 256,
 ) -> dict[str, Any]:
     """Train for `iterations`, or until an epoch reaches `target_accuracy`. `hosts` are IPv4 addresses.
 
     Iteration times, and the hosts' figures per iteration, leave validation out. The hosts' figures also
     leave out the first iteration. All `seconds_*` count from this call. `test` scores the best epoch's model
     with sampled neighbours. `inference` has the `batch_sizes` and `repeats` of timed passes over all nodes.
+    A heterogeneous graph needs the `target` type; a homogeneous one has three layers.
     """
     started = time.monotonic()
     config = json.loads(dgl_config.read_text())
@@ -78,6 +82,9 @@ def run_distdgl(
         "seed": seed,
         "test": test,
         "inference": inference,
+        "target": target,
+        "fanout": list(fanout),
+        "hidden": hidden,
     }
     events = _run_hosts(job, ssh_config, python, started)
     return _summarise(hosts, events, target_accuracy) | {"seconds_total": time.monotonic() - started}

@@ -6,17 +6,16 @@ import json
 import os
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import dgl
 import torch
 import torch.distributed as dist
 from distdgl_model import GraphSage
+from distdgl_typed import RelationalSage, TypedRows
 from torch import nn
 
-FANOUT = [5, 10, 15]
-HIDDEN = 256
 LEARNING_RATE = 0.001
 MIN_EVALUATION_BATCH = 1000
 
@@ -32,12 +31,13 @@ def across_hosts(values: list[int], operation: Any = dist.ReduceOp.SUM) -> list[
 
 
 @torch.no_grad()
-def accuracy(model: nn.Module, batches: Iterable[Any], features: Any, labels: Any) -> float:
+def accuracy(model: nn.Module, batches: Iterable[Any], rows_of: Callable, labels_of: Callable) -> float:
     model.eval()
     correct = seen = 0
     for inputs, seeds, blocks in batches:
-        correct += int((model(blocks, features[inputs].float()).argmax(1) == labels[seeds]).sum())
-        seen += len(seeds)
+        hits = model(blocks, rows_of(inputs)).argmax(1) == labels_of(seeds)
+        correct += int(hits.sum())
+        seen += len(hits)
     model.train()
     correct, seen = across_hosts([correct, seen])
     return correct / max(seen, 1)
@@ -79,19 +79,39 @@ def time_inference(model: GraphSage, graph: Any, arrays: tuple[Any, ...], asked:
         milliseconds(best)
 
 
+def features_of(graph: Any) -> Any:
+    return graph.ndata["feat" if "feat" in graph.ndata else "features"]
+
+
+def build(graph: Any, job: dict[str, Any], classes: int) -> tuple[nn.Module, Callable, list[Any]]:
+    """The model, what fetches its input for a batch's nodes, and any embeddings among that."""
+    hidden = job["hidden"]
+    if job["target"] is None:
+        features = features_of(graph)
+        return GraphSage(features.shape[1], hidden, classes), lambda nodes: features[nodes].float(), []
+    rows, sizes = TypedRows(graph, hidden), [hidden] * (len(job["fanout"]) - 1) + [classes]
+    model = RelationalSage(graph.canonical_etypes, job["target"], rows.widths, sizes)
+    return model, rows, list(rows.embeddings.values())
+
+
 def train(graph: Any, job: dict[str, Any]) -> None:
-    book = graph.get_partition_book()
-    features = graph.ndata["feat" if "feat" in graph.ndata else "features"]
-    labels = graph.ndata["label" if "label" in graph.ndata else "labels"]
-    (largest_label,) = across_hosts([int(labels[book.partid2nids(book.partid)].max())], dist.ReduceOp.MAX)
+    book, target = graph.get_partition_book(), job["target"]
+    node_type = target or graph.ntypes[0]
+    data = graph.nodes[node_type].data
+    labels = data["label" if "label" in data else "labels"]
+    own_labels = labels[book.partid2nids(book.partid, node_type)]
+    (largest_label,) = across_hosts([int(own_labels.max())], dist.ReduceOp.MAX)
+
+    def labels_of(seeds: Any) -> torch.Tensor:
+        return labels[seeds[target] if target else seeds].long()
 
     def share_of(mask: str) -> torch.Tensor:
-        return dgl.distributed.node_split(graph.ndata[mask], book, force_even=True)
+        return dgl.distributed.node_split(data[mask], book, node_type, force_even=True)
 
     def loader(nodes: torch.Tensor, batch_size: int, shuffle: bool) -> Iterable[Any]:
-        sampler = dgl.dataloading.NeighborSampler(FANOUT)
+        sampler = dgl.dataloading.NeighborSampler(job["fanout"])
         return dgl.dataloading.DistNodeDataLoader(
-            graph, nodes, sampler, batch_size=batch_size, shuffle=shuffle
+            graph, {target: nodes} if target else nodes, sampler, batch_size=batch_size, shuffle=shuffle
         )
 
     # Shares differ by one node at most. Equal ones take the same number of steps, so DDP needs no join().
@@ -102,24 +122,29 @@ def train(graph: Any, job: dict[str, Any]) -> None:
     training = loader(own_nodes[:common_count], job["batch_size"], shuffle=True)
     if job["evaluate"]:
         validation = loader(share_of("val_mask"), max(job["batch_size"], MIN_EVALUATION_BATCH), shuffle=False)
-    model = nn.parallel.DistributedDataParallel(GraphSage(features.shape[1], HIDDEN, largest_label + 1))
-    optimiser = torch.optim.Adam(model.parameters(), lr=LEARNING_RATE)
+    module, rows_of, embeddings = build(graph, job, largest_label + 1)
+    model = nn.parallel.DistributedDataParallel(module)
+    optimisers = [torch.optim.Adam(model.parameters(), lr=LEARNING_RATE)]
+    if embeddings:
+        optimisers.append(dgl.distributed.optim.SparseAdam(embeddings, lr=LEARNING_RATE))
 
     remaining, steps_per_epoch = job["iterations"], -(-common_count // job["batch_size"])
     best_accuracy, best_model = -1.0, model.module
     while remaining > 0:
         started = time.perf_counter()
         for inputs, seeds, blocks in itertools.islice(training, remaining):
-            loss = nn.functional.cross_entropy(model(blocks, features[inputs].float()), labels[seeds].long())
-            optimiser.zero_grad()
+            loss = nn.functional.cross_entropy(model(blocks, rows_of(inputs)), labels_of(seeds))
+            for optimiser in optimisers:
+                optimiser.zero_grad()
             loss.backward()
-            optimiser.step()
+            for optimiser in optimisers:
+                optimiser.step()
             ended = time.perf_counter()
             report(kind="iteration", seconds=ended - started, loss=loss.item())
             started = ended
         remaining -= steps_per_epoch
         if job["evaluate"] and remaining >= 0:
-            reached = accuracy(model.module, validation, features, labels)
+            reached = accuracy(model.module, validation, rows_of, labels_of)
             report(kind="validation", accuracy=reached)
             if job["test"] and reached > best_accuracy:
                 best_accuracy, best_model = reached, copy.deepcopy(model.module)
@@ -127,9 +152,10 @@ def train(graph: Any, job: dict[str, Any]) -> None:
                 break
     if job["test"]:
         batches = loader(share_of("test_mask"), MIN_EVALUATION_BATCH, shuffle=False)
-        report(kind="test", accuracy=accuracy(best_model, batches, features, labels))
+        report(kind="test", accuracy=accuracy(best_model, batches, rows_of, labels_of))
     if job["inference"]:
-        time_inference(model.module, graph, (features, labels, share_of("test_mask")), job["inference"])
+        arrays = features_of(graph), labels, share_of("test_mask")
+        time_inference(model.module, graph, arrays, job["inference"])
     report(kind="done")
 
 
