@@ -2,9 +2,9 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from dgtp_launch.learning.models.base import Block
+from dgtp_launch.learning.models.products import linear
 from dgtp_launch.learning.models.stack import Stack, layer_widths
 from dgtp_launch.learning.models.sums import edge_targets, missing_loops, sum_messages, sum_rows
 
@@ -34,16 +34,16 @@ class GcnLayer(nn.Module):
         weights = is_other * norms.index_select(0, block.indices) * target_scales.index_select(0, targets)
         sums = sum_rows(rows, block.indices, block.indptr, weights)
         sums = sums.addcmul(rows[:count], norms[:count, None].square())
-        return functional.linear(sums, self.lin.weight * input_scale, self.bias)
+        return linear(sums, self.lin.weight * input_scale, self.bias)
 
     def message(self, rows: Tensor, degrees: Tensor) -> Tensor:
-        return (self.lin(rows) if self._narrows else rows) * _norms(degrees)[:, None]
+        return (linear(rows, self.lin.weight) if self._narrows else rows) * _norms(degrees)[:, None]
 
     def combine(self, block: Block, rows: Tensor, messages: Tensor, degrees: Tensor) -> Tensor:
         sums = sum_messages(block, messages)
         sums.addcmul_(self.message(rows, degrees), missing_loops(block, degrees))
         sums *= _norms(degrees)[:, None]
-        return (sums if self._narrows else self.lin(sums)).add_(self.bias)
+        return (sums if self._narrows else linear(sums, self.lin.weight)).add_(self.bias)
 
 
 class Gcn(Stack):

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from dgtp_launch.learning.models.base import Block
+from dgtp_launch.learning.models.products import linear, sum_of_linears
 from dgtp_launch.learning.models.stack import Stack, layer_widths
 from dgtp_launch.learning.models.sums import sum_messages, sum_rows
 
@@ -47,21 +48,22 @@ class SageLayer(nn.Module):
         self.fc_neigh = nn.Linear(in_width, out_width, bias=False)
         self.fc_self = nn.Linear(in_width, out_width)
         self._narrows = out_width < in_width
-        for linear in (self.fc_self, self.fc_neigh):
-            nn.init.xavier_uniform_(linear.weight, gain=nn.init.calculate_gain("relu"))
+        for part in (self.fc_self, self.fc_neigh):
+            nn.init.xavier_uniform_(part.weight, gain=nn.init.calculate_gain("relu"))
 
     def forward(self, block: Block, rows: Tensor, input_scale: float) -> Tensor:
         own, mean = _SelfAndMean.apply(rows, block.indptr, block.indices, block.folded)
-        result = functional.linear(own, self.fc_self.weight * input_scale, self.fc_self.bias)
-        return result.addmm_(mean, (self.fc_neigh.weight * input_scale).T)
+        weights = [self.fc_self.weight * input_scale, self.fc_neigh.weight * input_scale]
+        return sum_of_linears([own, mean], weights, self.fc_self.bias)
 
     def message(self, rows: Tensor) -> Tensor:
-        return self.fc_neigh(rows) if self._narrows else rows
+        return linear(rows, self.fc_neigh.weight) if self._narrows else rows
 
     def combine(self, block: Block, rows: Tensor, messages: Tensor) -> Tensor:
         mean = sum_messages(block, messages).div_(block.indptr.diff().clamp(min=1)[:, None])
-        own = self.fc_self(rows)
-        return own.add_(mean) if self._narrows else own.addmm_(mean, self.fc_neigh.weight.T)
+        if self._narrows:
+            return linear(rows, self.fc_self.weight, self.fc_self.bias).add_(mean)
+        return sum_of_linears([rows, mean], [self.fc_self.weight, self.fc_neigh.weight], self.fc_self.bias)
 
 
 class GraphSage(Stack):
