@@ -21,6 +21,7 @@ _METAVARS = {
     "features": "A,B,feat_*",
     "ignore": "A,B",
     "split": "X,X,X",
+    "relation": "COLUMN",
     "target": "TYPE",
     "embed": "TYPE,TYPE|all",
     "out": "DIR",

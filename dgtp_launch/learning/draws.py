@@ -14,6 +14,7 @@ from dgtp_launch.learning.compiler import IDS, compiled_now
 _u32, _u64 = np.uint32, np.uint64
 _GOLDEN = 0x9E3779B97F4A7C15
 _OUT = types.int64[::1]
+_NARROW, _NODE_BITS = (types.uint8, types.uint16), 44
 _FEISTEL_ROUNDS, _LEAST_HALF_BITS = 6, 4
 # A 32-bit hash for each element of a row, which vectorises where a 64-bit one would not.
 _COLUMN_STEP, _FIRST_FACTOR, _SECOND_FACTOR = 0x9E3779B9, 0x7FEB352D, 0x846CA68B
@@ -60,20 +61,61 @@ def _ids(array: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(array, np.int64)
 
 
-def sample_edges(
-    indptr: np.ndarray, first_node: int, nodes: np.ndarray, fanout: int, key: int
+@compiled_now(
+    [types.int64(IDS, IDS, types.Array(each, 1, "C", readonly=True), _OUT, _OUT) for each in _NARROW]
+)
+def _find_runs(starts: Any, degrees: Any, relations: Any, rows: Any, firsts: Any) -> int:
+    """Counts the runs of one relation in these rows, and lists as many as there is room for."""
+    found = 0
+    for row in range(len(starts)):
+        first, end = starts[row], starts[row] + degrees[row]
+        while first < end:
+            if found < len(rows):
+                rows[found], firsts[found] = row, first
+            found += 1
+            relation, beyond = relations[first], end
+            while beyond - first > 1:
+                middle = (first + beyond) // 2
+                first, beyond = (middle, beyond) if relations[middle] == relation else (first, middle)
+            first = beyond
+    return found
+
+
+def _sample_runs(
+    streams: np.ndarray, starts: np.ndarray, degrees: np.ndarray, fanout: int, key: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Up to `fanout` in-edges of each node, uniformly and without replacement; -1 takes them all.
+    counts = degrees if fanout < 0 else np.minimum(degrees, fanout)
+    chosen = np.empty(counts.sum(), np.int64)
+    _choose(streams, starts, degrees, counts, key, np.zeros(degrees.max(initial=0), np.uint8), chosen)
+    return counts, chosen
+
+
+def sample_edges(
+    indptr: np.ndarray,
+    first_node: int,
+    nodes: np.ndarray,
+    fanout: int,
+    key: int,
+    relations: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `fanout` in-edges of each node and relation, uniformly and without replacement; -1 takes all.
 
     Returns how many each node got, and their 64-bit offsets in the part's `indices`, node after node.
     """
     nodes = _ids(nodes)
     starts = _ids(indptr.take(nodes - first_node))
     degrees = indptr.take(nodes - (first_node - 1)) - starts
-    counts = degrees if fanout < 0 else np.minimum(degrees, fanout)
-    chosen = np.empty(counts.sum(), np.int64)
-    _choose(nodes, starts, degrees, counts, key, np.zeros(degrees.max(initial=0), np.uint8), chosen)
-    return counts, chosen
+    if relations is None:
+        return _sample_runs(nodes, starts, degrees, fanout, key)
+    rows, firsts = np.empty(
+        (2, _find_runs(starts, degrees, relations, *np.empty((2, 0), np.int64))), np.int64
+    )
+    _find_runs(starts, degrees, relations, rows, firsts)
+    is_last = np.diff(rows, append=-1) != 0
+    lengths = np.where(is_last, (starts + degrees)[rows], np.roll(firsts, -1)) - firsts
+    streams = nodes[rows] + (_ids(relations[firsts]) << _NODE_BITS)
+    counts, chosen = _sample_runs(streams, firsts, lengths, fanout, key)
+    return np.bincount(rows, counts, len(nodes)).astype(np.int64), chosen
 
 
 @compiled_now(types.void(IDS, types.int64, types.int64, _OUT))
@@ -86,6 +128,20 @@ def integers(counters: np.ndarray, key: int, bound: int) -> np.ndarray:
     """For each counter, a uniform number from 0 up to `bound`."""
     _integers(_ids(counters), key, bound, drawn := np.empty(len(counters), np.int64))
     return drawn
+
+
+@compiled_now(types.void(IDS, types.int64, types.float32, types.float32[:, ::1]))
+def _uniform(nodes: Any, key: Any, bound: Any, rows: Any) -> None:
+    for row in range(len(nodes)):
+        stream = _draw(key, nodes[row])
+        for column in range(rows.shape[1]):
+            rows[row, column] = (_below(_draw(stream, column), 2**24) * 2.0**-23 - 1) * bound
+
+
+def uniform_rows(nodes: np.ndarray, width: int, key: int, deviation: float) -> np.ndarray:
+    """For each node, a `float32` row with a mean of 0."""
+    _uniform(_ids(nodes), key, deviation * 3**0.5, rows := np.empty((len(nodes), width), np.float32))
+    return rows
 
 
 @compiled_now(types.void(_OUT, types.int64, types.int64, types.int64))

@@ -58,7 +58,9 @@ def ranking_score(name: str, positives: np.ndarray, negatives: np.ndarray) -> fl
         ordered = np.sort(negatives)
         below, not_above = (np.searchsorted(ordered, positives, side) for side in ("left", "right"))
         above, level = len(ordered) - not_above, not_above - below
-    if name == "mrr":
-        return float(np.mean(1 / (1 + above + level / 2)))
-    rank = 1 + above + (level / 2 if negatives.ndim == 2 else level)
-    return float(np.mean(rank <= int(name.removeprefix("hits@"))))
+    ties_lose = negatives.ndim == 1 and name != "mrr"
+    return score_of_ranks(name, 1 + above + (level if ties_lose else level / 2))
+
+
+def score_of_ranks(name: str, ranks: np.ndarray) -> float:
+    return float(np.mean(1 / ranks if name == "mrr" else ranks <= int(name.removeprefix("hits@"))))

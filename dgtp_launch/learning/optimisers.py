@@ -11,7 +11,7 @@ import numpy as np
 
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.job import Job
-from dgtp_launch.spec.model import PARAMETERS
+from dgtp_launch.spec.state import PARAMETERS
 
 
 class Optimiser(ABC):
@@ -36,17 +36,17 @@ class Sgd(Optimiser):
 
 class Adam(Optimiser):
     state_names = ("first_moment", "second_moment")
-    _FIRST_DECAY, _SECOND_DECAY, _EPSILON = 0.9, 0.999, 1e-8
+    FIRST_DECAY, SECOND_DECAY, EPSILON = 0.9, 0.999, 1e-8
 
     def step(self, state: Arrays, gradient: np.ndarray, learning_rate: float, update: int) -> None:
         gradient, first, second = (
             self._with_decay(state, gradient),
             *(state[name] for name in self.state_names),
         )
-        first += (1 - self._FIRST_DECAY) * (gradient - first)
-        second += (1 - self._SECOND_DECAY) * (gradient * gradient - second)
-        scale = np.sqrt(second) / math.sqrt(1 - self._SECOND_DECAY**update) + self._EPSILON
-        state[PARAMETERS] -= learning_rate / (1 - self._FIRST_DECAY**update) * first / scale
+        first += (1 - self.FIRST_DECAY) * (gradient - first)
+        second += (1 - self.SECOND_DECAY) * (gradient * gradient - second)
+        scale = np.sqrt(second) / math.sqrt(1 - self.SECOND_DECAY**update) + self.EPSILON
+        state[PARAMETERS] -= learning_rate / (1 - self.FIRST_DECAY**update) * first / scale
 
 
 class AdamW(Adam):
@@ -64,7 +64,10 @@ def optimiser_for(job: Job) -> Optimiser:
     return OPTIMISERS[job.optimizer](usual if job.weight_decay is None else job.weight_decay)
 
 
-def learning_rate_at(job: Job, iteration: int, iterations_per_epoch: int) -> float:
+def learning_rate_at(
+    job: Job, iteration: int, iterations_per_epoch: int, first: float | None = None
+) -> float:
+    """`first` takes the place of the job's own."""
     if job.lr_schedule == "constant":
-        return job.lr
-    return job.lr * (1 + math.cos(math.pi * iteration / (job.epochs * iterations_per_epoch))) / 2
+        return first or job.lr
+    return (first or job.lr) * (1 + math.cos(math.pi * iteration / (job.epochs * iterations_per_epoch))) / 2

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from dgtp_launch.spec.control.arrays import Arrays
-from dgtp_launch.spec.model import BUFFER, PARAMETERS, TensorInfo
+from dgtp_launch.spec.model import TensorInfo
+from dgtp_launch.spec.state import BUFFER, PARAMETERS
 
 
 def seed_generators(seed: int) -> None:

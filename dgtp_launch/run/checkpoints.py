@@ -16,8 +16,9 @@ from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.stored import Stored, parse, replacing
 from dgtp_launch.spec.job import Job
 from dgtp_launch.spec.leg import FormerOrder
-from dgtp_launch.spec.model import BUFFER, PARAMETERS, TensorInfo
+from dgtp_launch.spec.model import TensorInfo
 from dgtp_launch.spec.progress import Progress
+from dgtp_launch.spec.state import BUFFER, PARAMETERS
 
 _KEPT = 2
 _STATE, _BEST = "state/", "best/"
@@ -70,9 +71,9 @@ class History(Stored):
 class Checkpoint:
     history: History
     state: Arrays = field(default_factory=dict)
-    """The parameters, the buffers and the optimiser's vectors. Empty before the first iteration."""
+    """By the names of `spec/state.py`. Empty before the first iteration."""
     best: Arrays = field(default_factory=dict)
-    """The parameters and buffers of the best epoch."""
+    """The best epoch's, without the optimiser's arrays."""
 
 
 def batches_digest(*deciders: object) -> str:

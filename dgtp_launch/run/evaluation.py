@@ -41,13 +41,18 @@ def best_method(setup: Setup) -> InferenceMethod:
     return "whole" if fits else "sampled"
 
 
+def is_for_workers(setup: Setup, method: InferenceMethod) -> bool:
+    """Whether an evaluation can go batch by batch, like training. Any other takes predictors."""
+    return method == "sampled" and not setup.objective.ranks_among_all
+
+
 def evaluation_of(setup: Setup) -> Evaluation:
     asked, best = setup.job.evaluation, best_method(setup)
 
     def method(split: Split, share_of_graph: float) -> InferenceMethod:
         """A full pass costs the same for any split, so it pays only for a large one."""
         is_large = setup.schedule.examples[split] > share_of_graph * setup.partition.nodes
-        wanted = asked == "full" or (asked == "auto" and is_large)
+        wanted = asked == "full" or (asked == "auto" and (is_large or setup.objective.ranks_among_all))
         return best if wanted and setup.schedule.examples[split] else "sampled"
 
     return Evaluation(

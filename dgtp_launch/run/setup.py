@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from dgtp_launch.learning.objectives import OBJECTIVES, Objective
+from dgtp_launch.run.embeddings import EmbeddingOrder
 from dgtp_launch.run.inputs.data import RunData
 from dgtp_launch.run.inputs.embedded import learned_widths
 from dgtp_launch.spec.data.dataset import SPLITS
@@ -40,7 +41,7 @@ class Setup:
 
     @cached_property
     def objective(self) -> Objective:
-        return OBJECTIVES[self.job.task](self.job, self.data.description, self.data.array)
+        return OBJECTIVES[self.job.task](self.job, self.data.description, self.partition, self.data.array)
 
     @cached_property
     def model(self) -> ModelSpec:
@@ -59,6 +60,10 @@ class Setup:
             dropout=job.dropout,
             seed=job.seed,
         )
+
+    @cached_property
+    def embeddings(self) -> EmbeddingOrder:
+        return EmbeddingOrder(self.data, self.model.learned_widths)
 
     @property
     def wanted_workers(self) -> int:

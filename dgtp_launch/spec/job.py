@@ -69,6 +69,9 @@ class Job(UserModel):
 
     nodes: Path | None = Field(None, description="A table of nodes, in place of --dataset.")
     edges: Path | None = Field(None, description="A table of edges, with --nodes or alone.")
+    relation: str | None = Field(
+        None, min_length=1, description="The column of --edges with each edge's type."
+    )
     label: str | None = Field(None, min_length=1, description="The column or array to predict.")
     features: Names = Field([], description="The columns to learn from, or a .npy matrix.")
     ignore: Names = Field([], description="Columns to leave out.")

@@ -102,7 +102,8 @@ class Leg(BaseModel):
     def sums(self) -> bool:
         """Whether stores may add rows up. A sum of narrower rows would need a wider type to stay exact."""
         types = {self.partition.feature_dtype, row_dtype(self.job, self.partition).name}
-        return self.job.sums == "auto" and self.traits.summands is not None and types == {"float32"}
+        is_linear = self.traits.summands is not None and not self.model.embedding_width
+        return self.job.sums == "auto" and is_linear and types == {"float32"}
 
     @cached_property
     def shards(self) -> list[slice]:

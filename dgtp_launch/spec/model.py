@@ -4,7 +4,6 @@ import json
 import math
 from typing import Literal
 
-import numpy as np
 from pydantic import BaseModel
 
 from dgtp_launch.spec.data.dataset import TaskKind
@@ -14,8 +13,6 @@ from dgtp_launch.spec.data.types import GraphTypes
 BUILT_IN_MODELS = {"sage": "GraphSage", "gcn": "Gcn", "gat": "Gat"}
 NodeArray = Literal["ranks", "degrees", "types"]
 Summands = Literal["plain", "by_degree"]
-# The names in a model's state: the vector of trained parameters, and the prefix of every other tensor.
-PARAMETERS, BUFFER = "parameters", "buffer/"
 
 
 class SourceFile(BaseModel, frozen=True):
@@ -128,7 +125,3 @@ class ModelTraits(BaseModel, frozen=True):
     @property
     def parameter_count(self) -> int:
         return sum(math.prod(tensor.shape) for tensor in self.tensors if tensor.trained)
-
-
-def without_optimiser(state: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {name: array for name, array in state.items() if name == PARAMETERS or name.startswith(BUFFER)}

@@ -49,7 +49,7 @@ class TaskContext:
         self.meter = Meter(self.task.name, leg, control, HEAD_BYTES)
         self.staged = Path(assignment.staged)
         self.array = cache(self._map_array)
-        self.objective = OBJECTIVES[leg.job.task](leg.job, leg.data, self.array)
+        self.objective = OBJECTIVES[leg.job.task](leg.job, leg.data, leg.partition, self.array)
         self._orders: defaultdict[type, queue.SimpleQueue[Any]] = defaultdict(queue.SimpleQueue)
         self._orders_lock = threading.Lock()
         self._pulse_lock = threading.Lock()

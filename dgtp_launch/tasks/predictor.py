@@ -12,10 +12,13 @@ from dgtp_launch.spec.control.events import Computed, Results, SavedModel
 from dgtp_launch.spec.control.orders import SAVED_MODEL, Infer, ResultsReceived
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.schedule import Step
+from dgtp_launch.spec.state import EMBEDDINGS
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.inference.answers import Answers
 from dgtp_launch.tasks.inference.halo import Peers
-from dgtp_launch.tasks.inference.outputs import ByBatches, ByLayers
+from dgtp_launch.tasks.inference.inputs import OwnInputs
+from dgtp_launch.tasks.inference.outputs import ByBatches, ByLayers, Outputs
+from dgtp_launch.tasks.inference.rankings import Rankings
 from dgtp_launch.tasks.replica import Replica
 
 _RESULTS_IN_FLIGHT = 2
@@ -36,14 +39,21 @@ def _load(replica: Replica, given: Arrays) -> None:
     replica.state.accept_changes()
 
 
-def _answer(context: TaskContext, answers: Answers, order: Infer, given: Arrays) -> Iterator[Arrays]:
+def _answer(
+    context: TaskContext, replica: Replica, peers: Peers, inputs: OwnInputs, outputs: Outputs, order: Infer
+) -> Iterator[Arrays]:
+    objective, answers = context.objective, Answers(context, replica, peers, outputs)
     if order.wanted == "nodes":
-        return answers.for_nodes(order.embeddings)
+        return answers.for_nodes(inputs, order.node_type, order.embeddings)
     if order.wanted == "top":
-        return answers.best_new_links(order.top)
+        return Rankings(context, replica, peers, outputs.outputs).best_new_links(
+            order.relation, order.side, order.top
+        )
     if order.wanted == "pairs":
-        return answers.for_subjects(given["pairs"].__getitem__, len(given["pairs"]))
-    objective = context.objective
+        pairs = unpack(order.blob)["pairs"]
+        return answers.for_subjects(pairs.__getitem__, len(pairs))
+    if objective.ranks_among_all:
+        return Rankings(context, replica, peers, outputs.outputs).filtered_ranks(order.split)
     return answers.for_subjects(partial(objective.subjects, order.split), objective.count(order.split))
 
 
@@ -58,9 +68,10 @@ def run_predictor(context: TaskContext) -> None:
             context.control.send(SavedModel(blob=replica.saved()))
         if order.wanted == "nothing":
             continue
-        outputs = method.compute(leg.schedule.key_of(Step(order.split, order.epoch, 0)))
+        inputs = OwnInputs(context, given.get(EMBEDDINGS))
+        outputs = method.compute(inputs, leg.schedule.key_of(Step(order.split, order.epoch, 0)))
         context.control.send(Computed())
-        for arrays in _answer(context, Answers(context, replica, peers, outputs), order, given):
+        for arrays in _answer(context, replica, peers, inputs, outputs, order):
             if in_flight == _RESULTS_IN_FLIGHT:
                 context.orders(ResultsReceived).get()
             in_flight = min(in_flight + 1, _RESULTS_IN_FLIGHT)

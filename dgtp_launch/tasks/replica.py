@@ -10,12 +10,14 @@ from torch import Tensor
 
 from dgtp_launch.learning.models.base import Block, Inputs
 from dgtp_launch.learning.models.build import build_model
+from dgtp_launch.learning.objectives.links import pair_scores
 from dgtp_launch.learning.state import ModuleState, seed_generators
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.schedule import derive_key
 from dgtp_launch.tasks.batches.batch import Batch, layer_parts
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.device import Device, Gpu
+from dgtp_launch.tasks.state.embedding_client import ByType
 from dgtp_launch.tasks.transport.channel import ROWS
 
 
@@ -31,6 +33,7 @@ class Contribution(NamedTuple):
     weight: float
     gradient: np.ndarray
     changed_buffers: Arrays
+    embedding_gradients: ByType
 
 
 class Replica:
@@ -47,36 +50,45 @@ class Replica:
         return {name: self._context.array(name)[nodes] for name in self._context.leg.traits.node_arrays}
 
     def upload(self, batch: Batch) -> Uploaded:
-        assert batch.rows is not None
-        arrays = {ROWS: batch.rows, **batch.targets, **batch.layer_arrays()}
+        arrays = {f"{ROWS}{node_type}": rows for node_type, rows in enumerate(batch.rows)}
         for name, values in self.node_arrays(batch.nodes).items():
-            arrays[name] = np.pad(values, (0, len(batch.rows) - len(values)))  # a sum is no node
-        return Uploaded(batch, self.device.upload(arrays))
+            arrays[name] = np.pad(values, (0, sum(map(len, batch.rows)) - len(values)))  # a sum is no node
+        return Uploaded(batch, self.device.upload(arrays | batch.targets | batch.layer_arrays()))
 
-    def train(self, uploaded: Uploaded, key: int) -> Contribution:
+    def train(self, uploaded: Uploaded, learned: ByType, key: int) -> Contribution:
+        """`learned` are the batch's embeddings."""
         if not uploaded.batch.examples:
-            return Contribution(0, 0, np.zeros(self._context.leg.traits.parameter_count, np.float32), {})
+            return Contribution(0, 0, np.zeros(self._context.leg.traits.parameter_count, np.float32), {}, {})
         self.model.module.train()
         self.model.module.zero_grad()
-        loss = self._context.objective.loss(self.model, *self._forward(uploaded, key))
+        leaves = {each: torch.from_numpy(rows).requires_grad_() for each, rows in learned.items()}
+        loss = self._context.objective.loss(self.model, *self._forward(uploaded, leaves, key))
         with self.model.blamed():
             loss.mean.backward()
+        of_rows = {
+            each: np.zeros_like(learned[each]) if leaf.grad is None else leaf.grad.numpy()
+            for each, leaf in leaves.items()
+        }
         return Contribution(
-            loss.mean.item(), loss.weight, self.state.gradient(), self.state.changed_buffers()
+            loss.mean.item(), loss.weight, self.state.gradient(), self.state.changed_buffers(), of_rows
         )
 
     @torch.no_grad()
-    def outputs(self, uploaded: Uploaded, key: int) -> Tensor:
+    def outputs(self, uploaded: Uploaded, learned: ByType, key: int) -> Tensor:
         self.model.module.eval()
-        outputs, _ = self._forward(uploaded, key)
+        outputs, _ = self._forward(uploaded, {t: torch.from_numpy(rows) for t, rows in learned.items()}, key)
         self.state.undo_changes()  # evaluating is no part of training, or a resumed run would differ
         return outputs
 
     @torch.no_grad()
     def results(self, outputs: Tensor, subjects: np.ndarray) -> np.ndarray:
-        """`subjects` are rows of `outputs`: one for a node, two for a pair."""
-        chosen = outputs[torch.from_numpy(subjects).to(outputs.device)].to(self.device.torch_device)
-        found = chosen if subjects.ndim == 1 else self.model.decode(chosen[:, 0], chosen[:, 1])
+        """`subjects` name their nodes by rows of `outputs`."""
+        asked = torch.from_numpy(subjects).to(outputs.device)
+        found = (
+            outputs[asked]
+            if subjects.ndim == 1
+            else pair_scores(self.model, outputs, asked, self.device.torch_device)
+        )
         return self._context.objective.condense(found.float().cpu().numpy())
 
     def saved(self) -> bytes:
@@ -85,11 +97,19 @@ class Replica:
         torch.save({name: v.cpu() if isinstance(v, Tensor) else v for name, v in state.items()}, file)
         return file.getvalue()
 
-    def _forward(self, uploaded: Uploaded, key: int) -> tuple[Tensor, dict[str, Tensor]]:
+    def _forward(
+        self, uploaded: Uploaded, learned: dict[int, Tensor], key: int
+    ) -> tuple[Tensor, dict[str, Tensor]]:
         batch, tensors, leg = uploaded.batch, uploaded.tensors(), self._context.leg
         if leg.model.code:
             seed_generators(derive_key(key, self._context.task.number))
+        rows = [tensors[f"{ROWS}{node_type}"].float() for node_type in range(len(batch.rows))]
+        for node_type, embeddings in learned.items():
+            features, embeddings = rows[node_type], embeddings.to(self.device.torch_device)
+            # A user's model may change its input in place, which torch forbids for a leaf.
+            is_copied = features.shape[1] or leg.model.code
+            rows[node_type] = torch.cat([features, embeddings], 1) if is_copied else embeddings
         blocks = [Block(*layer_parts(tensors, depth)) for depth in range(len(batch.layers))]
         node_arrays: dict[str, Tensor] = {name: tensors[name] for name in leg.traits.node_arrays}
-        outputs = self.model.outputs(Inputs([tensors[ROWS].float()], blocks, batch.nodes, key, node_arrays))
+        outputs = self.model.outputs(Inputs(rows, blocks, batch.nodes, key, node_arrays))
         return outputs, {name: tensors[name] for name in batch.targets}

@@ -7,12 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
+from dgtp_launch.learning.objectives.subjects import nodes_in, renumbered
 from dgtp_launch.learning.order import global_batch, global_batch_of_format_1, workers_piece
 from dgtp_launch.spec.control.arrays import layout_of
 from dgtp_launch.spec.schedule import Step
 from dgtp_launch.tasks.batches.batch import Batch
+from dgtp_launch.tasks.batches.blocks import nodes_by_type
 from dgtp_launch.tasks.batches.features import Features
 from dgtp_launch.tasks.batches.hops import Hops
+from dgtp_launch.tasks.batches.rows import flat_size, rows_by_type
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.transport.channel import ROWS
 
@@ -35,8 +38,8 @@ class _Sampler:
             hidden_edges = self._objective.hidden_edges(whole)
         else:
             subjects = self._objective.subjects(step.split, leg.schedule.evaluated(step, self._worker.number))
-            seeds, places = np.unique(subjects, return_inverse=True)
-            targets, examples = {"subjects": places.reshape(subjects.shape).astype(np.int32)}, len(subjects)
+            seeds, places = np.unique(nodes_in(subjects), return_inverse=True)
+            targets, examples = {"subjects": renumbered(subjects, places)}, len(subjects)
         layers, nodes = self._hops.expand(seeds, leg.job.fanout, key, iteration, hidden_edges)
         self._context.meter.worked("hops", iteration, started)
         return Batch(nodes, layers, targets, examples)
@@ -45,15 +48,18 @@ class _Sampler:
         """The rows are gathered straight into the message for the worker."""
         started, features, meter = time.time(), self._features, self._context.meter
         batch, sums = features.with_sums(batch, iteration)
-        count = len(batch.nodes) + sum(len(each.sizes) for each in sums.values())
-        small = batch.without_rows(all_nodes=bool(self._leg.traits.node_arrays))
-        rows = {ROWS: (features.dtype, (count, features.width))}
-        draft = self.channel.draft(iteration, rows | layout_of(small))
+        nodes = nodes_by_type(batch.nodes, self._leg.partition)
+        counts = [len(own) + sum(len(each.sizes) for each in sums.values()) for own in nodes]
+        small = batch.without_rows(
+            counts, bool(self._leg.traits.node_arrays or self._leg.model.embedding_width)
+        )
+        size = flat_size(counts, features.widths)
+        draft = self.channel.draft(iteration, {ROWS: (features.dtype, (size,))} | layout_of(small))
         for name, array in small.items():
             draft[name][...] = array
-        features.gather(batch.nodes, sums, draft[ROWS], iteration)
+        features.gather(nodes, sums, rows_by_type(draft[ROWS], counts, features.widths), iteration)
         self.channel.send_draft()
-        size_bytes = round(count * features.sent_row_bytes) + sum(a.nbytes for a in small.values())
+        size_bytes = round(size * features.sent_value_bytes) + sum(a.nbytes for a in small.values())
         meter.volume("batch", self._context.task.name, self._worker.name, iteration, size_bytes)
         meter.worked("gather", iteration, started)
 

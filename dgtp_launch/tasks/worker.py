@@ -10,14 +10,17 @@ from dgtp_launch.spec.control.arrays import Arrays, pack
 from dgtp_launch.spec.control.events import Results, SavedModel
 from dgtp_launch.spec.control.orders import TakeSnapshot
 from dgtp_launch.spec.leg import EVALUATION
-from dgtp_launch.spec.model import PARAMETERS
 from dgtp_launch.spec.schedule import Step
 from dgtp_launch.spec.shape import PREFETCH_BATCHES
+from dgtp_launch.spec.state import PARAMETERS
 from dgtp_launch.tasks.batches.batch import Batch
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.replica import Replica, Uploaded
+from dgtp_launch.tasks.state.embedding_client import ByType, EmbeddingClient, Lookup
 from dgtp_launch.tasks.transport.channel import Received
 from dgtp_launch.tasks.watchdog import Watchdog
+
+_Arrivals = queue.SimpleQueue[tuple[Uploaded, Lookup]]
 
 
 class _Worker:
@@ -26,9 +29,10 @@ class _Worker:
         self._context = context
         self._watchdog = Watchdog(context)
         self._replica = Replica(context)
+        self._embeddings = EmbeddingClient(context)
         team = leg.shape.working_samplers(context.task, leg.resting)
         self._samplers = [context.mesh.channels("batch")[sampler.name] for sampler in team]
-        self._arrived: list[queue.SimpleQueue[Uploaded]] = [queue.SimpleQueue() for _ in team]
+        self._arrived: list[_Arrivals] = [queue.SimpleQueue() for _ in team]
         for sampler, arrived in zip(self._samplers, self._arrived, strict=True):
             sampler.listen(context.spawn, partial(self._upload, arrived))
         self._servers = list(context.listening("sync").values())
@@ -46,20 +50,28 @@ class _Worker:
         if leg.test_steps and context.task.number == 0:
             context.control.send(SavedModel(blob=self._replica.saved()))
         context.meter.begin()
+        is_behind = False
         for step in leg.steps():
-            turn = leg.turn_of(step, len(self._samplers))
-            batch = self._arrived[turn].get()
+            turn, iteration = leg.turn_of(step, len(self._samplers)), leg.iteration_of(step)
+            batch, lookup = self._arrived[turn].get()
             while withheld:
                 withheld.pop(0).send(EVALUATION, {})
-            (self._train if step.split == "train" else self._evaluate)(step, batch)
-            self._samplers[turn].send(
-                leg.iteration_of(step), {}
-            )  # a credit: the batch's buffer is free again
-            if step.split == "train":
+            self._embeddings.request(iteration, lookup)  # so that they travel beside the parameters
+            if is_behind:
                 self._pull()
+            learned = self._embeddings.receive(lookup)
+            if is_behind := step.split == "train":
+                self._train(step, batch, lookup, learned)
+            else:
+                self._evaluate(step, batch, learned)
+            self._samplers[turn].send(iteration, {})  # a credit: the batch's buffer is free again
+        if is_behind:
+            self._pull()
 
-    def _upload(self, arrived: queue.SimpleQueue[Uploaded], message: Received) -> None:
-        arrived.put(self._replica.upload(Batch.received(message.arrays, self._context.leg.model.layers)))
+    def _upload(self, arrived: _Arrivals, message: Received) -> None:
+        model = self._context.leg.model
+        batch = Batch.received(message.arrays, model.layers, model.types.feature_widths)
+        arrived.put((self._replica.upload(batch), self._embeddings.lookup(batch.nodes)))
 
     def _push(self, iteration: int, name: str, vector: np.ndarray, buffers: Arrays, to_all: Arrays) -> None:
         """Each server gets its shard of the vector. The first one also keeps the buffers."""
@@ -78,11 +90,10 @@ class _Worker:
             shards[0] | {PARAMETERS: np.concatenate(pieces) if pieces[1:] else pieces[0]}
         )
 
-    def _train(self, step: Step, batch: Uploaded) -> None:
+    def _train(self, step: Step, batch: Uploaded, lookup: Lookup, learned: ByType) -> None:
         context, leg, started = self._context, self._context.leg, time.time()
         with self._watchdog.step():
-            made = self._replica.train(batch, leg.schedule.key_of(step))
-        # The request rides with the gradients, so that every server keeps the same iteration.
+            made = self._replica.train(batch, learned, leg.schedule.key_of(step))
         requests = context.orders(TakeSnapshot)
         facts = {
             "loss": np.array(made.loss, np.float64),
@@ -91,13 +102,14 @@ class _Worker:
             "wants_snapshot": np.array(not requests.empty() and bool(requests.get())),
         }
         self._push(leg.iteration_of(step), "gradient", made.gradient, made.changed_buffers, facts)
+        self._embeddings.push(leg.iteration_of(step), lookup, made.embedding_gradients, facts)
         context.meter.worked("compute", leg.iteration_of(step), started, context.task.name in leg.gpus)
 
-    def _evaluate(self, step: Step, batch: Uploaded) -> None:
+    def _evaluate(self, step: Step, batch: Uploaded, learned: ByType) -> None:
         context, schedule, started = self._context, self._context.leg.schedule, time.time()
         if batch.batch.examples:
             with self._watchdog.step():
-                outputs = self._replica.outputs(batch, schedule.key_of(step))
+                outputs = self._replica.outputs(batch, learned, schedule.key_of(step))
                 results = self._replica.results(outputs, batch.batch.targets["subjects"])
             own = schedule.evaluated(step, context.task.number)
             packed = pack({"positions": np.arange(own.start, own.stop), "results": results})

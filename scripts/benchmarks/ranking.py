@@ -22,6 +22,7 @@ from dgtp_launch.spec.job import Job
 from dgtp_launch.spec.shape import JobShape
 from scripts.benchmarks.commands import Result
 from scripts.benchmarks.harness import Bench, middle, spread, table
+from tests.partitions import outline
 
 HOSTS, DEGREE, OUTSIDE_SHARE, NODES_PER_SEED = 16, 8, 0.2, 100
 
@@ -43,13 +44,13 @@ def write_graph(folder: Path, nodes: int) -> None:
 
 def rank(folder: Path, nodes: int) -> Result:
     """What a run asks of the planner: the traffic that remains, for the plan, and then each host's rows."""
-    shape, sizes = JobShape(HOSTS, HOSTS, 2, 1), {"nodes": nodes, "parts": HOSTS, "feature_width": 100}
+    shape = JobShape(HOSTS, HOSTS, 2, 1)
     setup: Any = SimpleNamespace(
         job=Job(),
         shape=shape,
         hosts=range(HOSTS),
         store_hosts=list(range(HOSTS)),
-        partition=SimpleNamespace(**sizes, boundaries=boundaries_of(nodes), feature_dtype="float32"),
+        partition=outline(boundaries_of(nodes), widths=[100]),
         objective=SimpleNamespace(training_nodes=lambda: np.arange(0, nodes, NODES_PER_SEED)),
         data=SimpleNamespace(
             folder=folder, array=lambda name: np.asarray(np.load(folder / f"{name}.npy", mmap_mode="r"))

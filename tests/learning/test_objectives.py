@@ -14,6 +14,7 @@ from dgtp_launch.learning.objectives import OBJECTIVES
 from dgtp_launch.spec.data.training_data import TrainingData
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.job import load_job
+from tests.partitions import outline
 
 RANDOM = np.random.default_rng(0)
 OUTPUTS = RANDOM.normal(size=(200, 3)).astype("f")
@@ -21,10 +22,11 @@ CLASSES, ROWS = RANDOM.integers(3, size=200), RANDOM.integers(2, size=(200, 3), 
 VALUES = 100 + 10 * (OUTPUTS + RANDOM.normal(size=(200, 3)))
 
 
-def objective_for(arrays, job, **facts):
+def objective_for(arrays, job, partition=None, **facts):
     kind = OBJECTIVES[(job := load_job(None, job)).task]
     sizes = {"content": "", "nodes": 1000, "feature_width": 1, "classes": 3, "arrays": list(arrays)}
-    return kind(job, TrainingData(**sizes | facts, statistics=kind.statistics(arrays.get)), arrays.get)
+    data = TrainingData(**sizes | facts, statistics=kind.statistics(arrays.get))
+    return kind(job, data, partition or outline([0, 400, 1000]), arrays.get)
 
 
 def score(labels, job, **facts):

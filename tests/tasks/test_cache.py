@@ -3,17 +3,22 @@ import os
 import numpy as np
 
 from dgtp_launch.tasks.batches.cache import FeatureCache, create_cache
+from tests.partitions import outline
 
 
 def test_admitted_rows_are_shared_once_offered():
-    rows = np.arange(30, dtype=np.float16).reshape(10, 3)
-    fd = create_cache(np.arange(10) % 2 == 0, row_bytes=6)
-    writer, reader = (FeatureCache(fd, 10, rows.dtype, 3) for _ in range(2))
+    """Two parts, each with three nodes of a narrow type and then two of a wide one."""
+    partition, dtype = outline([0, 3, 5, 8, 10], widths=[1, 3]), np.dtype(np.float16)
+    rows = np.arange(30, dtype=dtype).reshape(10, 3)
+    fd = create_cache(np.arange(10) % 2 == 0, partition, dtype)
+    writer, reader = (FeatureCache(fd, partition, dtype) for _ in range(2))
     assert not reader.holds(np.arange(10)).any()
 
-    writer.offer(np.arange(5), rows[:5])
+    writer.offer(0, narrow := np.array([0, 1, 6]), rows[narrow, :1])
+    writer.offer(1, wide := np.array([3, 4, 8]), rows[wide])
 
-    assert np.flatnonzero(reader.holds(np.arange(10))).tolist() == [0, 2, 4]
-    reader.read(np.array([4, 0]), found := np.empty((2, 3), np.float16))
-    assert np.array_equal(found, rows[[4, 0]])
+    assert np.flatnonzero(reader.holds(np.arange(10))).tolist() == [0, 4, 6, 8]
+    for node_type, nodes, width in ((0, [6, 0], 1), (1, [8, 4], 3)):
+        reader.read(node_type, np.array(nodes), found := np.empty((2, width), dtype))
+        assert np.array_equal(found, rows[nodes, :width])
     os.close(fd)

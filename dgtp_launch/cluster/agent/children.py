@@ -131,8 +131,8 @@ class Children:
             self._cache = None
         if admitted_bits and not self._cache:
             admitted = np.unpackbits(np.frombuffer(admitted_bits, np.uint8), count=leg.partition.nodes)
-            row_bytes = leg.partition.feature_width * row_dtype(leg.job, leg.partition).itemsize
-            self._cache = (admitted_bits, create_cache(admitted.view(bool), row_bytes))
+            dtype = row_dtype(leg.job, leg.partition)
+            self._cache = (admitted_bits, create_cache(admitted.view(bool), leg.partition, dtype))
 
     def tell(self, order: Order) -> None:
         if isinstance(order, FollowFlows):

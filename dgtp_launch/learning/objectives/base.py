@@ -9,6 +9,7 @@ import numpy as np
 from dgtp_launch.learning.metrics import Metric
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.data.dataset import Split
+from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.data.training_data import TrainingData
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.job import Job
@@ -45,9 +46,10 @@ class Objective(ABC):
     has_head: ClassVar[bool] = True
     """Whether the last layer turns an embedding into an answer. If not, the outputs are the embeddings."""
 
-    def __init__(self, job: Job, data: TrainingData, array: ArrayReader) -> None:
+    def __init__(self, job: Job, data: TrainingData, partition: Partition, array: ArrayReader) -> None:
         self.job = job
         self.data = data
+        self.partition = partition
         self.array = array
 
     @classmethod
@@ -78,6 +80,11 @@ class Objective(ABC):
     def two_classes(self) -> bool:
         return False
 
+    @property
+    def ranks_among_all(self) -> bool:
+        """Whether a subject's results are its ends' filtered ranks, which take every node's outputs."""
+        return False
+
     @abstractmethod
     def training_nodes(self) -> np.ndarray:
         """For each training example, the node in whose part it lies. They ascend."""
@@ -87,7 +94,7 @@ class Objective(ABC):
         """The training examples at these positions. A draw follows from `key` and a position alone."""
 
     def hidden_edges(self, positions: np.ndarray) -> np.ndarray | None:
-        """[any, 2]: the edges that would give these training examples away, each in either direction."""
+        """The edges that would give these training examples away, each in either direction."""
         return None
 
     @abstractmethod
@@ -99,7 +106,7 @@ class Objective(ABC):
 
     @abstractmethod
     def subjects(self, split: Split, positions: slice) -> np.ndarray:
-        """What an evaluation asks the model about: [any] nodes, or [any, 2] pairs of nodes."""
+        """What an evaluation asks the model about, in one of the forms of `subjects.py`."""
 
     def condense(self, outputs: np.ndarray) -> np.ndarray:
         """As much of the subjects' outputs as the launcher needs: their results."""

@@ -1,20 +1,32 @@
-"""Whether two nodes are linked. An evaluation's subjects are the split's edges, then its negatives."""
+"""Whether two nodes are linked.
+
+An evaluation's subjects are the split's edges, then its negatives. Over several relations, `mrr` and `hits@K`
+need no negatives: each end of an edge is ranked among all nodes that are not known to be linked in its place.
+"""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dgtp_launch.data.named.ogb_package import import_ogb
-from dgtp_launch.learning.metrics import Metric, auc, ranking_score
+from dgtp_launch.learning.metrics import Metric, auc, ranking_score, score_of_ranks
 from dgtp_launch.learning.objectives.base import Examples, Loss, Objective
+from dgtp_launch.learning.objectives.subjects import nodes_in, renumbered
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.data.dataset import Split
 from dgtp_launch.spec.schedule import derive_key
 
 if TYPE_CHECKING:
+    import torch
     from torch import Tensor
 
     from dgtp_launch.learning.models.base import Model
+
+
+def pair_scores(model: "Model", outputs: "Tensor", pairs: "Tensor", device: "torch.device") -> "Tensor":
+    """`pairs` name rows of `outputs`. The model is on `device`."""
+    sources, destinations = (outputs.index_select(0, ends).to(device) for ends in pairs.T[:2])
+    return model.decode(sources, destinations, pairs[:, 2].to(device) if pairs.shape[1] > 2 else None)
 
 
 class LinkPrediction(Objective):
@@ -24,7 +36,11 @@ class LinkPrediction(Objective):
 
     @property
     def metric(self) -> Metric:
-        return Metric(self.job.metric or ("mrr" if self.data.ogb_name else "auc"))
+        return Metric(self.job.metric or ("mrr" if self.data.ogb_name or self._has_many_relations else "auc"))
+
+    @property
+    def ranks_among_all(self) -> bool:
+        return self._has_many_relations and self.metric.name != "auc"
 
     @property
     def output_width(self) -> int:
@@ -34,19 +50,25 @@ class LinkPrediction(Objective):
         return self.array("train_edges")[:, 0]
 
     def examples(self, positions: np.ndarray, key: int) -> Examples:
-        """Each negative keeps one end of its edge, and draws the other from all nodes."""
+        """Each negative keeps one end of its edge, and draws the other from all nodes of that end's type.
+
+        That is the destination, or over several relations either end, since both are ranked.
+        """
         from dgtp_launch.learning.draws import integers
 
         edges, each = self.array("train_edges")[positions], self.job.negatives
-        if self.data.symmetric:
-            turned = integers(positions, derive_key(key, "ends"), 2)
-            edges = np.where(turned[:, None], edges[:, ::-1], edges)
+        turned = integers(positions, derive_key(key, "ends"), 2).astype(bool)
+        if self._is_undirected:
+            edges[turned, :2] = edges[turned, 1::-1]
+        wrong = edges.repeat(each, axis=0)
+        ends = np.arange(len(wrong)), np.where(turned & self._has_many_relations, 0, 1).repeat(each)
         counters = (positions[:, None] * each + np.arange(each)).ravel()
-        drawn = integers(counters, derive_key(key, "negatives"), self.data.nodes)
-        pairs = np.concatenate([edges, np.stack([edges[:, 0].repeat(each), drawn], axis=1)])
-        nodes, ends = np.unique(pairs, return_inverse=True)
-        linked = np.arange(len(pairs)) < len(edges)
-        return Examples(nodes, {"pairs": ends.reshape(-1, 2).astype(np.int32), "linked": linked})
+        wrong[ends] = self._others_like(wrong[ends], counters, derive_key(key, "negatives"))
+        pairs = np.concatenate([edges, wrong])
+        nodes, places = np.unique(nodes_in(pairs), return_inverse=True)
+        return Examples(
+            nodes, {"pairs": renumbered(pairs, places), "linked": np.arange(len(pairs)) < len(edges)}
+        )
 
     def hidden_edges(self, positions: np.ndarray) -> np.ndarray:
         return self.array("train_edges")[positions]
@@ -54,14 +76,14 @@ class LinkPrediction(Objective):
     def loss(self, model: "Model", outputs: "Tensor", targets: "dict[str, Tensor]") -> Loss:
         from torch.nn import functional
 
-        logits = model.decode(*(outputs.index_select(0, ends) for ends in targets["pairs"].T))
+        logits = pair_scores(model, outputs, targets["pairs"], outputs.device)
         return Loss(
             functional.binary_cross_entropy_with_logits(logits, targets["linked"].float()), len(logits)
         )
 
     def count(self, split: Split) -> int:
         edges = len(self.array(f"{split}_edges"))
-        if split == "train" or not edges:
+        if split == "train" or not edges or self.ranks_among_all:
             return edges
         negatives = self._negatives(split)
         return edges + (negatives.size if self._has_rivals(split) else len(negatives))
@@ -78,6 +100,8 @@ class LinkPrediction(Objective):
 
     def score(self, split: Split, results: np.ndarray) -> float:
         edges, name = len(self.array(f"{split}_edges")), self.metric.name
+        if self.ranks_among_all:
+            return score_of_ranks(name, results)
         if name == "auc":
             return auc(np.arange(len(results))[:, None] < edges, results[:, None])
         positives, negatives = results[:edges], results[edges:]
@@ -94,6 +118,32 @@ class LinkPrediction(Objective):
             "scores": results,
             "linked": np.arange(len(pairs)) < len(self.array("test_edges")),
         }
+
+    @property
+    def _has_many_relations(self) -> bool:
+        return len(self.partition.types.target_relations) > 1
+
+    @property
+    def _is_undirected(self) -> bool:
+        types = self.partition.types
+        if not types.is_heterogeneous:
+            return self.data.symmetric
+        return [types.relations[types.target_relations[0]].reverse] == types.target_relations
+
+    def _others_like(self, nodes: np.ndarray, counters: np.ndarray, key: int) -> np.ndarray:
+        """For each node, a uniform one of its type."""
+        from dgtp_launch.learning.draws import integers
+
+        partition, drawn = self.partition, np.empty_like(nodes)
+        types = partition.types_of(nodes)
+        for node_type in np.unique(types).tolist():
+            owned = [partition.owned(part, node_type) for part in range(partition.parts)]
+            ends, chosen = np.cumsum(list(map(len, owned))), types == node_type
+            places = integers(counters[chosen], key, int(ends[-1]))
+            drawn[chosen] = (
+                places + ([each.stop for each in owned] - ends)[ends.searchsorted(places, "right")]
+            )
+        return drawn
 
     def _has_rivals(self, split: Split) -> bool:
         return f"{split}_rivals" in self.data.arrays

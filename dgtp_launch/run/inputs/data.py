@@ -14,6 +14,7 @@ from dgtp_launch.learning.objectives import OBJECTIVES
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.summary import Summary
 from dgtp_launch.run.checkpoints import batches_of_format_1, load_history
+from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.data.training_data import TrainingData
 from dgtp_launch.spec.errors import InputError
@@ -49,7 +50,7 @@ class RunData:
             nodes=partition.nodes,
             statistics=OBJECTIVES[partition.task].statistics(self.array),
             **partition.model_dump(
-                include={"symmetric", "ogb_name", "feature_width", "classes", "multilabel"}
+                include={"symmetric", "ogb_name", "feature_width", "classes", "multilabel", "types"}
             ),
             **(reading.model_dump(include={"encoding", "class_labels", "target_names"}) if reading else {}),
         )
@@ -73,14 +74,20 @@ def parts_of(run: RunFolder) -> int | None:
     return None
 
 
+def options_as_trained(job: Job, trained: TrainingData) -> DataOptions:
+    """A model that was trained without the edges' data does not get it later."""
+    return job.data if trained.types else job.data.model_copy(update={"edge_data": False})
+
+
 def data_for(job: Job, parts: int, run: RunFolder | None, progress: Progress) -> RunData:
     """For an earlier `run`, other data is refused."""
     remembered = _remembered(run, data_dir_of(job), progress) if run else None
+    options = options_as_trained(job, remembered) if remembered else job.data
     if remembered and remembered.read_as_format_1:
-        found = released_partition(job.data, parts, data_dir_of(job), progress)
+        found = released_partition(options, parts, data_dir_of(job), progress)
         if found and (data := RunData(*found, remembered)).content == remembered.content:
             return data
-    data = RunData(*prepare_partition(job.data, parts, data_dir_of(job), progress), remembered)
+    data = RunData(*prepare_partition(options, parts, data_dir_of(job), progress), remembered)
     if run and remembered and data.content != remembered.content:
         raise _other_data(run)
     history, sizes = (

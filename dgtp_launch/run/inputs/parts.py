@@ -11,7 +11,7 @@ from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.run.inputs.data import RunData, data_for, parts_of
 from dgtp_launch.run.placement.demands import demands_of, part_bytes
 from dgtp_launch.run.setup import Setup
-from dgtp_launch.spec.data.partition import PART_ARRAYS, Partition
+from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.job import Job
 from dgtp_launch.spec.planning.resources import HostResources
@@ -82,7 +82,7 @@ def choose_store_hosts(setup: Setup, hosts: list[ProbedHost]) -> list[int]:
     if setup.job.stores == "fixed":
         return [part % len(hosts) for part in range(partition.parts)]
     files = [
-        {partition.files[f"part{part}/{name}"] for name in PART_ARRAYS} for part in range(partition.parts)
+        {partition.files[name] for name in partition.own_arrays(part)} for part in range(partition.parts)
     ]
     on_disks = held_files([host.agent for host in hosts], set().union(*files))
     held = [{part for part, its in enumerate(files) if its <= on_disk} for on_disk in on_disks]

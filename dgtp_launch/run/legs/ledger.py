@@ -1,7 +1,7 @@
 """The launcher's book of training: it closes epochs as they are validated, and saves checkpoints behind them.
 
-The servers keep snapshots until they are dropped. Only the newest, and the best epoch's, are ever fetched,
-so a slow link to the launcher makes checkpoints rarer and never holds training up.
+Servers and stores keep snapshots until they are dropped. Only the newest, and the best epoch's, are ever
+fetched, so a slow link to the launcher makes checkpoints rarer and never holds training up.
 """
 
 import math
@@ -27,7 +27,7 @@ from dgtp_launch.spec.control.orders import Infer
 from dgtp_launch.spec.data.dataset import Split
 from dgtp_launch.spec.errors import RunError
 from dgtp_launch.spec.leg import Leg
-from dgtp_launch.spec.model import PARAMETERS, without_optimiser
+from dgtp_launch.spec.state import PARAMETERS, without_optimiser
 
 # Between saves, this many times as long as the last one took is left to training's own traffic.
 _REST_AFTER_SAVING = 10
@@ -69,7 +69,7 @@ class Ledger:
         self._curves.rewind(self.history.epochs_done, self.history.step)
 
     def begin(self, leg: Leg) -> None:
-        self._leg, self._snapshots = leg, Snapshots(leg)
+        self._leg, self._snapshots = leg, Snapshots(leg, self._setup.embeddings)
 
     def close(self) -> None:
         self._curves.close()
@@ -154,9 +154,8 @@ class Ledger:
             return True
         if self._leg.inference and not self._inferring and (state := self._snapshots.fetch(at, False, tell)):
             self._inferring = True
-            for order in inferring_orders(
-                self._leg, Infer(wanted="split", split="valid", epoch=epochs - 1), state
-            ):
+            question = Infer(wanted="split", split="valid", epoch=epochs - 1)
+            for order in inferring_orders(self._leg, question, state, self._setup.embeddings):
                 tell(order)
         return False
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dgtp_launch.cluster.supervision import Tell
+from dgtp_launch.run.embeddings import EmbeddingOrder
 from dgtp_launch.spec.control.arrays import Arrays, pack, unpack
 from dgtp_launch.spec.control.events import Computed, Results, SavedModel
 from dgtp_launch.spec.control.message import Event, Order
@@ -12,12 +13,18 @@ from dgtp_launch.spec.control.orders import Infer, ResultsReceived
 from dgtp_launch.spec.leg import Leg
 from dgtp_launch.spec.progress import Bar
 from dgtp_launch.spec.shape import Task
+from dgtp_launch.spec.state import without_embeddings
 
 
-def inferring_orders(leg: Leg, question: Infer, given: Arrays) -> list[Order]:
-    packed = pack(given)
-    predictors = [task.name for task in leg.shape.tasks("predictor") if task.name in leg.placement]
-    return [question.model_copy(update={"to": name, "blob": packed}) for name in predictors]
+def inferring_orders(leg: Leg, question: Infer, given: Arrays, embeddings: EmbeddingOrder) -> list[Order]:
+    """Each predictor gets the embeddings of its own part, and all the rest."""
+    common, orders = without_embeddings(given), list[Order]()
+    packed = pack(common)
+    for task in leg.shape.tasks("predictor"):
+        if task.name in leg.placement:
+            blob = pack(common | own) if (own := embeddings.share(given, task.number)) else packed
+            orders.append(question.model_copy(update={"to": task.name, "blob": blob}))
+    return orders
 
 
 def take_results(event: Results, tell: Tell) -> Arrays:

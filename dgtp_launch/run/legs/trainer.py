@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dgtp_launch.cluster.supervision import Accounts
-from dgtp_launch.run.evaluation import evaluation_of
+from dgtp_launch.run.evaluation import evaluation_of, is_for_workers
 from dgtp_launch.run.legs.builder import build_leg
 from dgtp_launch.run.legs.follower import Pause, TrainingFollower
 from dgtp_launch.run.legs.ledger import Ledger
@@ -17,8 +17,8 @@ from dgtp_launch.run.legs.snapshots import restoring_orders
 from dgtp_launch.run.placement.arrangement import Arrangement
 from dgtp_launch.run.placement.cache_planner import CachePlanner
 from dgtp_launch.spec.control.orders import Infer
-from dgtp_launch.spec.model import without_optimiser
 from dgtp_launch.spec.planning.resources import HostResources
+from dgtp_launch.spec.state import without_optimiser
 
 _TRACED_ITERATIONS = 100
 
@@ -63,11 +63,11 @@ class Trainer:
 
         def attempt() -> Tested:
             results, admitted_bits = SplitResults(count), None
-            if method == "sampled":
+            if is_for_workers(setup, method):
                 leg = build_leg(
                     site, arrangement, test_steps=True, longest_step_seconds=self._longest_step_seconds
                 )
-                orders = restoring_orders(leg, state, checkpoint.history.updates)
+                orders = restoring_orders(leg, state, checkpoint.history.updates, setup.embeddings)
                 admitted_bits = cache.admitted_bits(arrangement.working, arrangement.cache_bytes)
             else:
                 leg, question = (
@@ -75,7 +75,7 @@ class Trainer:
                     Infer(wanted="split" if count else "nothing", send_model=True),
                 )
                 leg.placement = leg.placement if count else {"predictor-0": setup.store_hosts[0]}
-                orders = inferring_orders(leg, question, without_optimiser(state))
+                orders = inferring_orders(leg, question, without_optimiser(state), setup.embeddings)
             with setup.progress.bar("Testing", count) as bar:
                 follower = AnswerFollower(
                     leg, count, results.add, bar, awaits_model=True, when="during the test"
@@ -96,13 +96,14 @@ class Trainer:
         runner, ledger, setup = self.runner, self.ledger, self.runner.site.setup
         admitted_bits = cache.admitted_bits(arrangement.working, arrangement.cache_bytes)
         validation = evaluation_of(setup).valid
+        is_in_steps = is_for_workers(setup, validation) or not setup.schedule.examples["valid"]
 
         def attempt() -> Stretch:
             start, left = ledger.saved_iterations, ledger.iterations_left
             leg = build_leg(
                 runner.site,
                 arrangement,
-                None if validation == "sampled" else validation,
+                None if is_in_steps else validation,
                 start=start,
                 stop=start + min(left, most or left),
                 resumed=bool(ledger.checkpoint.state),
@@ -112,7 +113,7 @@ class Trainer:
             )
             assert runner.folder
             recording = Recording(leg, setup.host_names, runner.folder, runner.clock)
-            orders = restoring_orders(leg, ledger.checkpoint.state, ledger.history.updates)
+            orders = restoring_orders(leg, ledger.checkpoint.state, ledger.history.updates, setup.embeddings)
             try:
                 with setup.progress.bar(label, leg.stop - leg.start) as bar, runner.signals.deferred():
                     follower = TrainingFollower(

@@ -24,11 +24,14 @@ class CachePlanner:
         self._hosts = range(len(setup.hosts))
         self._stride = max(1, setup.partition.nodes // _NODES_FOR_ESTIMATES)
         self._shelf = Shelf(setup.data.folder.parent, partial(_likelihood, setup))
-        self.row_bytes = setup.partition.feature_width * row_dtype(setup.job, setup.partition).itemsize
+        widths = np.array(setup.partition.types.feature_widths)
+        self._type_bytes = widths * row_dtype(setup.job, setup.partition).itemsize
+        self.row_bytes = max(1, int(self._type_bytes.max()))
+        """Of the widest node type."""
 
     def remote_bytes(self, host: int) -> int:
-        sizes = np.diff(self._partition.boundaries)
-        return int(sizes[np.array(self._setup.store_hosts) != host].sum()) * self.row_bytes
+        sizes = np.diff(self._partition.ranges).reshape(self._partition.parts, -1) @ self._type_bytes
+        return int(sizes[np.array(self._setup.store_hosts) != host].sum())
 
     def stated_bytes(self) -> list[int]:
         """Per host, the size that the user asked for, as far as there are rows to fill it."""
@@ -78,7 +81,7 @@ class CachePlanner:
             elif size >= self.row_bytes:
                 for worker in range(workers):
                     sharing = served[host] if worker in served[host] else [*served[host], worker]
-                    wanted = self._estimates[worker]
+                    wanted = self._estimates[worker] * self._node_bytes(self._stride)
                     missed = wanted * ~self._admitted(host, sharing, size, self._stride)
                     totals = np.maximum(np.bincount(owners, wanted, parts), 1e-12)
                     shares[host, worker] = np.bincount(owners, missed, parts) / totals
@@ -92,26 +95,40 @@ class CachePlanner:
                 served[placement[sampler.name]].append(self._setup.shape.worker_of(sampler).number)
         return served
 
-    def _counts(self, stride: int) -> np.ndarray:
-        """Per part, how many of every `stride`-th node it owns."""
-        return np.diff(-(-np.array(self._partition.boundaries) // stride))
+    def _spread(self, values: np.ndarray, stride: int) -> np.ndarray:
+        """From a value for each part and node type to one for every `stride`-th node."""
+        counts = np.diff(-(-np.array(self._partition.ranges) // stride))
+        return np.broadcast_to(values, (self._partition.parts, len(self._type_bytes))).ravel().repeat(counts)
 
     def _owners(self, stride: int) -> np.ndarray:
-        return np.repeat(np.arange(self._partition.parts), self._counts(stride))
+        return self._spread(np.arange(self._partition.parts)[:, None], stride)
+
+    def _node_bytes(self, stride: int) -> np.ndarray:
+        return self._spread(self._type_bytes.astype(np.float32), stride)
 
     def _remote(self, host: int, stride: int) -> np.ndarray:
-        return np.repeat(np.array(self._setup.store_hosts) != host, self._counts(stride))
+        """Those that have features."""
+        return self._spread(
+            (np.array(self._setup.store_hosts) != host)[:, None] & (self._type_bytes > 0), stride
+        )
 
     def _admitted(self, host: int, workers: list[int], size_bytes: int, stride: int) -> np.ndarray:
         """A mask over every `stride`-th node."""
-        remote, rows = self._remote(host, stride), size_bytes // self.row_bytes // stride
-        if rows >= np.count_nonzero(remote):
+        remote = self._remote(host, stride)
+        if size_bytes >= self.remote_bytes(host):
             return remote
         demand = np.zeros(len(remote), np.float32)
         for worker, samplers in Counter(map(self._like, workers)).items():
             demand += samplers * (self._estimates[worker] if stride == self._stride else self._shelf[worker])
         demand *= remote
-        return _highest(demand, rows, remote)
+        narrowest = int(self._type_bytes[self._type_bytes > 0].min())
+        chosen = _highest(demand, size_bytes // narrowest // stride, remote)
+        if narrowest < self.row_bytes:  # fewer fit, if some are wider
+            nodes = np.flatnonzero(chosen)
+            nodes = nodes[np.argsort(-demand[nodes], kind="stable")]
+            taken = self._type_bytes[self._partition.types_of(nodes * stride)].cumsum()
+            chosen[nodes[taken > size_bytes // stride]] = False
+        return chosen
 
     def _like(self, worker: int) -> int:
         """Workers that draw from all training nodes want the same rows."""
@@ -134,7 +151,12 @@ def _likelihood(setup: Setup, worker: int) -> np.ndarray:
     if job.train_nodes == "local":
         seeds = seeds[even_range(len(seeds), setup.shape.workers, worker)]
     return likelihood_of_nodes(
-        setup.data.array, setup.partition.boundaries, seeds, job.batch_size, job.fanout
+        setup.data.array,
+        setup.partition.boundaries,
+        seeds,
+        job.batch_size,
+        job.fanout,
+        len(setup.partition.types.relations) > 1,
     )
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dgtp_launch.run.setup import Setup
+from dgtp_launch.spec.data.partition import features_name
 from dgtp_launch.spec.leg import row_dtype
 from dgtp_launch.tasks.transport.compression import compress_rows
 
@@ -15,14 +16,19 @@ def compressed_share(setup: Setup) -> float | None:
     """What compression leaves of the rows' bytes. None if it costs more time than the slowest link saves."""
     if not setup.job.compress or len(setup.hosts) == 1:
         return None
-    sample = np.concatenate([_some_rows(setup, part) for part in range(setup.partition.parts)])
+    partition = setup.partition
+    names = [
+        features_name(p, t) for p in range(partition.parts) for t in range(len(partition.types.node_types))
+    ]
+    if not len(sample := np.concatenate([_some_rows(setup, name).ravel() for name in names])):
+        return None
     share = sum(map(len, compress_rows(sample))) / sample.nbytes
     slowest = min(min(host.in_bytes_per_second, host.out_bytes_per_second) for host in setup.hosts)
     return share if (1 - share) / slowest > _CPU_SECONDS_PER_BYTE else None
 
 
-def _some_rows(setup: Setup, part: int) -> np.ndarray:
-    rows = setup.data.array(f"part{part}/features")
+def _some_rows(setup: Setup, name: str) -> np.ndarray:
+    rows = setup.data.array(name)
     with np.errstate(over="ignore"):  # features too large for float16 are reported through the loss
         return rows[:: max(1, rows.nbytes // _SAMPLE_BYTES_PER_PART)].astype(
             row_dtype(setup.job, setup.partition)

@@ -3,10 +3,14 @@
 from collections import Counter
 from collections.abc import Mapping
 
+from dgtp_launch.learning.optimisers import OPTIMISERS
 from dgtp_launch.run.setup import Setup
 from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.planning.resources import Demand, Demands
 from dgtp_launch.spec.shape import ROLES, Placement, Role, Task
+
+# The live one, the newest snapshot, the best epoch's, and one on its way to the launcher.
+_EMBEDDING_COPIES = 4
 
 
 def roles_by_host(placement: Placement, hosts: int) -> list[Counter[Role]]:
@@ -24,12 +28,21 @@ def part_bytes(partition: Partition) -> int:
     )
 
 
+def _embedding_bytes(setup: Setup) -> int:
+    """Of the part that has the most, with the optimiser's state."""
+    rows = max(map(setup.embeddings.learned.count, range(setup.partition.parts)))
+    matrices = 1 + len(OPTIMISERS[setup.job.optimizer].state_names)
+    return 4 * rows * setup.model.embedding_width * matrices * _EMBEDDING_COPIES
+
+
 def demands_of(setup: Setup, measured: Mapping[Role, Demand] = {}) -> Demands:
     """Before the profile, nothing is measured."""
     has_gpus, demands = any(host.gpus for host in setup.hosts), {}
     for role in ROLES:
         stated, found = getattr(setup.job.demands, role), measured.get(role, Demand())
-        found_bytes = found.memory_bytes + (part_bytes(setup.partition) if role == "store" else 0)
+        found_bytes = found.memory_bytes
+        if role == "store":
+            found_bytes = max(found_bytes, _embedding_bytes(setup)) + part_bytes(setup.partition)
         demands[role] = Demand(
             cpus=found.cpus if stated.cpus is None else stated.cpus,
             elastic=stated.cpus is None,

@@ -23,6 +23,7 @@ def likelihood_of_nodes(
     seeds: np.ndarray,
     seeds_per_batch: int,
     fanouts: Sequence[int],
+    has_relations: bool = False,
 ) -> np.ndarray:
     """`array` reads the partition. A node that is in `seeds` twice is twice as likely a seed."""
     log_missed = np.zeros(boundaries[-1], np.float32)
@@ -32,12 +33,18 @@ def likelihood_of_nodes(
         before[:] = log_missed
         for part, (first, end) in enumerate(pairwise(boundaries)):
             indptr, indices = array(f"part{part}/indptr"), array(f"part{part}/indices")
-            _add_draws(log_missed, indptr, indices, before[first:end], fanout)
+            relations = array(f"part{part}/relations") if has_relations else None
+            _add_draws(log_missed, indptr, indices, relations, before[first:end], fanout)
     return np.negative(np.expm1(log_missed, out=log_missed), out=log_missed)
 
 
 def _add_draws(
-    log_missed: np.ndarray, indptr: np.ndarray, indices: np.ndarray, before: np.ndarray, fanout: int
+    log_missed: np.ndarray,
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    relations: np.ndarray | None,
+    before: np.ndarray,
+    fanout: int,
 ) -> None:
     """Only the edges of nodes that a batch can have reached are read, which in a large graph are few."""
     cuts = np.searchsorted(
@@ -49,13 +56,16 @@ def _add_draws(
         firsts = indptr[reached]
         degrees = indptr[reached + 1] - firsts
         drawn = -np.expm1(before[reached])
+        edges: slice | np.ndarray = slice(indptr[start], indptr[stop])
+        starts = np.cumsum(degrees) - degrees
+        if (count := int(degrees.sum())) < indptr[stop] - indptr[start]:
+            edges = np.repeat(firsts - starts, degrees) + np.arange(count)
+        if relations is not None:  # each has a fan-out of its own
+            runs = np.union1d(starts[degrees > 0], np.flatnonzero(np.diff(relations[edges])) + 1)
+            drawn, degrees = drawn[starts.searchsorted(runs, "right") - 1], np.diff(runs, append=count)
         if fanout >= 0:
             drawn *= np.minimum(1, fanout / np.maximum(degrees, 1))
-        neighbours = indices[indptr[start] : indptr[stop]]
-        if (edges := int(degrees.sum())) < len(neighbours):
-            neighbours = indices[
-                np.repeat(firsts - (np.cumsum(degrees) - degrees), degrees) + np.arange(edges)
-            ]
+        neighbours = indices[edges]
         np.add.at(
             log_missed, neighbours, np.repeat(np.log1p(-np.minimum(drawn, np.float32(0.999999))), degrees)
         )

@@ -95,4 +95,9 @@ def _ask(runner: LegRunner, question: Question) -> None:
         follower = AnswerFollower(
             leg, question.count, question.keep, bar, awaits_model=False, when="while predicting"
         )
-        runner.run(leg, follower, inferring_orders(leg, question.order, question.given), admitted_bits)
+        runner.run(
+            leg,
+            follower,
+            inferring_orders(leg, question.order, question.given, setup.embeddings),
+            admitted_bits,
+        )

@@ -14,13 +14,13 @@ class Go(Order):
 
 
 class RestoreState(Order):
-    """A parameter server's share of a checkpoint."""
+    """A parameter server's or a store's share of a checkpoint."""
 
     updates: int
 
 
 class TakeSnapshot(Order):
-    """To the first worker: have the servers keep a copy of their state after the next iteration."""
+    """To the first worker: have servers and stores keep a copy of their state after the next iteration."""
 
 
 class SendSnapshot(Order):
@@ -41,7 +41,12 @@ class Infer(Order):
     split: Split = "test"
     epoch: int = 0
     embeddings: bool = False
+    node_type: int | None = None
+    """For "nodes": only those of this type."""
     top: int = 0
+    relation: int = 0
+    side: int = 0
+    """For "top": 0 ranks the relation's destinations for each source, and 1 the other way round."""
     send_model: bool = False
 
 

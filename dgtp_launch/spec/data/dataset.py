@@ -71,6 +71,7 @@ class DataOptions(BaseModel, frozen=True):
     directed: bool = False
     task: TaskKind = "classify"
     target: str | None = None
+    relation: str | None = None
     edge_data: bool = False
     """Whether to read the edges' weights and features, which only a user's model can take."""
     trained_types: GraphTypes | None = None

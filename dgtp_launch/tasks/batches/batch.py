@@ -1,6 +1,6 @@
 """A batch, and its parts' names in a message."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.tasks.batches.blocks import Layer
+from dgtp_launch.tasks.batches.rows import rows_by_type
 from dgtp_launch.tasks.transport.channel import ROWS
 
 _TARGET = "target/"
@@ -27,13 +28,14 @@ class Batch:
     targets: Arrays
     """The objective's in training, and the subjects in an evaluation."""
     examples: int
-    rows: np.ndarray | None = None
-    """The features of `nodes`, once they are gathered, and then any sums."""
+    rows: Sequence[np.ndarray] = ()
+    """For each node type, the features of its `nodes` once they are gathered, and then any sums."""
 
-    def without_rows(self, all_nodes: bool) -> Arrays:
+    def without_rows(self, row_counts: Sequence[int], all_nodes: bool) -> Arrays:
         """Most models need to know only those nodes that have hidden rows."""
         arrays = {
             "examples": np.array(self.examples),
+            "row_counts": np.array(row_counts),
             "nodes": self.nodes if all_nodes else self.nodes[: len(self.layers[0].indptr) - 1],
         }
         return arrays | self.layer_arrays() | {_TARGET + name: array for name, array in self.targets.items()}
@@ -47,11 +49,11 @@ class Batch:
         }
 
     @classmethod
-    def received(cls, arrays: Arrays, layers: int) -> "Batch":
+    def received(cls, arrays: Arrays, layers: int, feature_widths: Sequence[int]) -> "Batch":
         return cls(
             arrays["nodes"],
             [Layer(*layer_parts(arrays, depth)) for depth in range(layers)],
             {name.removeprefix(_TARGET): array for name, array in arrays.items() if name.startswith(_TARGET)},
             int(arrays["examples"]),
-            arrays[ROWS],
+            rows_by_type(arrays[ROWS], arrays["row_counts"].tolist(), feature_widths),
         )

@@ -6,6 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dgtp_launch.spec.control.arrays import Arrays
+from dgtp_launch.spec.data.partition import Partition
+from dgtp_launch.spec.data.types import GraphTypes
+
 
 class Layer(NamedTuple):
     """Target i's neighbours are `indices[indptr[i]:indptr[i + 1]]`. The targets are the first sources."""
@@ -14,6 +18,8 @@ class Layer(NamedTuple):
     indices: np.ndarray
     folded: np.ndarray | None = None
     """How many more neighbours each target has than edges, where some edges lead to sums."""
+    relations: np.ndarray | None = None
+    edge_data: np.ndarray | None = None
 
 
 def owner_runs(nodes: np.ndarray, boundaries: np.ndarray) -> list[tuple[int, slice]]:
@@ -35,21 +41,36 @@ def positions_by_part(runs: list[tuple[int, slice]]) -> dict[int, np.ndarray]:
     return {part: np.concatenate(found) for part, found in pieces.items()}
 
 
-def without_edges(
-    nodes: np.ndarray, counts: np.ndarray, neighbours: np.ndarray, edges: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """`counts` and `neighbours` less the given pairs of nodes, in either direction."""
-    ends, places = np.unique(edges, return_inverse=True)
+def nodes_by_type(nodes: np.ndarray, partition: Partition) -> list[np.ndarray]:
+    """Each type's keep their order."""
+    if (types := len(partition.types.node_types)) == 1:
+        return [nodes]
+    runs = owner_runs(nodes, np.array(partition.ranges))
+    return [
+        np.concatenate([nodes[:0], *(nodes[run] for place, run in runs if place % types == node_type)])
+        for node_type in range(types)
+    ]
+
+
+def hidden_among(
+    nodes: np.ndarray, counts: np.ndarray, edges: Arrays, hidden: np.ndarray, types: GraphTypes
+) -> np.ndarray:
+    """The places of drawn edges that are `hidden`: in either direction, and in a relation's reverse too."""
+    ends, places = np.unique(hidden[:, :2], return_inverse=True)
     first, second = places.reshape(-1, 2).T
-    hidden = np.concatenate([first * len(ends) + second, second * len(ends) + first])
-    rows = np.repeat(np.arange(len(nodes)), counts)
+    codes = np.concatenate([first * len(ends) + second, second * len(ends) + first])
+    rows, neighbours = np.repeat(np.arange(len(nodes)), counts), edges["neighbours"]
     suspects = np.flatnonzero(np.isin(nodes, ends)[rows])
     suspects = suspects[np.isin(neighbours[suspects], ends)]
     drawn = np.searchsorted(ends, nodes[rows[suspects]]) * len(ends) + np.searchsorted(
         ends, neighbours[suspects]
     )
-    dropped = suspects[np.isin(drawn, hidden)]
-    return counts - np.bincount(rows[dropped], minlength=len(nodes)), np.delete(neighbours, dropped)
+    if "relations" in edges:
+        reverses = [own if each.reverse is None else each.reverse for own, each in enumerate(types.relations)]
+        families = np.minimum(reverses, np.arange(len(reverses)))
+        codes = codes * len(families) + np.tile(families[hidden[:, 2]], 2)
+        drawn = drawn * len(families) + families[edges["relations"][suspects]]
+    return suspects[np.isin(drawn, codes)]
 
 
 class LayerBuilder:

@@ -12,27 +12,46 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from dgtp_launch.spec.data.partition import Partition
+from dgtp_launch.tasks.batches.rows import flat_size, rows_by_type
+
 _NO_SLOT = 0  # never marked present
 
 
-def create_cache(admitted: np.ndarray, row_bytes: int) -> int:
-    """A memfd with a slot for each node that the mask admits. Pages are taken as rows arrive."""
+def create_cache(admitted: np.ndarray, partition: Partition, dtype: np.dtype) -> int:
+    """A memfd with a slot for each node that the mask admits. Pages are taken as rows arrive.
+
+    It holds the number of each node type's slots, each node's slot, the rows, and a mark for each slot.
+    """
+    nodes, widths = np.flatnonzero(admitted), partition.types.feature_widths
+    types = partition.types_of(nodes)
+    slots = np.bincount(types, minlength=len(widths)) + 1  # each type's first is for no node
     fd = os.memfd_create("dgtp-cache")
-    slots = int(admitted.sum()) + 1
-    os.ftruncate(fd, 4 * len(admitted) + slots * (row_bytes + 1))
+    os.ftruncate(
+        fd,
+        slots.nbytes + 4 * len(admitted) + flat_size(slots.tolist(), widths) * dtype.itemsize + slots.sum(),
+    )
     with mmap.mmap(fd, 0) as memory:
-        np.frombuffer(memory, np.int32, len(admitted))[admitted] = np.arange(1, slots, dtype=np.int32)
+        memory.write(slots.tobytes())
+        order = types.argsort(kind="stable")
+        np.frombuffer(memory, np.int32, len(admitted), slots.nbytes)[nodes[order]] = (
+            np.arange(len(nodes)) + types[order] + 1
+        )
     return fd
 
 
 class FeatureCache:
-    def __init__(self, fd: int, graph_nodes: int, dtype: np.dtype, width: int) -> None:
+    def __init__(self, fd: int, partition: Partition, dtype: np.dtype) -> None:
         self._fd = fd
-        memory = mmap.mmap(fd, 0)
-        slots = (len(memory) - 4 * graph_nodes) // (width * dtype.itemsize + 1)
-        self._slot_of = np.ndarray((graph_nodes,), np.int32, memory)
-        self._rows = np.ndarray((slots, width), dtype, memory, self._slot_of.nbytes)
-        self._present = np.ndarray((slots,), bool, memory, self._slot_of.nbytes + self._rows.nbytes)
+        memory, widths = mmap.mmap(fd, 0), partition.types.feature_widths
+        slots = np.frombuffer(memory, np.int64, len(widths))
+        self._first_slots = (slots.cumsum() - slots).tolist()
+        self._slot_of = np.frombuffer(memory, np.int32, partition.nodes, slots.nbytes)
+        flat = np.frombuffer(
+            memory, dtype, flat_size(slots.tolist(), widths), slots.nbytes + self._slot_of.nbytes
+        )
+        self._rows = rows_by_type(flat, slots.tolist(), widths)
+        self._present = np.frombuffer(memory, bool, offset=len(memory) - slots.sum())
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
@@ -50,13 +69,14 @@ class FeatureCache:
         with self._locked():
             return self._present.take(self._slot_of.take(nodes))
 
-    def read(self, nodes: np.ndarray, target: np.ndarray) -> None:
+    def read(self, node_type: int, nodes: np.ndarray, target: np.ndarray) -> None:
         """Rows that the cache does not hold come out as junk, for the caller to overwrite."""
-        np.take(self._rows, self._slot_of.take(nodes), axis=0, out=target, mode="clip")
+        rows = self._slot_of.take(nodes) - self._first_slots[node_type]
+        np.take(self._rows[node_type], rows, axis=0, out=target, mode="clip")
 
-    def offer(self, nodes: np.ndarray, rows: np.ndarray) -> None:
+    def offer(self, node_type: int, nodes: np.ndarray, rows: np.ndarray) -> None:
         slots = self._slot_of.take(nodes)
         admitted = slots != _NO_SLOT
-        self._rows[slots[admitted]] = rows[admitted]
+        self._rows[node_type][slots[admitted] - self._first_slots[node_type]] = rows[admitted]
         with self._locked():
             self._present[slots[admitted]] = True

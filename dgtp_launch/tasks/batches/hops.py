@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.schedule import derive_key
-from dgtp_launch.tasks.batches.blocks import Layer, LayerBuilder, owner_runs, positions_by_part, without_edges
+from dgtp_launch.tasks.batches.blocks import Layer, LayerBuilder, hidden_among, owner_runs, positions_by_part
+from dgtp_launch.tasks.batches.edges import no_edge_arrays
 from dgtp_launch.tasks.context import TaskContext
 
 
@@ -17,6 +19,7 @@ class Hops:
         self._id_dtype = np.int32 if partition.nodes < 2**31 else np.int64
         self._stores = context.listening("sampling")
         self._builder = LayerBuilder(partition.nodes)
+        self._no_edges = {"neighbours": np.empty(0, self._id_dtype)} | no_edge_arrays(context.leg)
 
     def expand(
         self,
@@ -30,17 +33,19 @@ class Hops:
         nodes, expanded = seeds.astype(self._id_dtype), 0
         layers: list[Layer] = []
         for hop, fanout in enumerate(reversed(fanouts)):
-            counts, neighbours = self._ask(nodes[expanded:], fanout, derive_key(key, hop), iteration)
+            counts, edges = self._ask(nodes[expanded:], fanout, derive_key(key, hop), iteration)
             counts = np.concatenate([np.zeros(expanded, np.int32), counts])
             if hidden_edges is not None:
-                counts, neighbours = without_edges(nodes, counts, neighbours, hidden_edges)
+                dropped = hidden_among(nodes, counts, edges, hidden_edges, self._context.leg.partition.types)
+                counts -= np.bincount(counts.cumsum().searchsorted(dropped, "right"), minlength=len(counts))
+                edges = {name: np.delete(values, dropped, axis=0) for name, values in edges.items()}
             expanded = len(nodes) if self._context.leg.traits.expands_once else 0
-            layer, nodes = self._builder.extend(nodes, counts, neighbours)
-            layers.insert(0, layer)
+            layer, nodes = self._builder.extend(nodes, counts, edges.pop("neighbours"))
+            layers.insert(0, layer._replace(**edges))
         return layers, nodes
 
-    def _ask(self, nodes: np.ndarray, fanout: int, key: int, iteration: int) -> tuple[np.ndarray, np.ndarray]:
-        """All stores are asked at once. The answers come back in the order of `nodes`."""
+    def _ask(self, nodes: np.ndarray, fanout: int, key: int, iteration: int) -> tuple[np.ndarray, Arrays]:
+        """All stores are asked at once. Returns how many edges each node got, and the edges' arrays."""
         meter, name = self._context.meter, self._context.task.name
         runs = owner_runs(nodes, self._boundaries)
         asked = positions_by_part(runs)
@@ -48,15 +53,17 @@ class Hops:
             store = self._stores[part]
             store.send(iteration, {"draw": np.array([fanout, key]), "nodes": nodes[positions]})
             meter.volume("requests", name, store.peer, iteration, len(positions) * nodes.itemsize)
-        counts, unread = np.zeros(len(nodes), np.int32), {}
+        counts, answers = np.zeros(len(nodes), np.int32), {}
         for part, positions in asked.items():
             store = self._stores[part]
-            answer = store.receive().arrays
-            counts[positions], unread[part] = answer["counts"], answer["neighbours"]
+            answers[part] = answer = store.receive().arrays
+            counts[positions] = answer["counts"]
             meter.volume("neighbours", store.peer, name, iteration, sum(a.nbytes for a in answer.values()))
-        pieces = [nodes[:0]]
+        pieces, read = [], dict.fromkeys(answers, 0)
         for part, run in runs:
-            size = int(counts[run].sum())
-            pieces.append(unread[part][:size])
-            unread[part] = unread[part][size:]
-        return counts, np.concatenate(pieces)
+            pieces.append((answers[part], slice(read[part], read[part] + int(counts[run].sum()))))
+            read[part] = pieces[-1][1].stop
+        return counts, {
+            name: np.concatenate([none, *(answer[name][piece] for answer, piece in pieces)])
+            for name, none in self._no_edges.items()
+        }

@@ -47,7 +47,7 @@ def fold(batch: Batch, is_far: np.ndarray, boundaries: np.ndarray) -> tuple[Batc
 
     `is_far` marks the batch's nodes whose rows would have to be fetched.
     """
-    indptr, indices, _ = batch.layers[0]
+    indptr, indices, *_ = batch.layers[0]
     targets = len(indptr) - 1
     far_edges = np.flatnonzero(is_far[indices] & (indices >= targets))  # targets need their own rows anyway
     if not len(far_edges):

@@ -54,6 +54,13 @@ class Halo:
     def new_table(self, width: int) -> np.ndarray:
         return new_table(len(self._peers.own) + len(self._others), width, self._peers.folder)
 
+    def spread(self, own_rows: np.ndarray) -> np.ndarray:
+        """A filled table."""
+        table = self.new_table(own_rows.shape[1])
+        table[: len(own_rows)] = own_rows
+        self.fill(table)
+        return table
+
     def fill(self, table: np.ndarray) -> None:
         """Every predictor calls this with its own rows in place, and gets the rest."""
         peers, step = self._peers, max(1, _MESSAGE_BYTES // (4 * table.shape[1]))

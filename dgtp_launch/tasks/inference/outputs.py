@@ -1,7 +1,7 @@
 """The model's outputs for all of a predictor's own nodes, by one of three methods."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,18 +9,22 @@ import torch
 from torch import Tensor
 
 from dgtp_launch.learning.models.base import Block
-from dgtp_launch.spec.data.partition import PART_ARRAYS
 from dgtp_launch.spec.leg import EVALUATION
 from dgtp_launch.tasks.batches.batch import Batch
+from dgtp_launch.tasks.batches.blocks import nodes_by_type
+from dgtp_launch.tasks.batches.edges import no_edge_arrays
 from dgtp_launch.tasks.batches.features import Features
 from dgtp_launch.tasks.batches.hops import Hops
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.inference.halo import Halo, Peers
+from dgtp_launch.tasks.inference.inputs import OwnInputs
 from dgtp_launch.tasks.inference.table import CHUNK_BYTES, chunks, new_table
 from dgtp_launch.tasks.replica import Replica
+from dgtp_launch.tasks.state.embedding_client import ByType
 
 _CHUNK_EDGES = CHUNK_BYTES // 32
 _SAMPLED_BATCH = 256
+_Rows = OwnInputs | np.ndarray
 
 
 class Outputs(NamedTuple):
@@ -34,8 +38,9 @@ class ByLayers:
 
     def __init__(self, context: TaskContext, replica: Replica, peers: Peers) -> None:
         self._context, self._replica, self._peers = context, replica, peers
-        arrays = (context.array(f"part{context.task.number}/{name}") for name in PART_ARRAYS)
-        self._indptr, self._indices, self._features = arrays
+        names = ("indptr", "indices", *no_edge_arrays(context.leg))
+        self._edge_arrays = {name: context.array(f"part{context.task.number}/{name}") for name in names}
+        self._indptr, self._indices = self._edge_arrays.pop("indptr"), self._edge_arrays.pop("indices")
 
     @cached_property
     def _halo(self) -> Halo:
@@ -45,27 +50,26 @@ class ByLayers:
         return Halo(self._peers, needed)
 
     @torch.no_grad()
-    def compute(self, key: int) -> Outputs:
+    def compute(self, inputs: OwnInputs, key: int) -> Outputs:
         self._replica.model.module.eval()
-        rows, last_hidden = self._features, None
-        for depth in range(self._context.leg.model.layers):
-            last_hidden = rows if depth else None
-            rows = self._combine(depth, rows, self._messages(depth, rows))
+        model, rows, last_hidden = self._context.leg.model, None, None
+        for depth in range(model.layers):
+            width = max(model.in_width if rows is None else rows.shape[1], model.hidden, model.out_width)
+            layer_inputs, last_hidden = inputs if rows is None else rows, rows
+            messages = self._messages(depth, layer_inputs, inputs.chunks(width))
+            rows = self._combine(depth, layer_inputs, messages, self._by_edges(inputs.chunks(width)))
+            del messages  # before the next layer's take as much room
+        assert rows is not None
         return Outputs(rows, last_hidden)
 
-    def _inputs(self, rows: np.ndarray, chunk: slice) -> tuple[Tensor, dict[str, Tensor]]:
+    def _inputs(self, rows: _Rows, chunk: slice) -> tuple[Tensor, dict[str, Tensor]]:
         arrays = self._replica.node_arrays(self._peers.own.start + np.arange(chunk.start, chunk.stop))
-        return torch.from_numpy(rows[chunk].astype(np.float32)), {
-            n: torch.from_numpy(a) for n, a in arrays.items()
-        }
+        own = rows[chunk].copy() if isinstance(rows, np.ndarray) else rows[chunk]
+        return torch.from_numpy(own), {name: torch.from_numpy(array) for name, array in arrays.items()}
 
-    def _widest(self, rows: np.ndarray) -> int:
-        model = self._context.leg.model
-        return max(rows.shape[1], model.hidden, model.out_width)
-
-    def _messages(self, depth: int, rows: np.ndarray) -> Tensor:
+    def _messages(self, depth: int, rows: _Rows, pieces: Iterator[slice]) -> Tensor:
         table = None
-        for chunk in chunks(len(rows), self._widest(rows)):
+        for chunk in pieces:
             made = self._replica.model.message(depth, *self._inputs(rows, chunk))
             table = self._halo.new_table(made.shape[1]) if table is None else table
             table[chunk] = made.numpy()
@@ -73,22 +77,33 @@ class ByLayers:
         self._halo.fill(table)
         return torch.from_numpy(table)
 
-    def _combine(self, depth: int, rows: np.ndarray, messages: Tensor) -> np.ndarray:
+    def _combine(self, depth: int, rows: _Rows, messages: Tensor, pieces: Iterator[slice]) -> np.ndarray:
         table = None
-        for chunk in self._chunks_by_edges(self._widest(rows)):
-            offsets = self._indptr[chunk.start : chunk.stop + 1]
-            places = self._halo.places.take(self._indices[offsets[0] : offsets[-1]])
-            block = Block(torch.from_numpy((offsets - offsets[0]).astype(np.int32)), torch.from_numpy(places))
+        for chunk in pieces:
             own, node_arrays = self._inputs(rows, chunk)
-            made = self._replica.model.combine(depth, block, own, messages, node_arrays)
-            table = new_table(len(rows), made.shape[1], self._peers.folder) if table is None else table
+            made = self._replica.model.combine(depth, self._block(chunk), own, messages, node_arrays)
+            table = (
+                new_table(len(self._peers.own), made.shape[1], self._peers.folder) if table is None else table
+            )
             table[chunk] = made.numpy()
         assert table is not None
         return table
 
-    def _chunks_by_edges(self, width: int) -> Iterator[slice]:
+    def _block(self, chunk: slice) -> Block:
+        offsets = self._indptr[chunk.start : chunk.stop + 1]
+        edges = slice(offsets[0], offsets[-1])
+        more = {
+            name: torch.from_numpy(self._edge_arrays[name][edges].astype(none.dtype))
+            for name, none in no_edge_arrays(self._context.leg).items()
+        }
+        places = self._halo.places.take(self._indices[edges])
+        return Block(
+            torch.from_numpy((offsets - offsets[0]).astype(np.int32)), torch.from_numpy(places), **more
+        )
+
+    def _by_edges(self, pieces: Iterator[slice]) -> Iterator[slice]:
         """A node with more edges than a chunk may have is a chunk by itself."""
-        for chunk in chunks(len(self._features), width):
+        for chunk in pieces:
             start, offsets = chunk.start, self._indptr[chunk.start : chunk.stop + 1].astype(np.int64)
             while True:
                 fitting = np.searchsorted(offsets, offsets[start - chunk.start] + _CHUNK_EDGES, "right") - 1
@@ -105,22 +120,44 @@ class ByBatches:
         self._leg, self._replica, self._peers = context.leg, replica, peers
         self._hops, self._features = Hops(context), Features(context)
 
-    def compute(self, key: int) -> Outputs:
+    def compute(self, inputs: OwnInputs, key: int) -> Outputs:
         leg, own = self._leg, self._peers.own
+        outputs = partial(self._outputs, self._spread_embeddings(inputs), key)
         if leg.inference == "whole":
-            everything = self._outputs(np.arange(leg.partition.nodes), [-1] * leg.model.layers, key)
+            everything = outputs(np.arange(leg.partition.nodes), [-1] * leg.model.layers)
             return Outputs(everything[own.start : own.stop].copy())
         table = new_table(len(own), leg.model.out_width, self._peers.folder)
         step = max(leg.job.batch_size, _SAMPLED_BATCH)
         for start in range(0, len(own), step):
-            table[start : start + step] = self._outputs(
-                np.array(own[start : start + step]), leg.job.fanout, key
-            )
+            table[start : start + step] = outputs(np.array(own[start : start + step]), leg.job.fanout)
         return Outputs(table)
 
-    def _outputs(self, seeds: np.ndarray, fanouts: list[int], key: int) -> np.ndarray:
+    def _spread_embeddings(self, inputs: OwnInputs) -> Callable[[list[np.ndarray]], ByType]:
+        """The stores' may be ahead of the model, and all batches together need nearly every row anyway."""
+        if not inputs.learned:
+            return lambda _: {}
+        partition = self._leg.partition
+        learns = np.tile(np.array(self._leg.model.learned_widths) > 0, partition.parts)
+        halo = Halo(self._peers, learns.repeat(np.diff(partition.ranges)))
+        table = halo.new_table(self._leg.model.embedding_width)
+        for node_type, rows in inputs.learned.items():
+            table[inputs.ranges[node_type].start : inputs.ranges[node_type].stop] = rows
+        halo.fill(table)
+        return lambda nodes: {each: table[halo.places[nodes[each]]] for each in inputs.learned}
+
+    def _outputs(
+        self,
+        embeddings: Callable[[list[np.ndarray]], ByType],
+        key: int,
+        seeds: np.ndarray,
+        fanouts: list[int],
+    ) -> np.ndarray:
         layers, nodes = self._hops.expand(seeds, fanouts, key, EVALUATION)
-        rows = np.empty((len(nodes), self._features.width), self._features.dtype)
-        self._features.gather(nodes, {}, rows, EVALUATION)
+        by_type, features = nodes_by_type(nodes, self._leg.partition), self._features
+        rows = [
+            np.empty((len(own), width), features.dtype)
+            for own, width in zip(by_type, features.widths, strict=True)
+        ]
+        features.gather(by_type, {}, rows, EVALUATION)
         batch = self._replica.upload(Batch(nodes, layers, {}, len(seeds), rows))
-        return self._replica.outputs(batch, key).float().cpu().numpy()
+        return self._replica.outputs(batch, embeddings(by_type), key).float().cpu().numpy()

@@ -16,7 +16,7 @@ from dgtp_launch.tasks.transport.connector import Connector
 from dgtp_launch.tasks.transport.network import FlowWatcher
 
 _SLOTS: dict[Purpose, int] = {"batch": PREFETCH_BATCHES, "halo": 2, "embeddings": 2}
-_CARRY_ROWS: tuple[Purpose, ...] = ("features", "batch", "halo", "embeddings")
+_CARRY_ROWS: tuple[Purpose, ...] = ("features", "batch", "halo")
 
 
 class Mesh:

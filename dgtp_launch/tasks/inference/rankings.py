@@ -1,0 +1,131 @@
+"""Answers that compare a node with every other: its best new links, and the filtered ranks of true ones."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dgtp_launch.spec.control.arrays import Arrays
+from dgtp_launch.spec.data.dataset import SPLITS, Split
+from dgtp_launch.spec.schedule import even_range
+from dgtp_launch.tasks.context import TaskContext
+from dgtp_launch.tasks.inference.halo import Halo, Peers
+from dgtp_launch.tasks.inference.table import chunks
+from dgtp_launch.tasks.replica import Replica
+
+# Scoring a block of pairs pays only if the block is not too thin.
+_ANCHORS_AT_ONCE = 256
+# A pair's score rounds differently alone and in a block, which must not decide a tie.
+_TIE = 1e-5
+
+
+class _Known:
+    """Links from anchors to partners, which no ranking counts."""
+
+    def __init__(self, anchors: np.ndarray, partners: np.ndarray) -> None:
+        order = anchors.argsort()
+        self._anchors, self._partners = anchors[order], partners[order]
+
+    def of(self, anchors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each of their links, the place of its anchor and its partner."""
+        starts = self._anchors.searchsorted(anchors)
+        counts = self._anchors.searchsorted(anchors, "right") - starts
+        links = np.arange(counts.sum()) + np.repeat(starts - (counts.cumsum() - counts), counts)
+        return np.arange(len(anchors)).repeat(counts), self._partners[links]
+
+
+class Rankings:
+    """`side` is the end of a relation at which the anchors are: 0 for its source, 1 for its destination."""
+
+    def __init__(self, context: TaskContext, replica: Replica, peers: Peers, outputs: np.ndarray) -> None:
+        self._context, self._replica, self._peers = context, replica, peers
+        self._partition = context.leg.partition
+        self._halo = Halo(peers, np.ones(self._partition.nodes, bool))
+        self._table = torch.from_numpy(self._halo.spread(outputs))
+
+    @torch.no_grad()
+    def best_new_links(self, relation: int, side: int, most: int) -> Iterator[Arrays]:
+        """A node with too few candidates has scores of -inf for the rest."""
+        own = self._partition.owned(self._context.task.number, self._type_at(relation, side))
+        anchors, partners = self._own_links(relation, side)
+        itself = np.arange(own.start, own.stop, dtype=anchors.dtype)
+        known = _Known(np.concatenate([anchors, itself]), np.concatenate([partners, itself]))
+        for start in range(own.start, own.stop, _ANCHORS_AT_ONCE):
+            anchors = np.arange(start, min(start + _ANCHORS_AT_ONCE, own.stop))
+            best = torch.full((len(anchors), most), -torch.inf)
+            nodes = torch.zeros(best.shape, dtype=torch.long)
+            for first, scores in self._blocks(anchors, relation, side, known):
+                found, columns = scores.topk(min(most, scores.shape[1]))
+                best, kept = torch.cat([best, found], 1).topk(most)
+                nodes = torch.cat([nodes, columns + first], 1).gather(1, kept)
+            yield {"positions": anchors, "partners": nodes.numpy(), "scores": best.numpy()}
+
+    @torch.no_grad()
+    def filtered_ranks(self, split: Split) -> Iterator[Arrays]:
+        """For an even share of the split's edges, their destinations' ranks and their sources'."""
+        edges = self._context.array(f"{split}_edges")
+        share = even_range(len(edges), self._partition.parts, self._context.task.number)
+        true_links = np.concatenate([self._context.array(f"{each}_edges") for each in SPLITS])
+        by_relation = _Known(true_links[:, 2], np.arange(len(true_links)))
+        for relation in np.unique(edges[share, 2]).tolist():
+            links = true_links[by_relation.of(np.array([relation]))[1], :2]
+            if self._partition.types.relations[relation].reverse == relation:
+                links = np.concatenate([links, links[:, ::-1]])
+            known = _Known(*links.T), _Known(*links.T[::-1])
+            own = share.start + np.flatnonzero(edges[share, 2] == relation)
+            for start in range(0, len(own), _ANCHORS_AT_ONCE):
+                positions = own[start : start + _ANCHORS_AT_ONCE]
+                ranks = [self._ranks(edges[positions], side, known[side]) for side in (0, 1)]
+                yield {"positions": positions, "results": np.stack(ranks, axis=1)}
+
+    def _ranks(self, edges: np.ndarray, side: int, known: _Known) -> np.ndarray:
+        """A tie counts half."""
+        asked = np.column_stack([self._halo.places[edges[:, :2]], edges[:, 2]])
+        true = torch.from_numpy(self._replica.results(self._table, asked))[:, None]
+        margin, ranks = _TIE * true.abs(), torch.ones(len(edges))
+        for _, scores in self._blocks(edges[:, side], int(edges[0, 2]), side, known):
+            ranks += ((scores > true + margin).sum(1) + (scores >= true - margin).sum(1)) / 2
+        return torch.where(true[:, 0].isfinite(), ranks, torch.nan).numpy()
+
+    def _blocks(
+        self, anchors: np.ndarray, relation: int, side: int, known: _Known
+    ) -> Iterator[tuple[int, Tensor]]:
+        """Consecutive candidates at a time: the first, and their scores, with -inf for known links."""
+        device, places = self._replica.device.torch_device, self._halo.places
+        rows, (old_rows, old_partners) = self._table[places[anchors]].to(device), known.of(anchors)
+        which = relation if len(self._partition.types.relations) > 1 else None
+        for part in range(self._partition.parts):
+            owned = self._partition.owned(part, self._type_at(relation, 1 - side))
+            for chunk in chunks(len(owned), _ANCHORS_AT_ONCE) if owned else ():
+                first, count = owned.start + chunk.start, chunk.stop - chunk.start
+                others = self._table[places[first] : places[first] + count].to(device)
+                decode = self._replica.model.decode_all
+                scores = (
+                    (decode(others, rows, which).T if side else decode(rows, others, which)).float().cpu()
+                )
+                inside = (first <= old_partners) & (old_partners < first + count)
+                scores[old_rows[inside], old_partners[inside] - first] = -torch.inf
+                yield first, scores
+
+    def _type_at(self, relation: int, side: int) -> int:
+        found = self._partition.types.relations[relation]
+        return found.destination if side else found.source
+
+    def _own_links(self, relation: int, side: int) -> np.ndarray:
+        """[2, any]: the relation's edges at the own anchors. A part stores the edges that come in."""
+        peers, part, types = self._peers, self._context.task.number, self._partition.types
+        indptr, sources = (self._context.array(f"part{part}/{name}") for name in ("indptr", "indices"))
+        destinations = np.arange(peers.own.start, peers.own.stop, dtype=sources.dtype).repeat(np.diff(indptr))
+        if len(types.relations) > 1:
+            chosen = self._context.array(f"part{part}/relations") == relation
+            sources, destinations = sources[chosen], destinations[chosen]
+        if side or (self._partition.symmetric and not types.is_heterogeneous):
+            return np.stack([destinations, sources])
+
+        def leaving(other: int) -> np.ndarray:
+            its = (peers.boundaries[other] <= sources) & (sources < peers.boundaries[other + 1])
+            return np.stack([sources[its], destinations[its]])
+
+        told = peers.with_each(lambda other: peers.swap(other, {"edges": leaving(other)})["edges"].copy())
+        return np.hstack([leaving(part), *told])

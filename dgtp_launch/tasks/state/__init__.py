@@ -1,0 +1,1 @@
+"""What is trained, where it lives outside the workers: learned embeddings, and snapshots."""
