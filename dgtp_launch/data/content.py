@@ -6,36 +6,42 @@ added up, so that their order does not count. This tells data apart; it is no gu
 
 import hashlib
 import json
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from dgtp_launch.data.arrays import edge_chunks, map_array, row_chunks
-from dgtp_launch.data.hashes import id_hashes, mix, pair_hashes, row_hashes
+from dgtp_launch.data.hashes import mix, node_hashes, pair_hashes, row_hashes
 from dgtp_launch.spec.data.dataset import SPLITS
-from dgtp_launch.spec.data.partition import Partition
+from dgtp_launch.spec.data.partition import Partition, features_name
+from dgtp_launch.spec.data.types import GraphTypes
 from dgtp_launch.spec.files.stored import replacing
 
 _MEMORY = "content.json"
 
 
 def content_digest(partition: Partition, folder: Path) -> str:
-    """Follows the edges, features, labels, splits, ids and class labels, and nothing else."""
+    """Follows only the edges and their data, features, labels, splits, ids, class labels and types."""
     labels = partition.reading.class_labels if partition.reading else None
     if labels is not None and labels == list(range(len(labels))):
         labels = None  # As in format 1, which knew classes only by their numbers.
     targets = partition.task, partition.classes, partition.multilabel
-    return _sha256([stored_arrays_digest(partition, folder), targets, labels])
+    facts = [stored_arrays_digest(partition, folder), targets, labels]
+    if partition.types.is_heterogeneous or partition.types.edge_width:
+        # Their order counts, since a model's parameters follow it.
+        facts.append(partition.types.model_dump(exclude_defaults=True))
+    return _sha256(facts)
 
 
 def stored_arrays_digest(partition: Partition, folder: Path) -> str:
     """`arrays_digest` of a partition's files, which are read only the first time."""
     with suppress(OSError, ValueError, LookupError, TypeError):
         return str(json.loads((folder / _MEMORY).read_bytes())[partition.digest])
-    digest = arrays_digest(partial(map_array, folder), partition.files, partition.boundaries)
+    digest = arrays_digest(partial(map_array, folder), partition.files, partition.types, partition.ranges)
     with suppress(OSError):
         with replacing(folder / _MEMORY) as file:
             file.write(json.dumps({partition.digest: digest}).encode())
@@ -43,21 +49,25 @@ def stored_arrays_digest(partition: Partition, folder: Path) -> str:
     return digest
 
 
-def arrays_digest(load: Callable[[str], np.ndarray], names: Collection[str], boundaries: list[int]) -> str:
+def arrays_digest(
+    load: Callable[[str], np.ndarray], names: Collection[str], types: GraphTypes, ranges: list[int]
+) -> str:
     """`load` gives a partition's array by its name. This holds 8 bytes per node, and little else."""
-    ids = load("original_ids")
-    keys = np.empty(len(ids), dtype=np.uint64)
-    for rows in row_chunks(ids):
-        keys[rows] = id_hashes(ids[rows])
+    keys, count = node_hashes(load("original_ids"), types, ranges), len(types.node_types)
     edges = features = 0
-    for part, first in enumerate(boundaries[:-1]):
-        owned, rows_of_part = keys[first:], load(f"part{part}/features")
-        chunks = edge_chunks(load(f"part{part}/indptr"), load(f"part{part}/indices"))
-        edges += _total(pair_hashes(keys[sources], owned[rows]) for sources, rows in chunks)
-        features += _total_of_rows(owned[: len(rows_of_part)], rows_of_part)
+    for run, (start, stop) in enumerate(pairwise(ranges)):
+        part, node_type = divmod(run, count)
+        rows = load(features_name(part, node_type))
+        features += _total_of_rows(keys[start:stop], rows)
+        if node_type == 0:
+            values = [
+                load(name) for kind in ("relations", "edge_data") if (name := f"part{part}/{kind}") in names
+            ]
+            chunks = edge_chunks(load(f"part{part}/indptr"), load(f"part{part}/indices"))
+            edges += _total(_edge_hashes(keys, start, chunks, values))
     facts: dict[str, object] = {
         "edges": edges % 2**64,
-        "features": [features % 2**64, rows_of_part.dtype.name, rows_of_part.shape[1]],
+        "features": [features % 2**64, rows.dtype.name, rows.shape[1]],
     }
     for split in SPLITS:
         if f"{split}_ids" in names:
@@ -68,6 +78,18 @@ def arrays_digest(load: Callable[[str], np.ndarray], names: Collection[str], bou
         if (name := f"{split}_rivals") in names:
             facts[name] = _total_of_links(keys, load(f"{split}_edges"), load(name))
     return _sha256(facts)
+
+
+def _edge_hashes(
+    keys: np.ndarray, first: int, chunks: Iterable[tuple[np.ndarray, np.ndarray]], values: list[np.ndarray]
+) -> Iterator[np.ndarray]:
+    done = 0
+    for sources, rows in chunks:
+        hashes = pair_hashes(keys[sources], keys[first:][rows])
+        for each in values:
+            hashes = pair_hashes(hashes, row_hashes(each[done : done + len(rows)]))
+        done += len(rows)
+        yield hashes
 
 
 def _total(chunks: Iterable[np.ndarray]) -> int:
@@ -81,6 +103,8 @@ def _total_of_rows(keys: np.ndarray, values: np.ndarray) -> int:
 def _total_of_links(keys: np.ndarray, links: np.ndarray, rivals: np.ndarray | None = None) -> int:
     def hashes(rows: slice) -> np.ndarray:
         pairs = pair_hashes(keys[links[rows, 0]], keys[links[rows, 1]])
+        if links.shape[1] == 3:
+            pairs = pair_hashes(pairs, mix(links[rows, 2]))
         return pairs if rivals is None else mix(pairs[:, None] + keys[rivals[rows]])
 
     return _total(map(hashes, row_chunks(links if rivals is None else rivals)))

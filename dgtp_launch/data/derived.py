@@ -13,6 +13,7 @@ import numpy as np
 from dgtp_launch.data import cache
 from dgtp_launch.data.arrays import edge_chunks, map_array, write_array
 from dgtp_launch.data.graph import index_type
+from dgtp_launch.data.node_ids import NodeIds
 from dgtp_launch.data.room import explaining_disk_errors
 from dgtp_launch.spec.data.partition import ArrayFile, Partition
 from dgtp_launch.spec.model import NodeArray
@@ -24,7 +25,7 @@ _RECORD = "file.json"
 def node_array(partition: Partition, folder: Path, name: NodeArray) -> tuple[Path, ArrayFile]:
     """The .npy file of one of these, and its size and checksum.
 
-    ranks       each node's place among the user's sorted ids: the id itself where those are 0 to N - 1
+    ranks       each node's place among its type's sorted ids: the id itself where those are 0 to N - 1
     degrees     int32 in-degrees in the stored edges, without self-loops
     types       each node's type
     """
@@ -69,7 +70,9 @@ def _scratch_folder() -> Path:
 
 def _ranks(partition: Partition, folder: Path) -> np.ndarray:
     ranks = np.empty(partition.nodes, dtype=index_type(partition.nodes))
-    ranks[np.argsort(map_array(folder, "original_ids"), kind="stable")] = np.arange(partition.nodes)
+    ids = NodeIds(partition, map_array(folder, "original_ids"))
+    for number, each in enumerate(partition.types.node_types):
+        ranks[ids.nodes_of(number)] = np.arange(each.nodes)
     return ranks
 
 

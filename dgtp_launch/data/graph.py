@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -78,6 +79,19 @@ class Graph:
     def edges(self) -> int:
         """Directed: an edge that counts both ways counts twice."""
         return len(self.indices)
+
+    @property
+    def link_columns(self) -> int:
+        return 2 if self.relations is None else 3
+
+    @property
+    def edge_value_bytes(self) -> int:
+        return sum(values.nbytes for values in (self.relations, self.edge_data) if values is not None)
+
+    def edge_values_at(self, places: np.ndarray) -> dict[str, Any]:
+        """`relations` and `edge_data` of some edges, by those names, where the graph has them."""
+        present = {"relations": self.relations, "edge_data": self.edge_data}
+        return {name: values[places] for name, values in present.items() if values is not None}
 
     def mask(self, split: Split) -> np.ndarray:
         mask = np.zeros(self.nodes, dtype=bool)

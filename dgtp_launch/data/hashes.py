@@ -3,9 +3,14 @@
 Stored content digests and held-out edges follow from these, so their results must never change.
 """
 
+import json
+from collections.abc import Sequence
+from itertools import pairwise
+
 import numpy as np
 
 from dgtp_launch.data.arrays import row_chunks
+from dgtp_launch.spec.data.types import GraphTypes
 
 
 def mix(values: np.ndarray) -> np.ndarray:
@@ -43,3 +48,20 @@ def id_hashes(original_ids: np.ndarray) -> np.ndarray:
     if original_ids.dtype.kind in "iu":
         return mix(original_ids)
     return row_hashes(original_ids)
+
+
+def node_hashes(original_ids: np.ndarray, types: GraphTypes, ranges: Sequence[int]) -> np.ndarray:
+    """Two types may use the same id. `ranges` bound runs of one type, in turn, as a `Partition`'s do."""
+    keys = np.empty(len(original_ids), dtype=np.uint64)
+    for rows in row_chunks(original_ids):
+        keys[rows] = id_hashes(original_ids[rows])
+    if len(types.node_types) > 1:
+        names = row_hashes(np.array([each.name for each in types.node_types]))
+        for run, (start, stop) in enumerate(pairwise(ranges)):
+            keys[start:stop] = pair_hashes(names[[run % len(names)]], keys[start:stop])
+    return keys
+
+
+def relation_hashes(types: GraphTypes) -> np.ndarray:
+    """Of their names, with those of their ends."""
+    return row_hashes(np.array([json.dumps(types.triple(number)) for number in range(len(types.relations))]))

@@ -51,15 +51,17 @@ def find_released(
 
 
 def holds(partition: Partition, folder: Path, graph: Graph) -> bool:
-    """Whether a partition for node classification is a cut of exactly this graph."""
+    """Whether a partition for node classification is a cut of exactly this graph, but for its edge data."""
     sizes = graph.nodes, graph.edges, graph.classes, graph.labels.ndim == 2
     if sizes != (partition.nodes, partition.edges, partition.classes, partition.multilabel):
+        return False
+    if graph.types.is_heterogeneous:
         return False
     arrays = {f"part0/{name}": getattr(graph, name) for name in ("indptr", "indices", "features")}
     arrays["original_ids"] = graph.original_ids
     for split in SPLITS:
         arrays |= {f"{split}_ids": graph.splits[split], f"{split}_labels": graph.labels[graph.splits[split]]}
-    digest = arrays_digest(arrays.__getitem__, arrays, [0, graph.nodes])
+    digest = arrays_digest(arrays.__getitem__, arrays, graph.types, [0, graph.nodes])
     return digest == stored_arrays_digest(partition, folder)
 
 

@@ -28,17 +28,20 @@ def graph_bytes(nodes: int, edges: int, feature_bytes: int) -> int:
     return feature_bytes + 4 * edges + 32 * nodes
 
 
-def partitioning_bytes(nodes: int, edges: int, feature_bytes: int, parts: int) -> int:
-    """The peak memory beyond the graph itself: that of METIS, or of writing the parts."""
+def partitioning_bytes(nodes: int, edges: int, data_bytes: int, parts: int) -> int:
+    """The peak memory beyond the graph itself: that of METIS, or of writing the parts.
+
+    `data_bytes` are those of the features, and of the edges' relations and data.
+    """
     sampled = edges if edges <= METIS_WHOLE_EDGES else min(edges, round(1.2 * METIS_SAMPLED_DEGREE * nodes))
     # Generated graphs take about 55 bytes per edge. Graphs that coarsen badly take more.
     metis = 70 * sampled + 200 * nodes if parts > 1 else 0
-    return max(metis, feature_bytes + 12 * edges + 48 * edges // parts)
+    return max(metis, data_bytes + 12 * edges + 48 * edges // parts)
 
 
 def require_memory_for(shape: Shape, parts: int, name: str) -> None:
     """For a graph that is yet to be read or made."""
-    sizes = shape.nodes, 2 * shape.undirected_edges, 4 * shape.nodes * shape.feature_width
+    sizes = shape.nodes, 2 * shape.undirected_edges, 4 * shape.feature_values
     require_memory(graph_bytes(*sizes) + partitioning_bytes(*sizes, parts), f"Partitioning {name}")
 
 

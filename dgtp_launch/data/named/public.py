@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dgtp_launch.data.cache import locked
-from dgtp_launch.data.named.catalogue import PUBLIC_SHAPES
+from dgtp_launch.data.named.catalogue import MAG_EDGES, PUBLIC_SHAPES
 from dgtp_launch.data.named.ogb_package import ogb_facts
 from dgtp_launch.data.room import require_memory_for
 from dgtp_launch.data.sources import Source
@@ -16,6 +16,15 @@ from dgtp_launch.spec.progress import Progress
 _PLANETOID_URL = "https://raw.githubusercontent.com/kimiyoung/planetoid/master/data"
 _PLANETOID_FILES = ("x", "y", "tx", "ty", "allx", "ally", "graph", "test.index")
 _OGB_TABLES = ("edge", "node-feat", "node-label", "num-node-list", "num-edge-list")
+_MAG_TABLES = (
+    *("num-node-dict", "triplet-type-list", "nodetype-has-label"),
+    *("node-feat/paper/node-feat", "node-label/paper/node-label"),
+    *(
+        f"relations/{'___'.join(triple)}/{table}"
+        for triple in MAG_EDGES
+        for table in ("edge", "num-edge-list")
+    ),
+)
 
 
 @dataclass(frozen=True)
@@ -57,12 +66,15 @@ def _ogb_release(name: str) -> Release:
     url, archive = facts["url"], facts["url"].rpartition("/")[2]
     if mirror := os.environ.get("DGTP_OGB_MIRROR"):
         url = f"{mirror.rstrip('/')}/{archive}"
-    links = name.startswith("ogbl-")
-    if facts["binary"] == "True":
+    links, splits = name.startswith("ogbl-"), f"split/{facts['split']}"
+    if name == "ogbn-mag":
+        files = [f"raw/{table}.csv.gz" for table in _MAG_TABLES] + [f"{splits}/nodetype-has-split.csv.gz"]
+        splits += "/paper"
+    elif facts["binary"] == "True":
         files = ["raw/data.npz", "raw/node-label.npz"]
     else:
         files = [f"raw/{table}.csv.gz" for table in _OGB_TABLES if not (links and table == "node-label")]
-    files += [f"split/{facts['split']}/{split}.{'pt' if links else 'csv.gz'}" for split in SPLITS]
+    files += [f"{splits}/{split}.{'pt' if links else 'csv.gz'}" for split in SPLITS]
     advice = f"set DGTP_OGB_MIRROR to the address of a folder with {archive}"
     return Release(url, name.replace("-", "_"), files, advice, facts["download_name"])
 

@@ -3,6 +3,8 @@
 import pickle
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -27,13 +29,20 @@ _PLANETOID_VALID_NODES = 500
 
 
 def read_public(source: Source, directed: bool) -> Graph:
-    try:
+    """Any of the homogeneous sets."""
+    with explaining_damage(source):
         if source.kind == "ogb":
             # pandas is slow to import.
             from dgtp_launch.data.named.ogb_readers import read_ogb
 
             return read_ogb(source, directed)
         return _read_reddit(source.path) if source.name == "reddit" else _read_planetoid(source.path)
+
+
+@contextmanager
+def explaining_damage(source: Source) -> Iterator[None]:
+    try:
+        yield
     except DAMAGE as error:
         raise InputError(
             f"{source.path} is damaged: {str(error).strip()[:200]}. "

@@ -6,7 +6,7 @@ import numpy as np
 
 from dgtp_launch.data.graph import Graph, in_neighbours, index_type
 from dgtp_launch.data.named.catalogue import DEMO_SHAPE, SHAPES, Shape
-from dgtp_launch.spec.data.dataset import SPLITS
+from dgtp_launch.spec.data.dataset import SPLITS, Split
 
 INSIDE_SHARE = 0.8
 # Degrees are log-normal with this sigma.
@@ -22,7 +22,7 @@ _FEATURE_CHUNK_ROWS = 1 << 14
 
 
 def generate(name: str, scale: float, seed: int = 0) -> Graph:
-    """A graph like `name` (a key of `SHAPES`) with `scale` times its nodes."""
+    """A graph like `name` (a homogeneous one of `SHAPES`) with `scale` times its nodes."""
     return _generate(SHAPES[name].scaled(scale), seed)
 
 
@@ -32,8 +32,7 @@ def generate_demo() -> Graph:
 
 def _generate(shape: Shape, seed: int) -> Graph:
     random = np.random.default_rng(seed)
-    communities = max(_MIN_COMMUNITIES, round(shape.nodes / (_COMMUNITY_NODES_PER_DEGREE * shape.degree)))
-    community = np.arange(shape.nodes) * communities // shape.nodes
+    community = np.arange(shape.nodes) * community_count(shape) // shape.nodes
     # Real ids say nothing of the communities, so neither do these.
     shuffled = random.permutation(shape.nodes).astype(index_type(shape.nodes))
     sources, destinations = (shuffled[end] for end in _edges(shape, community, random))
@@ -41,20 +40,32 @@ def _generate(shape: Shape, seed: int) -> Graph:
     del sources, destinations
 
     labels = np.empty(shape.nodes, dtype=np.int32)
-    typical = random.random(shape.nodes) < _SHARE_WITH_COMMUNITY_CLASS
-    labels[shuffled] = np.where(typical, community, random.integers(shape.classes, size=shape.nodes))
-    labels %= shape.classes
-    members = np.split(random.permutation(shape.nodes), np.cumsum([shape.train, shape.valid, shape.test]))
+    labels[shuffled] = labels_for(shape, community, random)
+    splits = splits_for(shape, shape.nodes, random)
     return Graph(
         indptr=indptr,
         indices=indices,
-        features=_features(shape, labels, random),
+        features=features_for(shape, labels, random),
         labels=labels,
         classes=shape.classes,
-        splits={split: np.sort(ids) for split, ids in zip(SPLITS, members, strict=False)},
+        splits=splits,
         original_ids=np.arange(shape.nodes),
         symmetric=True,
     )
+
+
+def community_count(shape: Shape) -> int:
+    return max(_MIN_COMMUNITIES, round(shape.nodes / (_COMMUNITY_NODES_PER_DEGREE * shape.degree)))
+
+
+def labels_for(shape: Shape, community: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    typical = random.random(len(community)) < _SHARE_WITH_COMMUNITY_CLASS
+    return np.where(typical, community, random.integers(shape.classes, size=len(community))) % shape.classes
+
+
+def splits_for(shape: Shape, nodes: int, random: np.random.Generator) -> dict[Split, np.ndarray]:
+    members = np.split(random.permutation(nodes), np.cumsum([shape.train, shape.valid, shape.test]))
+    return {split: np.sort(ids) for split, ids in zip(SPLITS, members, strict=False)}
 
 
 def _edges(shape: Shape, community: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -95,11 +106,11 @@ def _distinct_pairs(
     return pairs
 
 
-def _features(shape: Shape, labels: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def features_for(shape: Shape, labels: np.ndarray, random: np.random.Generator) -> np.ndarray:
     means = random.standard_normal((shape.classes, shape.feature_width), dtype=np.float32)
     means *= _CLASS_SIGNAL * np.log(shape.classes) / np.linalg.norm(means, axis=1, keepdims=True)
-    features = random.standard_normal((shape.nodes, shape.feature_width), dtype=np.float32)
-    for start in range(0, shape.nodes, _FEATURE_CHUNK_ROWS):
+    features = random.standard_normal((len(labels), shape.feature_width), dtype=np.float32)
+    for start in range(0, len(labels), _FEATURE_CHUNK_ROWS):
         rows = slice(start, start + _FEATURE_CHUNK_ROWS)
         features[rows] += means[labels[rows]]
     # With rows of length 10, a freshly initialised model spends epochs on shrinking its outputs.

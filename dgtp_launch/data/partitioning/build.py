@@ -85,16 +85,17 @@ def _partition(request: Request, progress: Progress) -> Partition:
         with progress.bar(label), _working_in(request.folder):
             assignment = assign_parts(graph, request.parts, metis)
     parts, links = cut(graph, assignment, request.parts), cut_links(graph, assignment)
-    description = _description(graph, request)
+    description, types = _description(graph, request), graph.types
     del graph
-    if with_dgl:
+    if with_dgl and not types.is_heterogeneous and types.feature_widths[0]:
         from dgtp_launch.data.partitioning.dgl_writer import write_dgl_partition
 
         # DGL takes the file's name as the graph's, and allows only word characters in that.
         description["dgl_config"] = dgl_config = "dgl/" + re.sub(r"\W", "_", source.name) + ".json"
         write_dgl_partition(parts, request.folder / dgl_config, progress)
     with progress.bar("Writing parts", request.parts) as bar:
-        return write_arrays(parts, links, source.name, request.folder, bar).model_copy(update=description)
+        partition = write_arrays(parts, links, source.name, request.folder, bar, types)
+    return partition.model_copy(update=description)
 
 
 def _convert(config: DglConfig, request: Request, progress: Progress) -> Partition:
@@ -165,8 +166,9 @@ def _require_room(graph: Graph, request: Request, with_dgl: bool) -> None:
         )
     work = f"Partitioning {name}"
     link_bytes = sum(a.nbytes for kind in (graph.links, graph.negatives, graph.rivals) for a in kind.values())
-    memory = room.partitioning_bytes(graph.nodes, graph.edges, graph.features.nbytes, request.parts)
+    data_bytes = sum(features.nbytes for features in graph.features_by_type) + graph.edge_value_bytes
+    memory = room.partitioning_bytes(graph.nodes, graph.edges, data_bytes, request.parts)
     room.require_memory(memory + link_bytes, work)
-    node_bytes = (1 + with_dgl) * graph.features.nbytes + 16 * graph.labels.size + 64 * graph.nodes
+    node_bytes = (1 + with_dgl) * data_bytes + 16 * graph.labels.size + 64 * graph.nodes
     edge_bytes = (_DISK_BYTES_PER_EDGE + with_dgl * _DGL_DISK_BYTES_PER_EDGE) * graph.edges
     room.require_disk(node_bytes + edge_bytes + link_bytes, request.folder.parent, work)

@@ -9,6 +9,9 @@ from dgtp_launch.data.partitioning.libraries import Metis
 from dgtp_launch.data.room import METIS_SAMPLED_DEGREE, METIS_WHOLE_EDGES
 
 _CHUNK_EDGES = 1 << 22
+# Each thing to balance costs some cut edges, and METIS cannot balance a handful of nodes.
+_MOST_BALANCED_TYPES = 8
+_FEWEST_BALANCED_NODES = 64
 
 
 def assign_parts(graph: Graph, parts: int, metis: Metis) -> np.ndarray:
@@ -22,12 +25,26 @@ def node_weights(graph: Graph) -> np.ndarray:
 
     That is training nodes, other nodes, and the edges of both; for links, it is nodes, stored edges and the
     training edges that start in the part. Degrees are the whole graph's, also when METIS sees a sample.
+    The other nodes count type by type.
     """
     training, degrees = graph.mask("train"), np.diff(graph.indptr).astype(np.int64)
-    columns = [~training, training, degrees * ~training, degrees * training]
+    columns = [*_by_type(graph, ~training), training, degrees * ~training, degrees * training]
     if graph.links:
         columns.append(np.bincount(graph.links["train"][:, 0], minlength=graph.nodes))
     return np.stack([column for column in columns if column.any()], axis=1).astype(np.int64)
+
+
+def _by_type(graph: Graph, mask: np.ndarray) -> list[np.ndarray]:
+    """A mask for each of the largest types, those with learned rows first, and one for the rest."""
+    types, starts, rest, masks = graph.types.node_types, graph.type_starts, mask.copy(), []
+    for number in sorted(range(len(types)), key=lambda t: (types[t].feature_width > 0, -types[t].nodes)):
+        nodes = slice(starts[number], starts[number + 1])
+        if len(masks) < _MOST_BALANCED_TYPES and np.count_nonzero(mask[nodes]) >= _FEWEST_BALANCED_NODES:
+            masks.append(np.zeros_like(mask))
+            masks[-1][nodes], rest[nodes] = mask[nodes], False
+    if masks and np.count_nonzero(rest) < _FEWEST_BALANCED_NODES:
+        return [*masks[:-1], masks[-1] | rest]
+    return [*masks, rest]
 
 
 def _skeleton(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
