@@ -2,9 +2,11 @@
 
 import numpy as np
 import torch
+from torch.nn import functional
+from torch.testing import assert_close
 
 from dgtp_launch.learning.models.base import Block, Inputs
-from dgtp_launch.spec.data.types import GraphTypes, NodeType, Relation
+from dgtp_launch.spec.data.types import EdgeField, GraphTypes, NodeType, Relation
 from tests.learning.models.helpers import spec_for
 
 COUNTS = {"user": 14, "item": 11, "tag": 5}
@@ -15,6 +17,15 @@ SHOP = [
     ("item", "rev_buys", "user"),
     ("item", "rev_marks", "tag"),
 ]
+FIELDS = [
+    EdgeField(name="kind", is_integer=True),
+    EdgeField(name="w", is_weight=True, is_integer=True),
+    EdgeField(name="vector", width=2),
+]
+
+
+def one_type(fields):
+    return TypedGraph([("node", "edge", "node")], [6], {"edge": fields}, {"node": 12})
 
 
 class TypedGraph:
@@ -62,6 +73,27 @@ class TypedGraph:
 
         counts = {name: len(x) for name, x in self.x.items()}
         return dgl.heterograph({triple: tuple(ends) for triple, ends in self.edges.items()}, counts)
+
+    @property
+    def padded(self):
+        width = max(x.shape[1] for x in self.x.values())
+        return {name: functional.pad(x, (0, width - x.shape[1])) for name, x in self.x.items()}
+
+    def flat(self):
+        """All nodes' rows, all edges and their relations."""
+        ends = [
+            [self.members[triple[0]][own[0]], self.members[triple[2]][own[1]]]
+            for triple, own in self.edges.items()
+        ]
+        relations = torch.arange(len(ends)).repeat_interleave(20)
+        return self.of(self.padded, range(len(self.kinds))), torch.tensor(np.concatenate(ends, 1)), relations
+
+    def assert_outputs(self, model, traits, whole, hops=2):
+        """For a few targets, for one that has no edges, and for all nodes."""
+        targets = self.members[self.names[self.types.target_type]]
+        for seeds in (targets[[5, 0, 3]], targets[-1:], range(len(self.kinds))):
+            outputs = model.outputs(self.batch(traits, seeds, hops))
+            assert_close(outputs, self.of(whole, seeds), atol=1e-4, rtol=1e-4)
 
     def of(self, by_type, nodes):
         """The rows of these nodes, from a matrix for each type."""

@@ -129,12 +129,12 @@ class RelationalLayer(nn.Module):
             ):
                 yield number, f"mods.{name}.{key}", stack.detach()[among.index(number)]
 
-    def state_dict(self, *, destination: Any = None, prefix: str = "", keep_vars: bool = False) -> Any:  # type: ignore[override]
+    def state_dict(self, *, destination: Any = None, prefix: str = "", keep_vars: bool = False) -> Any:
         state = {} if destination is None else destination
         state.update({prefix + key: tensor for _, key, tensor in self._pieces()})
         return state
 
-    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
         """torch then loads the stacks from `state`, which is its own copy, and finds any key left over."""
         missing_keys = rest[2]
         for _, key, tensor in self._pieces():

@@ -55,6 +55,8 @@ class Blame:
             self._files[file.path] = "/".join(Path(file.path).parts[-1 - name.count(".") - file.is_package :])
         self.usage = ""
         """How the model is built and called, as far as that is known yet."""
+        self.graph = ""
+        """The names that the model can look up."""
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
@@ -88,4 +90,6 @@ class Blame:
         if isinstance(error, FileNotFoundError):
             return "Only Python files are sent to the hosts. Put that file on each host, at the same path."
         known = [advice.format(nodes=self._nodes) for sign, advice in _ADVICE.items() if sign in str(error)]
+        if isinstance(error, KeyError):
+            return f"{self.usage} {self.graph}"
         return known[0] if known else self.usage

@@ -1,9 +1,10 @@
 """Which arguments a user's constructor gets: sizes by name where the names tell, else by position."""
 
 import inspect
+import itertools
 import re
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from inspect import Parameter
 from types import SimpleNamespace
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import torch
 
 from dgtp_launch.learning.models.arguments import given_arguments, is_named
+from dgtp_launch.learning.models.user.graph_arguments import graph_arguments, widths_by_type
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.model import ModelSpec
 
@@ -51,17 +53,18 @@ def _parameters(build: Callable[..., Any]) -> list[Parameter]:
     return found
 
 
-def _size_parameters(named: list[Parameter]) -> dict[int, Parameter]:
+def _size_parameters(named: list[Parameter], taken: Container[str]) -> dict[int, Parameter]:
     """For the input, hidden and output size (0, 1 and 2), the parameter that takes it, if any does."""
     told: dict[int, Parameter] = {}
     for size, patterns in enumerate(_SIZES):
         matching = [parameter for pattern in patterns for parameter in named if _is(parameter, pattern)]
+        matching = [parameter for parameter in matching if parameter.name not in taken]
         if matching:
             # A later parameter with a default is an option, if an earlier one can be the size.
             told[size] = min(matching, key=lambda each: named.index(each) > 2 and not _is_required(each))
     untold = {
         place: parameter
-        for place, parameter in enumerate(named[:3])
+        for place, parameter in enumerate([each for each in named if each.name not in taken][:3])
         if parameter not in told.values() and not _is(parameter, _NO_SIZE)
     }
     if 1 in untold and 2 not in untold and 2 not in told:  # only two sizes, so no hidden one
@@ -75,7 +78,10 @@ def _size_parameters(named: list[Parameter]) -> dict[int, Parameter]:
 def _settings(named: list[Parameter], spec: ModelSpec) -> dict[str, Any]:
     """A parameter's own default stands, except under the three names that the job's flags have always set."""
     dataset = SimpleNamespace(
-        num_features=spec.in_width, num_node_features=spec.in_width, num_classes=spec.out_width
+        num_features=spec.in_width,
+        num_node_features=spec.in_width,
+        num_classes=spec.out_width,
+        num_relations=len(spec.types.relations),
     )
     offered = {
         _LAYERS: spec.layers,
@@ -93,21 +99,53 @@ def _settings(named: list[Parameter], spec: ModelSpec) -> dict[str, Any]:
     }
 
 
+def _about_graph(named: list[Parameter], spec: ModelSpec, as_triples: bool) -> dict[str, Any]:
+    """A default stands, unless it is None or a number, which only the graph can have right."""
+    return {
+        parameter.name: make()
+        for pattern, make in graph_arguments(spec, as_triples).items()
+        for parameter in named
+        if _is(parameter, pattern)
+        and (_is_required(parameter) or parameter.default is None or type(parameter.default) is int)
+    }
+
+
+def _brief(value: Any) -> str:
+    if type(value).__name__ in ("DGLGraph", "HeteroData"):
+        return f"<{type(value).__name__} of the types and sizes>"
+    return getattr(value, "__name__", None) or reprlib.repr(value)
+
+
 class Construction:
     """Calling it builds the module. As text, it is that call."""
 
-    def __init__(self, build: Callable[..., Any], name: str, spec: ModelSpec) -> None:
+    def __init__(
+        self,
+        build: Callable[..., Any],
+        name: str,
+        spec: ModelSpec,
+        by_type: bool = False,
+        as_triples: bool = False,
+    ) -> None:
+        """The input width may be given `by_type`, and the relations in their less usual form."""
         parameters = _parameters(build)
         named = [parameter for parameter in parameters if is_named(parameter)]
-        sizes = [spec.in_width, spec.hidden, spec.out_width]
+        sizes: list[Any] = [widths_by_type(spec) if by_type else spec.in_width, spec.hidden, spec.out_width]
+        about_graph = _about_graph(named, spec, as_triples)
+        given = given_arguments(spec.arguments, parameters, name)
         self._build, self._name, self._unnamed = build, name, []
         leading = [each for each in named if each.kind is not Parameter.KEYWORD_ONLY]
         if len(leading) < 3 and any(each.kind is Parameter.VAR_POSITIONAL for each in parameters):
             values = {each.name: size for each, size in zip(leading, sizes, strict=False)}
-            self._unnamed = sizes[len(leading) :]
+            self._unnamed, takes_width = sizes[len(leading) :], True
         else:
-            values = {parameter.name: sizes[size] for size, parameter in _size_parameters(named).items()}
-        values = _settings(named, spec) | values | given_arguments(spec.arguments, parameters, name)
+            told = _size_parameters(named, about_graph)
+            if spec.types.is_heterogeneous and 0 in told and told[0].default in (-1, (-1, -1)):
+                del told[0]  # lazy, so each type keeps its width
+            values = {parameter.name: sizes[size] for size, parameter in told.items()}
+            takes_width = 0 in told and told[0].name not in given
+        self.has_one_width, self.is_by_type = takes_width and not by_type, takes_width and by_type
+        values = _settings(named, spec) | values | about_graph | given
         if missing := [each.name for each in named if _is_required(each) and each.name not in values]:
             flags = " ".join(f"--model-arg {each}=VALUE" for each in missing)
             raise InputError(f"{name} needs a value for {' and '.join(missing)}. Add {flags}.")
@@ -120,6 +158,16 @@ class Construction:
         return self._build(*self._by_place.values(), *self._unnamed, **by_name)
 
     def __str__(self) -> str:
-        named = [f"{k}={getattr(v, '__name__', None) or reprlib.repr(v)}" for k, v in self._values.items()]
+        named = [f"{k}={_brief(v)}" for k, v in self._values.items()]
         named[len(self._by_place) : len(self._by_place)] = map(str, self._unnamed)
         return f"{self._name}({', '.join(named)})"
+
+
+def constructions(build: Callable[..., Any], name: str, spec: ModelSpec) -> list[Construction]:
+    """A name does not tell a width from a dict of widths, or names from triples. The likeliest is first."""
+    if not spec.types.is_heterogeneous:
+        return [Construction(build, name, spec)]
+    differ = len(set(spec.in_widths)) > 1
+    options = itertools.product([False, True], [differ, not differ])
+    found = [Construction(build, name, spec, by_type, as_triples) for as_triples, by_type in options]
+    return list({str(each): each for each in found}.values())

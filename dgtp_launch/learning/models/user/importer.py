@@ -4,13 +4,17 @@ import importlib
 import linecache
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
+from torch import nn
+
+from dgtp_launch.spec.errors import InputError, suggestion
 from dgtp_launch.spec.model import ModelCode, SourceFile
 
 _MAIN = "user_model"
@@ -62,6 +66,17 @@ def import_model(code: ModelCode) -> ModuleType:
         each.forget_modules()
     sys.meta_path[:] = [importer, *(finder for finder in sys.meta_path if finder not in earlier)]
     return importlib.import_module(importer.main)
+
+
+def find_builder(code: ModelCode) -> Callable[..., Any]:
+    """The class or function that --model names."""
+    names = vars(import_model(code))
+    if not callable(build := names.get(code.name)):
+        known = [name for name, value in names.items() if isinstance(value, type)] or ["a class"]
+        raise InputError(f"{Path(code.path).name} defines no {code.name}. {suggestion(code.name, known)}")
+    if isinstance(build, nn.Module):
+        raise InputError(f"{code.name} is a model that is built already. Name its class, or a function.")
+    return build
 
 
 @contextmanager

@@ -27,14 +27,16 @@ def subgraphs(
     indptr, ranks = block.indptr.long(), ranks.long()
     while start < len(rows):
         stop = max(start + 1, int(torch.searchsorted(indptr, indptr[start] + most_edges, right=True)) - 1)
-        places, local = block.indices[indptr[start] : indptr[stop]].long().unique(return_inverse=True)
+        edges = slice(int(indptr[start]), int(indptr[stop]))
+        places, local = block.indices[edges].long().unique(return_inverse=True)
         ids = messages[places, -2].long() * _EXACT + messages[places, -1].long()
         own_ids, order = ranks[start:stop].sort()
         nearest = torch.searchsorted(own_ids, ids).clamp(max=len(own_ids) - 1)
         is_new = own_ids[nearest] != ids
         numbers = torch.where(is_new, len(own_ids) - 1 + is_new.cumsum(0), order[nearest])
+        edge_data = None if block.edge_data is None else block.edge_data[edges]
         yield (
-            Block((indptr[start : stop + 1] - indptr[start]).int(), numbers[local].int()),
+            Block((indptr[start : stop + 1] - edges.start).int(), numbers[local].int(), edge_data=edge_data),
             torch.cat([rows[start:stop], messages[places[is_new], :-2]]),
             torch.cat([ranks[start:stop], ids[is_new]]),
         )

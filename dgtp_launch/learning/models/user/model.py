@@ -1,83 +1,62 @@
 """A user's own model behind the interface that the built-in ones have."""
 
-import inspect
 import itertools
-import re
 from contextlib import AbstractContextManager, suppress
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from dgtp_launch.learning.models.base import Block, Inputs, Model
+from dgtp_launch.learning.models.base import RELATION_VECTORS, Block, Inputs, Model
 from dgtp_launch.learning.models.user import layerwise
+from dgtp_launch.learning.models.user.attempts import first_that_runs
 from dgtp_launch.learning.models.user.blame import Blame
-from dgtp_launch.learning.models.user.calls import LAYER_HOOK, Call, is_from, node_counts
-from dgtp_launch.learning.models.user.constructor import Construction
+from dgtp_launch.learning.models.user.calls.base import LAYER_HOOK, is_from
+from dgtp_launch.learning.models.user.calls.choice import Way, make_call
+from dgtp_launch.learning.models.user.calls.view import TypedBatch, View, node_counts
+from dgtp_launch.learning.models.user.constructor import Construction, constructions
 from dgtp_launch.learning.models.user.decoder import find_decoder
-from dgtp_launch.learning.models.user.dgl_call import DglCall
-from dgtp_launch.learning.models.user.importer import import_libraries, import_model, removing_generated_files
+from dgtp_launch.learning.models.user.importer import find_builder, import_libraries, removing_generated_files
 from dgtp_launch.learning.models.user.made_up import made_up_batch
-from dgtp_launch.learning.models.user.pyg_call import PygCall
+from dgtp_launch.learning.models.user.notes import graph_in_words, notes_on_types
 from dgtp_launch.learning.models.user.scores import (
     MAY_SQUASH,
     Squash,
     first_tensor,
+    of_targets,
+    of_typed_targets,
     squash_of,
     unsquashed,
     with_all_columns,
 )
 from dgtp_launch.learning.state import seed_generators
-from dgtp_launch.spec.errors import InputError, suggestion
+from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.model import ModelCode, ModelSpec
-
-_BLOCKS_FIRST = re.compile(r"(blocks|mfgs)(,\w+)?|(?!adj|edge)\w+,(x|h|inputs|feats?|features)")
-
-
-def _choose_call(module: nn.Module, code: ModelCode, hops: int) -> Call:
-    """By the names of `forward`'s parameters, or else by the library that the model is made of."""
-    forward: Any = module
-    inspected: Any = module.forward
-    if type(module).forward is nn.Module.forward and hasattr(module, "encode"):
-        forward = inspected = module.encode
-    try:
-        parameters = list(inspect.signature(inspected).parameters.values())
-    except ValueError:  # TorchScript
-        parameters = [inspect.Parameter("args", inspect.Parameter.VAR_POSITIONAL)]
-    names = [parameter.name for parameter in parameters]
-    if "edge_index" in names:
-        is_pyg = True
-    elif _BLOCKS_FIRST.fullmatch(",".join(names[:2])) or any(
-        is_from(each, "dgl") for each in module.modules()
-    ):
-        is_pyg = False
-    else:
-        takes_one = len(names) == 1 and names != ["args"]
-        has_layers = any(is_from(each, "torch_geometric") for each in module.modules())
-        is_pyg = has_layers or takes_one or code.libraries == ["torch_geometric"]
-    return PygCall(module, forward, parameters, hops) if is_pyg else DglCall(module, forward)
 
 
 class UserModel(Model):
     def __init__(self, spec: ModelSpec, code: ModelCode) -> None:
         self._spec, self._name, self._blame = spec, code.name, Blame(code, spec.nodes)
+        self._blame.graph = graph_in_words(View(spec))
         self._squash: Squash | None = None
         import_libraries(code)
         seed_generators(spec.seed)
         with self.blamed(), removing_generated_files():
-            self.module = self._construct(code)
-            self.call = _choose_call(self.module, code, spec.layers)
-            self.decoder = find_decoder(self.module) if spec.task == "link" else None
-        self._blame.usage = f"{self._blame.usage[:-1]} and called as model({self.call.arguments})."
-        self.notes = [self._blame.usage]
-        if hasattr(self.module, LAYER_HOOK) and not self.call.has_hook:
-            self.notes.append(f"{LAYER_HOOK} is not used, since its first parameter is not called depth.")
-        self._stop_caching()
+            candidates = constructions(find_builder(code), code.name, spec)
+            if spec.types.is_heterogeneous:
+                first_that_runs(
+                    candidates, spec, self._construct, self._adopt, lambda: self._probe(training=False)
+                )
+            else:
+                self._adopt(candidates[0], Way("flat", View(spec)), self._construct(candidates[0]))
         self._make_lazy_tensors()
         if (spec.task == "classify" or self.decoder) and MAY_SQUASH.search(code.identity):
             self._find_squash()
+        if not self.decoder and self.add_relation_vectors(spec):
+            self.notes.append(
+                f"Links are scored by DistMult, whose vectors the model gets as {RELATION_VECTORS}."
+            )
 
     def blamed(self) -> AbstractContextManager[None]:
         return self._blame()
@@ -89,29 +68,36 @@ class UserModel(Model):
         """As the model made them."""
         with self.blamed():
             returned = self.call(inputs)
-        counts, scores = node_counts(inputs), first_tensor(returned, self._name)
-        returns_one_row = counts[0 if self.call.expands_once else -1] == 1
-        if returns_one_row and scores.shape in ((), (self._spec.out_width,)):  # squeezed
-            return scores[None]
-        # On one graph, a model may return the rows of any number of hops. The targets' come first.
-        if scores.ndim and len(scores) in (counts if self.call.expands_once else counts[-1:]):
-            return scores[: counts[-1]]
-        wanted = f"{counts[0]} nodes" if self.call.expands_once else f"{counts[-1]} target nodes"
-        raise InputError(
-            f"{self._name} returned scores of shape {list(scores.shape)} for {wanted}. "
-            "Return one row for each."
-        )
+        view, expands_once = self.call.view, self.call.expands_once
+        if self.call.is_typed:
+            return of_typed_targets(returned, TypedBatch(inputs, view), view, expands_once, self._name)
+        # On one graph, a model may return the rows of any number of hops.
+        counts = node_counts(inputs)[0 if expands_once else -1 :]
+        return of_targets(first_tensor(returned, self._name), counts, self._name, self._spec)
+
+    def made_up_scores(self, outputs: Tensor) -> Tensor:
+        """What the loss would take."""
+        return self.decode(outputs, outputs.flip(0)) if self.decoder else outputs
 
     def decode_all(self, sources: Tensor, destinations: Tensor, relation: int | None = None) -> Tensor:
         if not self.decoder:
             return super().decode_all(sources, destinations, relation)
-        return torch.stack([self.decode(each.repeat(len(destinations), 1), destinations) for each in sources])
+        relations = torch.full((len(destinations),), relation or 0, device=destinations.device)
+        return torch.stack(
+            [self.decode(each.repeat(len(destinations), 1), destinations, relations) for each in sources]
+        )
 
     def decode(self, sources: Tensor, destinations: Tensor, relations: Tensor | None = None) -> Tensor:
         if not self.decoder:
             return super().decode(sources, destinations, relations)
+        if relations is None:
+            relations = torch.full(
+                (len(sources),), self._spec.types.target_relations[0], device=sources.device
+            )
         with self.blamed():
-            scores = first_tensor(self.decoder(sources, destinations), f"{self._name}.decode")
+            scores = first_tensor(
+                self.decoder(sources, destinations, relations.long()), f"{self._name}.decode"
+            )
         if scores.numel() != len(sources):
             raise InputError(
                 f"{self._name}.decode returned shape {list(scores.shape)} for {len(sources)} pairs. "
@@ -127,6 +113,8 @@ class UserModel(Model):
     ) -> Tensor:
         if not len(rows):  # a part without nodes must still learn the width, and a layer may refuse no nodes
             alone = Block(torch.tensor([0, 1], dtype=torch.int32), torch.zeros(1, dtype=torch.int32))
+            if block.edge_data is not None:
+                alone = alone._replace(edge_data=rows.new_ones(1, block.edge_data.shape[1]))
             blank, first = rows.new_zeros(1, rows.shape[1]), {"ranks": torch.zeros(1, dtype=torch.long)}
             return self.combine(depth, alone, blank, self.message(depth, blank, first), first)[:0]
         pieces = []
@@ -146,21 +134,32 @@ class UserModel(Model):
             unsquashed(scores, None if self.decoder else self._squash), self._spec, self._name
         )
 
-    def _construct(self, code: ModelCode) -> nn.Module:
-        names = vars(import_model(code))
-        if not callable(build := names.get(code.name)):
-            known = [name for name, value in names.items() if isinstance(value, type)] or ["a class"]
-            raise InputError(f"{Path(code.path).name} defines no {code.name}. {suggestion(code.name, known)}")
-        if isinstance(build, nn.Module):
-            raise InputError(f"{code.name} is a model that is built already. Name its class, or a function.")
-        construction = Construction(build, code.name, self._spec)
+    def _construct(self, construction: Construction) -> nn.Module:
         self._blame.usage = f"The model is built as {construction}."
-        module = construction()
+        if self._spec.types.is_heterogeneous:  # so that no earlier attempt leaves a trace
+            seed_generators(self._spec.seed)
+        with self.blamed():
+            module = construction()
         if not isinstance(module, nn.Module) or not any(each.requires_grad for each in module.parameters()):
             raise InputError(
-                f"{code.name} is not a torch.nn.Module with parameters to train. Name one that is."
+                f"{self._name} is not a torch.nn.Module with parameters to train. Name one that is."
             )
         return module
+
+    def _adopt(self, construction: Construction, way: Way, written: nn.Module) -> None:
+        with self.blamed():
+            self.call = make_call(written, way)
+            self.decoder = find_decoder(written, way.view.names) if self._spec.task == "link" else None
+        self.module = self.call.module
+        self._blame.usage = (
+            f"The model is built as {construction} and called as model({self.call.arguments})."
+        )
+        self.notes = [self._blame.usage, *notes_on_types(written, way)]
+        if hasattr(written, LAYER_HOOK) and self._spec.types.is_heterogeneous:
+            self.notes.append(f"{LAYER_HOOK} is not used on a heterogeneous graph.")
+        elif hasattr(written, LAYER_HOOK) and not self.call.has_hook:
+            self.notes.append(f"{LAYER_HOOK} is not used, since its first parameter is not called depth.")
+        self._stop_caching()
 
     def _stop_caching(self) -> None:
         """Such a layer would use its first batch's edges for every later one."""
@@ -203,7 +202,7 @@ class UserModel(Model):
         try:
             with torch.enable_grad():
                 scores = self.target_rows(made_up_batch(self._spec, self.call.expands_once))
-                return self.decode(scores, scores.flip(0)) if self.decoder else scores
+                return self.made_up_scores(scores)
         finally:
             for each, mode in modes.items():
                 each.training = mode

@@ -1,11 +1,13 @@
 """From what a user's model returns to the scores that an objective takes."""
 
 import re
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
+from dgtp_launch.learning.models.user.calls.view import TypedBatch, View
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.model import ModelSpec
 
@@ -23,6 +25,56 @@ def first_tensor(returned: Any, what: str) -> Tensor:
             "Return a tensor of scores, or a tuple that starts with one."
         )
     return found
+
+
+def of_targets(scores: Tensor, counts: list[int], what: str, spec: ModelSpec, nodes: str = "nodes") -> Tensor:
+    """`counts` are the numbers of rows that the model may return, down to the targets', which come first."""
+    if counts[0] == 1 and scores.shape in ((), (spec.out_width,)):  # squeezed
+        return scores[None]
+    if scores.ndim and len(scores) in counts:
+        return scores[: counts[-1]]
+    wanted = f"{counts[0]} {'target ' * (len(counts) == 1)}{nodes}"
+    raise InputError(
+        f"{what} returned scores of shape {list(scores.shape)} for {wanted}. Return one row for each."
+    )
+
+
+def of_typed_targets(returned: Any, batch: TypedBatch, view: View, expands_once: bool, what: str) -> Tensor:
+    """In the targets' order. A type that the task does not read gets zeros, if it has no such scores."""
+    found = returned[0] if isinstance(returned, tuple | list) and returned else returned
+    spec, needed = view.spec, [view.names[kind] for kind in view.spec.output_types]
+    if not isinstance(found, Mapping | torch.nn.ParameterDict):
+        if len(needed) > 1:
+            raise InputError(
+                f"{what} returned one {type(found).__name__}, but the links join "
+                f"{' and '.join(needed)} nodes. Return a dict with the outputs of each type."
+            )
+        found = {needed[0]: first_tensor(found, what)}
+    counts = {name: [each[name] for each in batch.counts[0 if expands_once else -1 :]] for name in view.names}
+    scores = {}
+    for name in needed:
+        if isinstance(found.get(name), Tensor):
+            scores[name] = of_targets(found[name], counts[name], what, spec, f"{name} nodes")
+        elif counts[name][-1]:
+            raise InputError(
+                f"{what} returned nothing for the {name} nodes, which the task needs. Check --target, and "
+                "that each layer has a relation that leads to them. Reverse relations are called rev_NAME, "
+                "and --directed leaves them out."
+            )
+    scores = {name: rows for name, rows in scores.items() if len(rows)} or scores
+    first, targets = next(iter(scores.values())), sum(batch.counts[-1].values())
+    if len(first) == targets:
+        return first
+    made = first.new_zeros(targets, *first.shape[1:])
+    for name, members in batch.members.items():
+        rows, count = scores.get(name, found.get(name)), counts[name][-1]
+        if isinstance(rows, Tensor) and rows.shape[1:] == first.shape[1:] and len(rows) in counts[name]:
+            made.index_copy_(0, members[:count], rows[:count])
+        elif name in scores:
+            raise InputError(
+                f"{what} returned rows of different widths for {' and '.join(needed)}. Make them equal."
+            )
+    return made
 
 
 def squash_of(scores: Tensor) -> Squash | None:

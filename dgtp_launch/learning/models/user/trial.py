@@ -1,19 +1,25 @@
 """Trying a user's model on made-up inputs, to learn its traits or to say what is wrong with it."""
 
 import dataclasses
+import inspect
 import re
 from contextlib import suppress
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from dgtp_launch.learning.models.base import Block, Inputs
-from dgtp_launch.learning.models.user.calls import LAYER_HOOK
+from dgtp_launch.learning.models.user.calls.base import LAYER_HOOK, Forward
+from dgtp_launch.learning.models.user.calls.choice import PAIRS, scores_pairs_itself
 from dgtp_launch.learning.models.user.made_up import made_up_batch, made_up_graph
 from dgtp_launch.learning.models.user.model import UserModel
-from dgtp_launch.learning.state import describe_tensors
+from dgtp_launch.learning.models.user.notes import notes_on_edge_data
+from dgtp_launch.learning.models.user.scores import first_tensor
+from dgtp_launch.learning.state import describe_tensors, seed_generators
 from dgtp_launch.spec.errors import InputError
-from dgtp_launch.spec.model import ModelSpec, ModelTraits
+from dgtp_launch.spec.model import ModelSpec, ModelTraits, NodeArray
 
 _NAMES_IDS = re.compile(r"\b(NID|_ID|n_id)\b")
 _MOST_LAYERS = 8
@@ -35,15 +41,22 @@ def try_user_model(model: UserModel, spec: ModelSpec) -> ModelTraits:
     model.module.eval()
     with torch.no_grad():
         notes = model.notes + _notes_on_depth(model, spec)
-        layerwise = call.may_be_layerwise and _agrees_by_layers(model, spec)
-        wants_ids = layerwise or _needs_ids(model, spec)
+        for parameter in model.module.parameters():  # or a forgotten bias, norm or gate would not show
+            parameter.add_(torch.randn_like(parameter), alpha=0.1 * (parameter.ndim < 2))
+        if scores_pairs_itself(model.module):
+            _check_halves(model, spec)
+        has_types = spec.types.is_heterogeneous
+        layerwise = not has_types and call.may_be_layerwise and _agrees_by_layers(model, spec)
+        node_arrays: list[NodeArray] = ["ranks"] if layerwise or _needs_ids(model, spec) else []
+        edge_data = spec.types.edge_width > 0 and _uses_edge_data(model, spec)
     return ModelTraits(
         tensors=tensors,
         expands_once=call.expands_once,
-        node_arrays=["ranks"] if wants_ids else [],
+        node_arrays=[*node_arrays, "types"] if has_types else node_arrays,
+        edge_data=edge_data,
         layerwise=layerwise,
         gpu_obstacle=call.gpu_obstacle(),
-        notes=notes,
+        notes=notes + notes_on_edge_data(call, edge_data),
     )
 
 
@@ -52,8 +65,7 @@ def _layers(count: int) -> str:
 
 
 def _scores(model: UserModel, batch: Inputs) -> Tensor:
-    outputs = model.outputs(batch)
-    return model.decode(outputs, outputs.flip(0)) if model.decoder else outputs
+    return model.made_up_scores(model.outputs(batch))
 
 
 def _train(model: UserModel, batch: Inputs) -> None:
@@ -89,7 +101,7 @@ def _notes_on_depth(model: UserModel, spec: ModelSpec) -> list[str]:
     for hook in hooks:
         hook.remove()
     takes_many_hops = any(hasattr(each, "K") or hasattr(each, "num_layers") for each in used)
-    if not model.call.expands_once or len(used) in (0, spec.layers) or takes_many_hops:
+    if not model.call.expands_once or model.call.is_typed or len(used) in (0, spec.layers) or takes_many_hops:
         return []
     return [
         f"The model calls {_layers(len(used))} that pass messages, but --fanout samples for {spec.layers}. "
@@ -102,15 +114,54 @@ def _needs_ids(model: UserModel, spec: ModelSpec) -> bool:
     assert spec.code
     if _NAMES_IDS.search(spec.code.identity) or "n_id" in model.call.arguments:
         return True
+    batch = made_up_batch(spec, model.call.expands_once)
+    del batch.node_arrays["ranks"]
     with suppress(InputError):
-        model.outputs(dataclasses.replace(made_up_batch(spec, model.call.expands_once), node_arrays={}))
+        model.outputs(batch)
         return False
     return True
 
 
+def _uses_edge_data(model: UserModel, spec: ModelSpec) -> bool:
+    """If it names them, or if without them it fails or gives other outputs."""
+    assert spec.code
+    if model.call.asks_for_edge_data:
+        return True
+    given = model.call.edge_data_names()
+    words = [rf"\.{key}(_dict)?\b" for key in given if key != "edata"]
+    words += [rf"data(\[|\.get\()[\"']{re.escape(name)}[\"']" for name in given.get("edata", [])]
+    if not given or re.search("|".join(words), spec.code.identity):
+        return bool(given)
+
+    def outputs(with_data: bool, training: bool) -> Tensor:
+        batch = made_up_batch(spec, model.call.expands_once)
+        blocks = [block if with_data else block._replace(edge_data=None) for block in batch.blocks]
+        seed_generators(0)
+        model.module.train(training)
+        return model.outputs(dataclasses.replace(batch, blocks=blocks)).nan_to_num()
+
+    with suppress(InputError):
+        return not all(torch.equal(outputs(True, mode), outputs(False, mode)) for mode in (False, True))
+    return True
+
+
+def _check_halves(model: UserModel, spec: ModelSpec) -> None:
+    """The encoder and the decoder are called apart, so `forward` must do nothing else."""
+    module: Any = model.module
+    batch, pairs = made_up_batch(spec, True), torch.tensor([[0, 1], [2, 3]])
+    others = [each for each in inspect.signature(module.forward).parameters.values() if each.name != PAIRS]
+    whole = type(model.call)(module, Forward(partial(module, **{PAIRS: pairs}), others), model.call.view)
+    with suppress(Exception):
+        halves = first_tensor(module.decoder(model.call(batch), pairs), "decoder")
+        if torch.allclose(first_tensor(whole(batch), "forward").flatten(), halves.flatten(), atol=_TOLERANCE):
+            return
+    raise InputError(
+        f"The model's forward takes {PAIRS}, and does more than call its encoder and then its decoder. "
+        f"Let forward return the nodes' outputs, and score pairs in a method decode(z, {PAIRS})."
+    )
+
+
 def _agrees_by_layers(model: UserModel, spec: ModelSpec) -> bool:
-    for parameter in model.module.parameters():  # or a forgotten bias or norm would not show
-        parameter.add_(torch.randn_like(parameter), alpha=0.1 * (parameter.ndim < 2))
     graph = made_up_graph(spec, model.call.expands_once)
     try:
         whole, by_layers = model.outputs(graph).float(), _by_layers(model, graph)
@@ -131,12 +182,15 @@ def _agrees_by_layers(model: UserModel, spec: ModelSpec) -> bool:
 
 def _by_layers(model: UserModel, graph: Inputs) -> Tensor:
     """A few nodes at a time, as on a real graph."""
-    rows, (indptr, indices, *_), ranks = graph.rows[0], graph.blocks[-1], graph.node_arrays["ranks"]
+    rows, (indptr, indices, *_, data), ranks = graph.rows[0], graph.blocks[-1], graph.node_arrays["ranks"]
     for depth in range(len(graph.blocks)):
         messages, made = model.message(depth, rows, graph.node_arrays), []
         for start in range(0, len(rows), _CHUNK_NODES):
             own, offsets = slice(start, start + _CHUNK_NODES), indptr[start : start + _CHUNK_NODES + 1]
-            block = Block(offsets - offsets[0], indices[offsets[0] : offsets[-1]])
+            edges = slice(int(offsets[0]), int(offsets[-1]))
+            block = Block(
+                offsets - offsets[0], indices[edges], edge_data=None if data is None else data[edges]
+            )
             made.append(model.combine(depth, block, rows[own], messages, {"ranks": ranks[own]}))
         rows = torch.cat(made)
     return rows

@@ -1,0 +1,1 @@
+"""The ways in which a user's `forward` can take a batch."""
