@@ -11,12 +11,12 @@ from pydantic import BaseModel
 from dgtp_launch.data.named.catalogue import SHAPES
 from dgtp_launch.data.readers.dgl_config import read_dgl_config
 from dgtp_launch.data.readers.names import listed
-from dgtp_launch.data.readers.tables.layout import holds_tables, is_table, layout_of
+from dgtp_launch.data.readers.tables.layout import holds_edges, holds_tables, is_table, layout_of
 from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError, suggestion
 from dgtp_launch.spec.limits import MAX_TEXT_FILE_BYTES
 
-OGB_SETS = ("ogbn-products", "ogbn-arxiv", "ogbn-papers100M", "ogbl-citation2")
+OGB_SETS = ("ogbn-products", "ogbn-arxiv", "ogbn-papers100M", "ogbn-mag", "ogbl-citation2")
 DGL_SETS = ("reddit", "cora", "citeseer", "pubmed")
 MIN_GENERATED_NODES = 1000
 MAX_SCALE = 1000
@@ -25,7 +25,7 @@ Kind = Literal["demo", "synthetic", "ogb", "dgl-set", "npz", "csv", "tables", "d
 """`csv` is a folder of tables in any format; `tables` are given by --nodes and --edges."""
 _FORMS = (
     "an .npz file, a folder of tables, a file from dgl.save_graphs or a DGL partition's JSON; "
-    "or two tables as --nodes and --edges"
+    "or tables as --edges and --nodes"
 )
 _DGL_GRAPH_MARK = bytes.fromhex("3fa1b446f04f2edd")
 
@@ -54,11 +54,6 @@ def source_of(options: DataOptions) -> Source:
         raise InputError("--nodes and --edges take the place of --dataset. Leave out one or the other.")
     if options.edges is None:
         raise InputError("--nodes needs --edges, the table of edges. Add it.")
-    if options.nodes is None and not options.feature_files:
-        raise InputError(
-            "--edges alone is a graph without features, which cannot be trained. "
-            "Add --nodes, a table with each node's id and features, or --features FILE.npy."
-        )
     path = (options.nodes or options.edges).expanduser().absolute()
     return Source(kind="tables", name=_file_name(path.name.partition(".")[0]), path=path)
 
@@ -137,7 +132,7 @@ def _on_disk(dataset: str) -> Source:
     if kind:
         return Source(kind=kind, name=_file_name(path.stem), path=path)
     if is_table(path.name):
-        raise InputError(f"{dataset} is one table, and a graph has two. Pass --nodes FILE --edges FILE.")
+        raise InputError(f"{dataset} is one table. Pass it as --edges FILE, and any nodes as --nodes FILE.")
     raise InputError(f"{dataset} is not a form of data set that can be read. Pass {_FORMS}.")
 
 
@@ -150,8 +145,10 @@ def _folder(dataset: str, path: Path) -> Source:
     has_parts = any(file.is_dir() and file.name.startswith("part") for file in files)
     if len(configs) == 1 and (has_parts or _mentions_parts(configs[0])):
         return Source(kind="dgl-partition", name=_file_name(configs[0].stem), path=configs[0])
+    if holds_edges(path):
+        return Source(kind="csv", name=_file_name(path.name), path=path)
     raise InputError(
-        f"The folder {dataset} has no meta.yaml, and no nodes.csv and edges.csv (or .tsv, .parquet). "
+        f"The folder {dataset} has no meta.yaml, edges.csv or train.txt (or .tsv, .parquet). "
         f"It has: {listed([file.name for file in files])}. Pass {_FORMS}."
     )
 

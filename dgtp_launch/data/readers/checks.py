@@ -95,13 +95,15 @@ class Checker:
         if values.size and (values.min() < 0 or values.max() >= self.nodes):
             wrong = values.min() if values.min() < 0 else values.max()
             raise self._error(
-                f"{what} names node {wrong}, but there are features for {self.nodes:,} nodes. "
+                f"{what} names node {wrong}, but there are {self.nodes:,} nodes. "
                 f"Number the nodes from 0 to {self.nodes - 1}."
             )
         return values.astype(index_type(self.nodes), copy=False)
 
     def features(self, features: np.ndarray) -> np.ndarray:
         self._require_numbers(features, "a feature")
+        if features.shape == (self.nodes, 0):
+            return features.astype(np.float32)
         if features.ndim not in (1, 2) or features.size == 0 or len(features) != self.nodes:
             raise self._error(
                 f"the features have the shape {list(features.shape)}. Save one row of numbers per node."

@@ -24,6 +24,14 @@ DESTINATIONS = (
     *("dst_id", "dst", "target", "target_id", "to", "to_id", "tonodeid", ":end_id", "_end"),
     *("dest", "destination"),
 )
+HEADS = ("head", "subject", "h", "s", "head_id", "subject_id", "subj", "head_entity")
+TAILS = ("tail", "object", "t", "o", "tail_id", "object_id", "obj", "tail_entity")
+RELATIONS = (
+    *("relation", "predicate", "etype", "edge_type", "relation_type", "rel_type", "rel", "relationship"),
+    *("relationship_type", "relation_id", "rel_id", "relation_name", "edgetype", ":type", "_type", "type"),
+    *("pred", "r", "p"),
+)
+EDGE_IDS = ("id", "edge_id", "eid", "_id", "graph_id")
 EDGE_LABELS = ("label", "labels", "edge_label", "is_edge", "y")
 SPLIT_COLUMNS = ("split", "splits", "data_split", "node_split", "edge_split")
 LIKELY_SPLIT_COLUMNS = ("set", "subset", "partition", "fold", "stage", "phase", "mask")

@@ -16,12 +16,12 @@ class FeatureSource(BaseModel, frozen=True):
     """A column, an array or a .npy file, and the features that it became."""
 
     name: str = ""
-    kind: Literal["numbers", "categories", "file"] = "numbers"
+    kind: Literal["numbers", "categories", "tags", "file"] = "numbers"
     width: int = 1
     fill: list[float] = []
     """What stands in for a missing number, for each feature."""
     categories: list[str] = []
-    """The text that each feature marks."""
+    """The text that each feature marks. A cell has one category, or any number of tags: `a|b`."""
 
 
 class Encoding(BaseModel, frozen=True):
@@ -30,7 +30,10 @@ class Encoding(BaseModel, frozen=True):
     sources: list[FeatureSource] = []
     """In the order of the features. Empty where there was nothing to choose, or it was not recorded."""
     by_type: dict[str, list[FeatureSource]] = {}
-    """The same for each node type of a heterogeneous graph."""
+    """The same for each node type of a graph with several."""
+
+    def of_type(self, name: str) -> list[FeatureSource]:
+        return self.by_type.get(name, self.sources)
 
 
 class Reading(BaseModel, frozen=True):

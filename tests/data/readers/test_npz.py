@@ -71,7 +71,7 @@ def test_nodes_outside_the_splits_need_no_label(read):
 
 
 REFUSED = {
-    "names node 12, but there are features for 12 nodes": {"edges": RING["edges"] + 1},
+    "names node 12, but there are 12 nodes": {"edges": RING["edges"] + 1},
     "names node -1": with_value("train", 0, -1),
     "names node 0.5": with_value("edges", (0, 0), 0.5),
     "the edges have the shape": {"edges": np.zeros((5, 3))},

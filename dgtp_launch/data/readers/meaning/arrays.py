@@ -49,3 +49,8 @@ class Arrays(Fields):
                 )
             return ids.ravel()
         return np.arange(nodes)
+
+
+def no_arrays(origin: object) -> Arrays:
+    none: dict[str, np.ndarray] = {}
+    return Arrays(origin, none, none.__getitem__)

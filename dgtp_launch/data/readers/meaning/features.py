@@ -1,12 +1,13 @@
 """From chosen columns, arrays and .npy files to one matrix, with the `Encoding` that repeats it."""
 
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
 from dgtp_launch.data.readers import names
 from dgtp_launch.data.readers.array_files import load_npy
-from dgtp_launch.data.readers.meaning.fields import Account, Fields
+from dgtp_launch.data.readers.meaning.fields import TAG_MARK, Account, Fields
 from dgtp_launch.data.room import require_memory
 from dgtp_launch.spec.data.dataset import DataOptions, Encoding, FeatureSource
 from dgtp_launch.spec.errors import InputError
@@ -35,7 +36,12 @@ def as_in_training(fields: Fields, encoding: Encoding) -> list[str]:
 
 
 def read_features(
-    fields: Fields, chosen: list[str], nodes: int | None, options: DataOptions, account: Account
+    fields: Fields,
+    chosen: list[str],
+    nodes: int | None,
+    options: DataOptions,
+    account: Account,
+    with_tags: bool = False,
 ) -> tuple[np.ndarray, Encoding]:
     """The columns come first, then the files. `nodes` is None where the features decide it."""
     trained = options.for_prediction.sources if options.for_prediction else []
@@ -45,7 +51,7 @@ def read_features(
             f"The model was trained on {names.listed([source.name for source in trained])}. "
             f"Give {len(trained) - len(chosen)} .npy files with --features, not {len(files)}."
         )
-    encoder = _Encoder(fields)
+    encoder = _Encoder(fields, with_tags)
     earlier: list[FeatureSource | None] = [*trained] or [None] * (len(chosen) + len(files))
     pieces = [encoder.field(name, before) for name, before in zip(chosen, earlier, strict=False)]
     pieces += [encoder.file(Path(file), nodes) for file in files]
@@ -60,7 +66,7 @@ def read_features(
             )
     matrix = _side_by_side([rows for rows, _ in pieces], fields.origin)
     described = [
-        f"{source.name} ({source.width} categories)" if source.kind == "categories" else source.name
+        f"{source.name} ({source.width} {source.kind})" if source.categories else source.name
         for source in sources
     ]
     order = ", whose rows are taken in the table's order" if files and fields.is_table else ""
@@ -70,14 +76,15 @@ def read_features(
 
 
 class _Encoder:
-    def __init__(self, fields: Fields) -> None:
-        self._fields = fields
+    def __init__(self, fields: Fields, with_tags: bool) -> None:
+        self._fields, self._with_tags = fields, with_tags
         self._filled: dict[str, int] = {}
         self._uncategorised: dict[str, int] = {}
 
     def field(self, name: str, before: FeatureSource | None) -> tuple[np.ndarray, FeatureSource]:
-        if before.kind == "categories" if before else self._fields.kind(name) == "text":
-            return self._categories(name, before)
+        if bool(before.categories) if before else self._fields.kind(name) == "text":
+            are_tags = before.kind == "tags" if before else self._with_tags and self._fields.tags(name) > 0
+            return self._categories(name, before, are_tags)
         rows = _as_rows(self._fields.numbers(name), f"{self._fields.origin}: {name}")
         if not self._fields.is_table:
             return rows, FeatureSource(name=name, width=rows.shape[1])
@@ -108,9 +115,12 @@ class _Encoder:
         self._filled[name] = int(gaps.sum())
         return means.astype(np.float32)
 
-    def _categories(self, name: str, before: FeatureSource | None) -> tuple[np.ndarray, FeatureSource]:
+    def _categories(
+        self, name: str, before: FeatureSource | None, are_tags: bool
+    ) -> tuple[np.ndarray, FeatureSource]:
         text = self._fields.words(name)
-        categories = before.categories if before else sorted(set(text.words) - {""})
+        cells = [[tag.strip() for tag in word.split(TAG_MARK)] if are_tags else [word] for word in text.words]
+        categories = before.categories if before else sorted({tag for cell in cells for tag in cell} - {""})
         if not 0 < len(categories) <= MAX_CATEGORIES:
             raise self._fields.error(
                 f"{name} has {len(categories):,} different texts, and from 1 to {MAX_CATEGORIES:,} can be "
@@ -118,11 +128,16 @@ class _Encoder:
             )
         require_memory(5 * len(text.codes) * len(categories), f"Encoding the categories of {name}")
         place = {category: number for number, category in enumerate(categories)}
-        codes = np.array([place.get(word, -1) for word in text.words])[text.codes]
-        if count := int(np.count_nonzero(codes < 0)):
+        marks = np.zeros((len(cells), len(categories)), dtype=bool)
+        for row, cell in enumerate(cells):
+            marks[row, [place[tag] for tag in cell if tag in place]] = True
+        lacking = np.array(
+            [not set(cell) - {""} or any(t and t not in place for t in cell) for cell in cells]
+        )
+        if count := int(np.count_nonzero(lacking[text.codes])):
             self._uncategorised[name] = count
-        source = FeatureSource(name=name, kind="categories", width=len(categories), categories=categories)
-        return codes[:, None] == np.arange(len(categories)), source
+        kind: Literal["tags", "categories"] = "tags" if are_tags else "categories"
+        return marks[text.codes], FeatureSource(name=name, kind=kind, width=len(place), categories=categories)
 
     def file(self, path: Path, nodes: int | None) -> tuple[np.ndarray, FeatureSource]:
         rows = _as_rows(load_npy(path), str(path))

@@ -11,6 +11,7 @@ from dgtp_launch.data.readers import names
 from dgtp_launch.spec.errors import InputError
 
 FieldKind = Literal["number", "list", "text", "empty", "other"]
+TAG_MARK = "|"
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,10 @@ class Fields(ABC):
         text = self.words(name)
         return len(set(text.words) - {""}), int(np.count_nonzero(~text.among([""])))
 
+    def tags(self, name: str) -> int:
+        """How many different tags a column of text has. 0 unless some cell lists several: `a|b`."""
+        return 0
+
     def arranged(self, rows: np.ndarray) -> np.ndarray:
         """Rows that are in the file's order, in the order of the nodes."""
         return rows
@@ -81,6 +86,8 @@ class Account:
 
     lines: list[str] = field(default_factory=list)
     unused: list[str] = field(default_factory=list)
+    files: set[str] = field(default_factory=set)
+    """The names of optional files that were read."""
 
 
 def are_names(different: int, rows: int) -> bool:

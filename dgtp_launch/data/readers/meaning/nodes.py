@@ -1,19 +1,22 @@
 """Everything that a data set says about its nodes, and the graph that this makes with its edges."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from dgtp_launch.data.graph import Graph, in_neighbours
+from dgtp_launch.data.graph import Graph
 from dgtp_launch.data.readers import names
 from dgtp_launch.data.readers.checks import Checker, require_training_nodes
-from dgtp_launch.data.readers.finish import complete, no_splits
+from dgtp_launch.data.readers.finish import no_splits
 from dgtp_launch.data.readers.meaning.features import as_in_training, read_features
 from dgtp_launch.data.readers.meaning.fields import Account, Fields
+from dgtp_launch.data.readers.meaning.join import joined
 from dgtp_launch.data.readers.meaning.labels import Labels, Targets, no_targets
-from dgtp_launch.data.readers.meaning.links import Edges, settle_links
-from dgtp_launch.data.readers.meaning.roles import choose_features, choose_label, needs_labels
+from dgtp_launch.data.readers.meaning.links import Edges
+from dgtp_launch.data.readers.meaning.roles import choose_features, choose_label, needs_labels, passed_over
 from dgtp_launch.data.readers.meaning.splits import random_split, read_splits, split_fields, split_line
+from dgtp_launch.data.typed.sets import NodeSet
 from dgtp_launch.spec.data.dataset import DataOptions, Encoding, Split
 from dgtp_launch.spec.errors import InputError
 
@@ -37,7 +40,17 @@ def check_ignored(present: Sequence[str], origin: str, options: DataOptions) -> 
 class NodeData:
     """Gives each field its role. `taken` are those that the reader has used itself, such as the ids."""
 
-    def __init__(self, fields: Fields, taken: Sequence[str], options: DataOptions, account: Account) -> None:
+    def __init__(
+        self,
+        fields: Fields,
+        taken: Sequence[str],
+        options: DataOptions,
+        account: Account,
+        *,
+        featureless: bool = False,
+        with_tags: bool = False,
+    ) -> None:
+        """Without `with_tags`, `a|b` is one category wherever that leaves the nodes any features."""
         self._fields, self._options, self._account = fields, options, account
         free = [name for name in not_ignored(fields.names, options) if name not in taken]
         # A column that a flag names is no split, even if it is called `test` or `train`.
@@ -45,10 +58,18 @@ class NodeData:
         splits = split_fields(fields, [name for name in free if name not in flagged])
         free = [name for name in free if name not in splits]
         self._label = choose_label(fields, free, options)
+        free = [name for name in free if name not in self._label]
+        self._with_tags, self._passed_over = with_tags, list[str]()
+        self.feature_names: list[str] = []
         if options.for_prediction and options.for_prediction.sources:
             self.feature_names = as_in_training(fields, options.for_prediction)
-        else:
-            self.feature_names = choose_features(fields, [n for n in free if n not in self._label], options)
+        elif not featureless and not (
+            options.trained_types and not any(options.trained_types.feature_widths)
+        ):
+            self.feature_names = choose_features(fields, free, options, with_tags)
+            if not self.feature_names and not options.features:
+                self.feature_names, self._with_tags = choose_features(fields, free, options, True), True
+                self._passed_over = [] if self.feature_names else passed_over(fields, free)
         self._splits = splits if options.split is None else []
         used = {*taken, *self.feature_names, *(self._label + self._splits if needs_labels(options) else ())}
         account.unused += [name for name in fields.names if name not in used]
@@ -58,8 +79,20 @@ class NodeData:
         """Whether splits from elsewhere would be used."""
         return needs_labels(self._options) and not self._splits and self._options.split is None
 
+    @property
+    def has_features(self) -> bool:
+        return bool(self.feature_names or self._options.feature_files)
+
     def features(self, nodes: int | None) -> tuple[np.ndarray, Encoding]:
-        return read_features(self._fields, self.feature_names, nodes, self._options, self._account)
+        """`nodes` may be None if there are features to count them by."""
+        fields, options = self._fields, self._options
+        if self.has_features or (options.for_prediction and options.for_prediction.sources):
+            return read_features(fields, self.feature_names, nodes, options, self._account, self._with_tags)
+        line = "Features: none, so each node learns an embedding."
+        if self._passed_over:
+            line += f" To learn from {names.listed(self._passed_over)}, use --features."
+        self._account.lines.append(line)
+        return np.empty((nodes or 0, 0), dtype=np.float32), Encoding()
 
     def targets(
         self, checker: Checker, given: GivenSplits | None = None
@@ -78,33 +111,19 @@ class NodeData:
         self._account.lines += [line, split_line(members, origin)]
         return targets, members
 
+    def node_set(
+        self, name: str, checker: Checker, features: np.ndarray, given: GivenSplits | None = None
+    ) -> NodeSet:
+        rows = checker.features(features)
+        if not needs_labels(self._options):
+            return NodeSet(name, checker.original_ids, rows)
+        return NodeSet(name, checker.original_ids, rows, *self.targets(checker, given))
+
     def graph(
-        self,
-        checker: Checker,
-        features: tuple[np.ndarray, Encoding],
-        read_edges: Callable[[], Edges],
-        splits: GivenSplits | None = None,
+        self, checker: Checker, features: tuple[np.ndarray, Encoding], read_edges: Callable[[], Edges]
     ) -> Graph:
-        """The edges come last: they take longest, and most mistakes are among the nodes."""
-        rows, directed = checker.features(features[0]), self._options.directed
-        targets, members = self.targets(checker, splits)
+        """Of this one type. The edges come last: they take longest, and most mistakes are among the nodes."""
+        nodes = self.node_set("", checker, features[0])
         edges = read_edges()
-        graph = Graph(
-            *in_neighbours(edges.pairs[:, 0], edges.pairs[:, 1], checker.nodes, directed),
-            features=rows,
-            labels=targets.labels,
-            classes=targets.classes,
-            splits=members,
-            original_ids=checker.original_ids,
-            symmetric=not directed,
-            links=settle_links(edges, checker, directed, self._account),
-            negatives=edges.negatives,
-            rivals=edges.rivals,
-        )
-        ways = "one way only" if directed else "both ways"
-        self._account.lines.insert(0, f"Edges: {len(edges.pairs):,} from {edges.origin}, counted {ways}.")
-        if len(edges.pairs) == 0:
-            self._account.lines[0] = (
-                f"Warning: {edges.origin} lists no edges, so each node has only its own features."
-            )
-        return complete(graph, self._options, self._account, targets, features[1])
+        graph = joined([nodes], [edges], self._options, self._account, features[1])
+        return replace(graph, original_ids=checker.original_ids, rivals=edges.rivals)

@@ -55,6 +55,15 @@ def choose_label(fields: Fields, free: list[str], options: DataOptions) -> list[
     )
 
 
+def has_label(fields: Fields, free: list[str]) -> bool:
+    """Whether `choose_label` has something to choose from, by its name."""
+    plain = names.find_all(names.LABELS, free)
+    if any(fields.kind(name) != "text" or not are_names(*fields.variety(name)) for name in plain):
+        return True
+    likely = names.find_all(names.LIKELY_LABELS, free)
+    return any(names.plain(name) != "y" or not _has_coordinates(fields, free) for name in likely)
+
+
 def _has_coordinates(fields: Fields, free: list[str]) -> bool:
     """Whether `x` is one number per node, and is not all that there is to learn from."""
     x = names.find(["x"], free)
@@ -64,8 +73,8 @@ def _has_coordinates(fields: Fields, free: list[str]) -> bool:
     return x is not None and fields.kind(x) == "number" and any(fields.kind(n) != "text" for n in others)
 
 
-def choose_features(fields: Fields, free: list[str], options: DataOptions) -> list[str]:
-    """Without any .npy files that --features names."""
+def choose_features(fields: Fields, free: list[str], options: DataOptions, with_tags: bool) -> list[str]:
+    """Without any .npy files that --features names. Empty where the nodes have none."""
     if options.features:
         patterns = [pattern.strip() for pattern in options.features if pattern not in options.feature_files]
         return fields.chosen(patterns, "--features", free)
@@ -83,13 +92,28 @@ def choose_features(fields: Fields, free: list[str], options: DataOptions) -> li
     found = [name for name in free if _FEATURE_FAMILY.fullmatch(names.plain(name))]
     if fields.is_table and len(found) < 2:
         found = _all_the_rest(fields, free)
-    if found := [name for name in found if _is_usable(fields, name)]:
-        return found
-    raise InputError(
-        f"{fields.origin} has no {fields.noun} named feat or features"
-        f"{', nor any other with numbers or categories to learn from' if fields.is_table else ''}. "
-        f"It has: {names.listed(fields.names, 12)}. Add the features, or name them with --features."
-    )
+    return [name for name in found if _is_usable(fields, name, with_tags)]
+
+
+def passed_over(fields: Fields, free: list[str]) -> list[str]:
+    """For nodes without features: what might have been meant as such. A matrix surely was."""
+    rest = _all_the_rest(fields, free)
+    if fields.is_table:
+        return rest
+    rest = [name for name in rest if not _is_about_edges(name)]
+    if matrices := [name for name in rest if fields.kind(name) == "list"]:
+        raise InputError(
+            f"{fields.origin} has no {fields.noun} named feat or features. It has: "
+            f"{names.listed(fields.names, 12)}. Name them with --features {matrices[0]}, or learn "
+            f"embeddings in their place with --ignore {','.join(matrices)}."
+        )
+    return rest
+
+
+def _is_about_edges(name: str) -> bool:
+    plain = names.plain(name)
+    is_split = names.by_split((*names.LINK_FORMS, *names.NEGATIVE_FORMS), [name])
+    return bool(is_split) or "edge" in plain or plain in (*names.ADJACENCY, "num_nodes", "weight", "weights")
 
 
 def _all_the_rest(fields: Fields, free: list[str]) -> list[str]:
@@ -104,8 +128,9 @@ def _all_the_rest(fields: Fields, free: list[str]) -> list[str]:
     return [name for name in free if (name == coordinate and has_label) or not gives_away(name)]
 
 
-def _is_usable(fields: Fields, name: str) -> bool:
+def _is_usable(fields: Fields, name: str, with_tags: bool) -> bool:
     if (kind := fields.kind(name)) != "text":
         return kind in ("number", "list")
     different, rows = fields.variety(name)
+    different = (with_tags and fields.tags(name)) or different
     return 1 < different <= MAX_UNASKED_CATEGORIES and not are_names(different, rows)

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dgtp_launch.data.graph import index_type
+from dgtp_launch.data.readers.tables.header import NUMBER
 from dgtp_launch.data.readers.tables.table import Table
 from dgtp_launch.spec.errors import InputError
 
@@ -79,6 +80,42 @@ def _id_text(table: Table, name: str) -> Any:
     return table.text(name)
 
 
+def cell_type_of(first_ids: Sequence[str]) -> Any:
+    """To load a column as. Integers are much faster, but would lose the zeros of 007."""
+    return pa.int64() if all(re.match(_PLAIN_WHOLE_NUMBER, cell) for cell in first_ids) else pa.binary()
+
+
+def ids_in(columns: Sequence[tuple[Table, str]]) -> np.ndarray:
+    """The different ids that columns of edges name, ascending."""
+    cells = [table.column(name) for table, name in columns]
+    if all(pa.types.is_signed_integer(each.type) and not each.null_count for each in cells):
+        return np.unique(np.concatenate([pc.unique(each).to_numpy() for each in cells])).astype(np.int64)
+    texts = [_id_text(table, name) for table, name in columns]
+    written = pc.unique(pa.chunked_array([pc.unique(text) for text in texts], pa.string()))
+    ids = _without_exponents(written)
+    if (stray := _stray_id(ids)) is not None:
+        rows = [pc.index(text, written[stray]).as_py() for text in texts]
+        (table, name), row = next(
+            (column, row) for column, row in zip(columns, rows, strict=True) if row >= 0
+        )
+        cell = written[stray].as_py()[:40]
+        problem = f"is {cell!r}, which is unlike the other ids. Correct it, or list the nodes in a table"
+        raise table.error_in_file(f"{name} {problem if cell else 'is empty. Give the edge two ends'}.", row)
+    if pc.all(pc.match_substring_regex(ids, _PLAIN_WHOLE_NUMBER), min_count=0).as_py():
+        return np.unique(_whole_numbers(ids).to_numpy())
+    return np.unique(written.to_numpy(zero_copy_only=False).astype(str))
+
+
+def _stray_id(ids: Any) -> int | None:
+    """With no list of nodes to check against: the place of a gap, a fraction, or a word among numbers."""
+    if (empty := pc.index(ids, "").as_py()) >= 0:
+        return int(empty)
+    odd = pc.invert(pc.match_substring_regex(ids, r"^[+-]?\d+(\.0*)?$"))
+    count, are_numbers = pc.sum(odd).as_py(), pc.all(pc.match_substring_regex(ids, f"^{NUMBER}$")).as_py()
+    is_stray = count and (are_numbers or (len(ids) > 2 and count <= max(1, len(ids) // 100)))
+    return int(pc.index(odd, True).as_py()) if is_stray else None
+
+
 def _loose(node_id: str) -> str:
     """What an id stays through other tools, which write 7.0 for 7, or compose accents differently."""
     if re.match(_WHOLE_NUMBER, node_id, re.ASCII):
@@ -129,7 +166,7 @@ class NodeIndex:
     def _lookup(self) -> np.ndarray | None:
         """The node of each id from 0, and -1 at the end for any other id."""
         ids = self._ids.to_numpy()
-        if ids.min() < 0 or ids.max() > _LOOKUP_SLACK * self.nodes:
+        if not len(ids) or ids.min() < 0 or ids.max() > _LOOKUP_SLACK * self.nodes:
             return None
         lookup = np.full(ids.max() + 2, -1, dtype=index_type(self.nodes))
         lookup[ids] = np.arange(self.nodes)

@@ -5,55 +5,53 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from dgtp_launch.data.readers import names
+from dgtp_launch.data.readers.tables.meta import EdgeTable, Meta, NodeTable, with_types
 from dgtp_launch.spec.data.dataset import DataOptions, Split
 from dgtp_launch.spec.errors import InputError
-from dgtp_launch.spec.files.yamlfile import UserModel, load_yaml
+from dgtp_launch.spec.files.yamlfile import load_yaml
 
 _TABLE = re.compile(r"(.*?)\.(csv|tsv|tab|txt|edges|edgelist|parquet|pq)(\.gz)?", re.IGNORECASE)
 _STEMS = {
     "nodes": ("nodes", "node", "vertices", "node_list", "nodelist"),
     "edges": ("edges", "edge", "edge_list", "edgelist", "links", "relationships"),
 }
+_LINK_FORMS = ("{}", *names.LINK_FORMS, "{}_triples")
 
 
-class NodeTable(UserModel):
-    file_name: str = "nodes.csv"
-    ntype: str = ""
-    graph_id_field: str = "graph_id"
-    node_id_field: str = "node_id"
+@dataclass(frozen=True)
+class NodeFile:
+    path: Path
+    declared: NodeTable
 
 
-class EdgeTable(UserModel):
-    file_name: str = "edges.csv"
-    etype: tuple[str, ...] = ()
-    graph_id_field: str = "graph_id"
-    src_id_field: str = "src_id"
-    dst_id_field: str = "dst_id"
-
-
-class Meta(UserModel):
-    version: str = ""
-    dataset_name: str = ""
-    separator: str = ","
-    node_data: tuple[NodeTable, ...] = (NodeTable(),)
-    edge_data: tuple[EdgeTable, ...] = (EdgeTable(),)
-    graph_data: object = None
+@dataclass(frozen=True)
+class EdgeFile:
+    path: Path
+    declared: EdgeTable
+    split: Split | None = None
+    """Where the whole file is one split."""
+    is_negative: bool = False
 
 
 @dataclass(frozen=True)
 class Layout:
-    nodes_file: Path | None
-    """None where the rows of a .npy matrix are the nodes."""
-    edges_file: Path
+    nodes: list[NodeFile]
+    edges: list[EdgeFile]
     meta_file: Path | None = None
-    meta: Meta = field(default_factory=Meta)
+    separator: str = ","
     split_files: dict[Split, Path] = field(default_factory=dict)
     """Lists of node ids."""
     other_files: list[str] = field(default_factory=list)
 
     def files(self) -> list[Path]:
-        listed = self.meta_file, self.nodes_file, self.edges_file, *self.split_files.values()
-        return [file for file in listed if file]
+        tables = [each.path for each in self.nodes] + [each.path for each in self.edges]
+        return [*filter(None, [self.meta_file]), *tables, *self.split_files.values()]
+
+    @property
+    def node_types(self) -> list[str]:
+        """Those with a table, and then those that only edges mention."""
+        mentioned = (name for each in self.edges for name in each.declared.etype[::2])
+        return list(dict.fromkeys([*(each.declared.ntype for each in self.nodes), *mentioned]))
 
 
 def is_table(name: str) -> bool:
@@ -64,24 +62,64 @@ def holds_tables(folder: Path) -> bool:
     return bool(_find(folder, "meta.yaml")) or all(_candidates(folder, role) for role in _STEMS)
 
 
+def holds_edges(folder: Path) -> bool:
+    return bool(_candidates(folder, "edges") or split_edge_files(folder))
+
+
 def layout_of(path: Path, options: DataOptions) -> Layout:
     """From --nodes and --edges, or else from the folder `path`."""
     if options.edges:
-        return Layout(options.nodes and options.nodes.expanduser(), options.edges.expanduser())
+        meta = with_types(Meta(), path)
+        given = [NodeFile(options.nodes.expanduser(), meta.node_data[0])] if options.nodes else []
+        return Layout(given, [EdgeFile(options.edges.expanduser(), meta.edge_data[0])])
     meta_file = _find(path, "meta.yaml")
     meta = load_yaml(meta_file, "meta file", Meta) if meta_file else Meta()
-    if len(meta.node_data) != 1 or len(meta.edge_data) != 1:
-        raise InputError(
-            f"{meta_file} lists {len(meta.node_data)} node and {len(meta.edge_data)} edge files. A "
-            "heterogeneous graph cannot be trained. List one file of nodes and one of edges."
-        )
-    nodes, edges = _locate(path, meta.node_data[0], "nodes"), _locate(path, meta.edge_data[0], "edges")
-    others = {stem: file for file, stem in _tables(path).items() if file not in (nodes, edges)}
+    if "node_data" not in meta.model_fields_set and not _candidates(path, "nodes"):
+        meta = meta.model_copy(update={"node_data": ()})
+    meta = with_types(meta, meta_file or path)
+    nodes = [NodeFile(_locate(path, table, "nodes"), table) for table in meta.node_data]
+    edges = _edge_files(path, meta, may_be_split=options.task == "link" or not nodes)
+    read = {each.path for each in nodes} | {each.path for each in edges}
+    others = {stem: file for file, stem in _tables(path).items() if file not in read}
     splits = {split: others[stem] for split, stem in names.by_split(names.NODE_SPLIT_FORMS, others).items()}
     unread = [
         file.name for file in sorted(path.iterdir()) if file in others.values() or file.suffix == ".npy"
     ]
-    return Layout(nodes, edges, meta_file, meta, splits, unread)
+    return Layout(nodes, edges, meta_file, meta.separator, splits, unread)
+
+
+def _edge_files(folder: Path, meta: Meta, may_be_split: bool) -> list[EdgeFile]:
+    first = meta.edge_data[0]
+    is_unnamed = len(meta.edge_data) == 1 and "file_name" not in first.model_fields_set
+    if (
+        may_be_split
+        and is_unnamed
+        and not _candidates(folder, "edges")
+        and (files := split_edge_files(folder))
+    ):
+        return [EdgeFile(file, first, split, is_negative) for (split, is_negative), file in files.items()]
+    return [EdgeFile(_locate(folder, table, "edges"), table) for table in meta.edge_data]
+
+
+def split_edge_files(folder: Path) -> dict[tuple[Split, bool], Path]:
+    """`train.txt` and its like, by split and by whether they hold negatives. All may share a prefix."""
+    stems = {file: names.plain(stem).replace(".", "_") for file, stem in _tables(folder).items()}
+    prefixes = {stem.removesuffix("train") for stem in stems.values() if stem.endswith("_train")}
+    for prefix in ["", *prefixes] if len(prefixes) == 1 else [""]:
+        rests = {file: stem.removeprefix(prefix) for file, stem in stems.items() if stem.startswith(prefix)}
+        found: dict[tuple[Split, bool], Path] = {}
+        for is_negative, forms in ((False, _LINK_FORMS), (True, names.NEGATIVE_FORMS)):
+            for split, rest in names.by_split(forms, [*rests.values()]).items():
+                files = [file for file in rests if rests[file] == rest]
+                if len(files) > 1:
+                    raise InputError(
+                        f"{folder} has several files that could be the {split} edges: "
+                        f"{names.listed([file.name for file in files])}. Keep one."
+                    )
+                found[split, is_negative] = files[0]
+        if ("train", False) in found:
+            return found
+    return {}
 
 
 def _tables(folder: Path) -> dict[Path, str]:

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet
 
 from dgtp_launch.data.readers import names
-from dgtp_launch.data.readers.meaning.fields import FieldKind, Fields, Words
+from dgtp_launch.data.readers.meaning.fields import TAG_MARK, FieldKind, Fields, Words
 from dgtp_launch.data.readers.tables import cells
 from dgtp_launch.data.readers.tables.header import PADDING, Expected
 from dgtp_launch.data.readers.tables.text_file import TextFile
@@ -72,6 +72,19 @@ class Table(Fields):
                     require_memory(size, f"Reading {self.path}")
                     self._table = file.read()
         self.rows: int = self._table.num_rows
+
+    def sample(self, wanted: list[str], rows: int) -> list[list[str]]:
+        """Before `load`: the first cells of some columns, as text."""
+        with self._explaining_damage():
+            if self._file:
+                first = self._file.first_rows(rows)
+                return [[row[self._places[name]] for row in first] for name in wanted]
+            with pyarrow.parquet.ParquetFile(self.path) as file:
+                batch = next(file.iter_batches(rows, columns=wanted), None)
+        columns = [
+            batch.column(batch.schema.names.index(name)).to_pylist() if batch else [] for name in wanted
+        ]
+        return [["" if cell is None else str(cell) for cell in column] for column in columns]
 
     def release(self) -> None:
         """Give the cells' memory back."""
@@ -142,6 +155,12 @@ class Table(Fields):
         raw = column.cast(pa.binary())
         present = raw.filter(pc.greater(pc.binary_length(raw), 0))
         return pc.count_distinct(present).as_py(), len(present)
+
+    def tags(self, name: str) -> int:
+        cells = pc.unique(self._plain_column(name).cast(pa.binary())).drop_null()
+        if not pc.any(pc.match_substring(cells, TAG_MARK)).as_py():
+            return 0
+        return int(pc.count_distinct(pc.list_flatten(pc.split_pattern(cells, TAG_MARK))).as_py())
 
     def values(self, name: str) -> np.ndarray | Words:
         column = self.column(name)

@@ -154,5 +154,13 @@ class TextFile:
                     f"{self.path}, line {line + 1}: this is not CSV ({error}). Check its quotes."
                 ) from None
 
+    def first_rows(self, count: int) -> list[list[str]]:
+        """Up to a broken one, which `read` will name."""
+        rows = []
+        with suppress(InputError):
+            for _, row in islice(self._rows(), count):
+                rows.append(row)
+        return rows
+
     def line_of(self, row: int) -> int | None:
         return next((line for line, _ in islice(self._rows(), row, None)), None)
