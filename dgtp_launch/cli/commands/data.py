@@ -1,5 +1,6 @@
 """Commands that work on a data set alone."""
 
+import json
 from typing import Annotated, Any
 
 import typer
@@ -7,6 +8,9 @@ import typer
 from dgtp_launch.cli.app import AsJson, Config, command
 from dgtp_launch.cli.options import job_flags
 from dgtp_launch.cli.progress import terminal_progress
+from dgtp_launch.cli.table import print_table
+from dgtp_launch.spec.data.dataset import Reading
+from dgtp_launch.spec.data.types import GraphTypes, Relation
 from dgtp_launch.spec.files.stored import default_data_dir
 from dgtp_launch.spec.hosts import read_hosts
 from dgtp_launch.spec.job import DATA_KEYS, load_job
@@ -21,10 +25,63 @@ def inspect(config: Config = None, as_json: AsJson = False, **flags: Any) -> Non
     job = load_job(config, flags)
     reading = inspect_dataset(job.data, job.data_dir or default_data_dir(), terminal_progress())
     if as_json:
-        means = {"encoding": {"sources": {"__all__": {"fill"}}}}
-        print(reading.model_dump_json(indent=2, exclude=means))
-    else:
-        print("\n".join(reading.lines))
+        print(json.dumps(_as_json(reading), indent=2, ensure_ascii=False))
+        return
+    print("\n".join(reading.lines))
+    if reading.types and reading.types.is_heterogeneous:
+        _print_types(reading.types)
+
+
+def _as_json(reading: Reading) -> dict[str, Any]:
+    """With the types by name, in place of `types`, which numbers them."""
+    means = {"__all__": {"fill"}}
+    hidden: dict[str, Any] = {"encoding": {"sources": means, "by_type": {"__all__": means}}, "types": True}
+    types = reading.types or GraphTypes.plain(reading.nodes, reading.edges, reading.feature_width)
+    keys = [",".join(types.triple(number)) for number in range(len(types.relations))]
+    keys = keys if types.is_heterogeneous else [""]
+    relations = {
+        keys[number]: {
+            **dict(zip(("source", "name", "destination"), types.triple(number), strict=True)),
+            **each.model_dump(include={"edges", "is_added", "fields"}),
+            "reverse": None if each.reverse is None else keys[each.reverse],
+        }
+        for number, each in enumerate(types.relations)
+    }
+    node_types = {each.name: each.model_dump(include={"nodes", "feature_width"}) for each in types.node_types}
+    return reading.model_dump(mode="json", exclude=hidden) | {
+        "node_types": node_types,
+        "relations": relations,
+    }
+
+
+def _print_types(types: GraphTypes) -> None:
+    def shown(name: str) -> str:
+        return name if name.isprintable() else ascii(name)
+
+    def reverse(relation: Relation) -> str:
+        other = "" if relation.reverse is None else shown(types.relations[relation.reverse].name)
+        return f"added to {other}" if relation.is_added else other
+
+    print()
+    print_table(
+        ["Node type", "Nodes", "Features"],
+        [
+            [
+                shown(each.name),
+                f"{each.nodes:,}",
+                f"{each.feature_width:,}" if each.feature_width else "learned",
+            ]
+            for each in types.node_types
+        ],
+    )
+    print()
+    print_table(
+        ["Source", "Relation", "Destination", "Edges", "Reverse"],
+        [
+            [*map(shown, types.triple(number)), f"{each.edges:,}", reverse(each)]
+            for number, each in enumerate(types.relations)
+        ],
+    )
 
 
 @command

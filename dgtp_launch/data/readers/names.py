@@ -31,6 +31,10 @@ RELATIONS = (
     *("relationship_type", "relation_id", "rel_id", "relation_name", "edgetype", ":type", "_type", "type"),
     *("pred", "r", "p"),
 )
+EDGE_DATA = (
+    *("edge_weight", "edge_weights", "weight", "weights"),
+    *("edge_attr", "edge_feat", "edge_feats", "edge_features"),
+)
 EDGE_IDS = ("id", "edge_id", "eid", "_id", "graph_id")
 EDGE_LABELS = ("label", "labels", "edge_label", "is_edge", "y")
 SPLIT_COLUMNS = ("split", "splits", "data_split", "node_split", "edge_split")

@@ -63,6 +63,7 @@ def test_a_coordinate_is_not_the_label_and_the_reading_says_all(tables):
         "Features: 2 per node, from feat.",
         "Label: class, 3 classes, 0 to 2.",
         "Split: 20 training, 5 validation and 5 test nodes, from split.",
+        "The built-in models take no edge data. Your own (--model) would get weight.",
         "Not used: x, y, weight.",
     ]
 
@@ -183,7 +184,6 @@ REFUSED = {
     "y may be a coordinate": (csv(label=None, feat=PAIR, x=[1], y=[0, 1]), {}),
     "Label holds names, not classes": (csv(label=None, Label=[f"n{n}" for n in NUMBERS], age=[1]), {}),
     "either could be the features. Choose with --features": (csv(feature=[1], feat_0=[1], feat_1=[2]), {}),
-    "no column named feat or features": (csv(), {}),
     "line 9: age is 'ten'": (csv(age=[*range(7), "ten"]), {}),
     "line 2: age is '0,5', where a comma could be": (csv(age=['"0,5"', '"1,5"']), {}),
     "label is 'unknown', which means none": (csv(age=[1], label=["a", "b", "unknown"]), {}),

@@ -112,7 +112,7 @@ REFUSED = {
     "no column that is plainly the label": {"nodes": NODES.replace("label", "lable")},
     "lists no nodes": {"nodes": NODES.splitlines()[0]},
     "line 3: a second graph": {"nodes": "graph_id,node_id,feat,label,train\n0,1,1,0,1\n1,1,1,0,1\n"},
-    "heterogeneous": {"meta": META + "- file_name: likes.csv\n"},
+    "needs an etype of three words": {"meta": META + "- file_name: likes.csv\n"},
     "Did you mean separator?": {"meta": META + "seperator: ';'\n"},
 }
 

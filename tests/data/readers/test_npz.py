@@ -87,7 +87,7 @@ REFUSED = {
     "the labels have the shape": {"label": np.zeros(11)},
     "must be 0 or 1": {"label": RING["feat"]},
     "not a real number": {"feat": RING["feat"].astype(complex)},
-    "no array named feat or features. It has: edges": {"feat": None},
+    "no array named feat or features. It has: edges.*--features emb": {"feat": None, "emb": RING["feat"]},
     "12 different ids": {"node_id": np.zeros(12)},
 }
 

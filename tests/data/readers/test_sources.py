@@ -66,7 +66,7 @@ def test_any_file_name_gives_a_safe_name(tmp_path):
 
 def test_a_folder_without_tables_is_not_taken_for_a_partition(tmp_path):
     (tmp_path / "features.json").write_text('{"0": [1]}')
-    with pytest.raises(InputError, match=r"no nodes\.csv and edges\.csv.*It has: features\.json"):
+    with pytest.raises(InputError, match=r"edges\.csv or train\.txt.*It has: features\.json"):
         parse_dataset(str(tmp_path))
 
 
@@ -80,7 +80,7 @@ def test_two_tables_for_one_role_are_refused(tmp_path):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ({"edges": __file__}, "a graph without features"),
+        ({"edges": __file__}, "no labels. Add --nodes"),
         ({"nodes": __file__}, "--nodes needs --edges"),
         ({"nodes": __file__, "edges": __file__, "dataset": "cora"}, "take the place of --dataset"),
         ({"nodes": __file__, "edges": __file__, "features": ["no.npy"]}, "no.npy does not exist"),

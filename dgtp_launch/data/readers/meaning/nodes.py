@@ -21,6 +21,7 @@ from dgtp_launch.spec.data.dataset import DataOptions, Encoding, Split
 from dgtp_launch.spec.errors import InputError
 
 GivenSplits = tuple[dict[Split, np.ndarray], str]
+NO_FEATURES = "Features: none, so each node learns an embedding."
 
 
 def not_ignored(present: Sequence[str], options: DataOptions) -> list[str]:
@@ -88,7 +89,7 @@ class NodeData:
         fields, options = self._fields, self._options
         if self.has_features or (options.for_prediction and options.for_prediction.sources):
             return read_features(fields, self.feature_names, nodes, options, self._account, self._with_tags)
-        line = "Features: none, so each node learns an embedding."
+        line = NO_FEATURES
         if self._passed_over:
             line += f" To learn from {names.listed(self._passed_over)}, use --features."
         self._account.lines.append(line)

@@ -11,6 +11,7 @@ from dgtp_launch.data.readers.meaning.choices import require_matches
 from dgtp_launch.data.readers.meaning.fields import Account
 from dgtp_launch.data.readers.meaning.join import joined
 from dgtp_launch.data.readers.meaning.node_types import GivenNodes, node_sets
+from dgtp_launch.data.readers.meaning.nodes import NO_FEATURES
 from dgtp_launch.data.readers.meaning.roles import needs_labels
 from dgtp_launch.data.readers.tables.edge_tables import EdgeTables
 from dgtp_launch.data.readers.tables.ids import NodeIndex
@@ -39,8 +40,8 @@ def read(path: Path, options: DataOptions) -> Graph:
     account.unused += [name for name in layout.other_files if name not in read_too]
     ids, edges = tables.read(account)
     sets += [NodeSet(name, own) for name, own in ids.items()]
-    if not given:
-        account.lines.append("Features: none, so each node learns an embedding. The ids are the edges' own.")
+    if not given and len(sets) == len(edges) == 1:
+        account.lines.append(NO_FEATURES)
     account.lines += _siblings(options)
     return joined(sets, edges, options, account, encoding)
 
