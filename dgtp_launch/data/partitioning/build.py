@@ -87,12 +87,12 @@ def _partition(request: Request, progress: Progress) -> Partition:
     parts, links = cut(graph, assignment, request.parts), cut_links(graph, assignment)
     description, types = _description(graph, request), graph.types
     del graph
-    if with_dgl and not types.is_heterogeneous and types.feature_widths[0]:
+    if with_dgl:
         from dgtp_launch.data.partitioning.dgl_writer import write_dgl_partition
 
         # DGL takes the file's name as the graph's, and allows only word characters in that.
         description["dgl_config"] = dgl_config = "dgl/" + re.sub(r"\W", "_", source.name) + ".json"
-        write_dgl_partition(parts, request.folder / dgl_config, progress)
+        write_dgl_partition(parts, types, request.folder / dgl_config, progress)
     with progress.bar("Writing parts", request.parts) as bar:
         partition = write_arrays(parts, links, source.name, request.folder, bar, types)
     return partition.model_copy(update=description)
