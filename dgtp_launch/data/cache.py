@@ -25,7 +25,7 @@ def make_private_folder(folder: Path) -> Path:
 
 
 def later_manifest(key: str) -> str:
-    """The name of a second manifest, which says that a format-1 partition is right for this key too."""
+    """The name of a second manifest, which says that a partition is right for this key too."""
     return f"partition-{key}.json"
 
 

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import tempfile
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -59,20 +60,25 @@ def prepare_partition(
     with explaining_disk_errors(data_dir):
         source, options, files = _located(options, parts, data_dir, progress)
         partitions = cache.make_private_folder(data_dir / "partitions")
-        current_key = partial(_key, source, files, options, data_dir / "hashes", progress)
-        key = current_key()
-        folder = partitions / f"{source.name}-{parts}-{key}"
-        if partition := cache.intact_partition(folder):
-            return partition, folder
+        key_for = partial(_key, source, files, data_dir / "hashes", progress)
+        key = key_for(options)
+        # Only reading tells whether the edges have data. If not, both kinds of job share the plain folder.
+        plain, with_data = (
+            partitions / f"{source.name}-{parts}-{key_for(options.model_copy(update={'edge_data': wanted}))}"
+            for wanted in (False, True)
+        )
+        folder, twin = (with_data, plain) if options.edge_data else (plain, with_data)
+        if found := _stored(folder, plain, key):
+            return found
         may_be_released = options.task == "classify" and options.for_prediction is None
         released = find_released(options, parts, data_dir, progress) if may_be_released else None
-        if released and (known := _known_reuse(*released, source, options, key)):
-            return known
-        with cache.locked(folder, progress):
-            if partition := cache.intact_partition(folder):
-                return partition, folder
-            if released and (known := _known_reuse(*released, source, options, key)):
-                return known
+        if released and (found := _known_reuse(*released, source, options, key)):
+            return found
+        with cache.locked(plain, progress):
+            if found := _stored(folder, plain, key):
+                return found
+            if released and (found := _known_reuse(*released, source, options, key)):
+                return found
             if folder.exists():
                 progress.note(f"The cached partition {folder} is damaged, so it is made again.")
             with cache.scratch_for(folder) as draft:
@@ -82,16 +88,28 @@ def prepare_partition(
                     parts=parts,
                     folder=draft,
                     released=released and released[1],
+                    twin=twin,
                 )
                 build_in_child(request, partitions / f"{folder.name}.log", progress)
-                if current_key() != key:
+                if key_for(options) != key:
                     raise InputError(f"{source.path} changed while it was read. Run the command again.")
                 partition = load(Partition, draft / cache.MANIFEST)
-                if released and partition.digest == released[0].digest:
-                    _remember_reuse(partition, released[1] / cache.later_manifest(key))
-                    return partition, released[1]
+                for place in (twin, released and released[1]):
+                    if place and (known := cache.intact_partition(place)) and known.files == partition.files:
+                        _remember_reuse(partition, place / cache.later_manifest(key))
+                        return partition, place
+                if folder != plain and not partition.types.edge_width and not cache.intact_partition(plain):
+                    _remember_reuse(partition, draft / cache.later_manifest(key))
+                    folder = plain
                 cache.replace_folder(folder, draft)
         return partition, folder
+
+
+def _stored(folder: Path, plain: Path, key: str) -> tuple[Partition, Path] | None:
+    for place, manifest in ((folder, cache.MANIFEST), (plain, cache.later_manifest(key))):
+        if partition := cache.intact_partition(place, manifest):
+            return partition, place
+    return None
 
 
 def released_partition(
@@ -101,14 +119,14 @@ def released_partition(
     return find_released(options, parts, data_dir.expanduser().absolute(), progress)
 
 
-def cached_partition(digest: str, data_dir: Path) -> tuple[Partition, Path] | None:
-    """A whole partition with these arrays, and with a `reading` if there is such a one."""
-    found = []
-    for manifest in sorted((data_dir.expanduser().absolute() / "partitions").glob("[!.]*/partition*.json")):
-        partition = cache.intact_partition(manifest.parent, manifest.name)
-        if partition and partition.digest == digest:
-            found.append((partition, manifest.parent))
-    return max(found, key=lambda each: each[0].version, default=None)
+def cached_partition(is_wanted: Callable[[str], bool], data_dir: Path) -> tuple[Partition, Path] | None:
+    """A whole partition whose digest is wanted, with the manifest that it was made with."""
+    for manifest in sorted((data_dir.expanduser().absolute() / "partitions").glob(f"[!.]*/{cache.MANIFEST}")):
+        partition = cache.intact_partition(manifest.parent)
+        # Its twin without edge data has the same digest, and other content.
+        if partition and not partition.types.edge_width and is_wanted(partition.digest):
+            return partition, manifest.parent
+    return None
 
 
 def _checked_source(options: DataOptions) -> Source:
@@ -129,15 +147,20 @@ def _located(
     if options.directed and not source.may_be_directed:
         progress.note(f"--directed changes nothing for {source.name}.")
         options = options.model_copy(update={"directed": False})
+    if source.kind in _NAMED:
+        options = options.model_copy(update={"edge_data": False})
     if source.kind in ("ogb", "dgl-set"):
         downloaded, files = obtain(source, parts, cache.make_private_folder(data_dir), progress)
         source = source.model_copy(update={"path": downloaded})
     return source, options, files
 
 
-def _key(source: Source, files: list[Path], options: DataOptions, hashes: Path, progress: Progress) -> str:
+def _key(source: Source, files: list[Path], hashes: Path, progress: Progress, options: DataOptions) -> str:
     # The manifest points at a user's own DGL partition, so there the place counts as well as the content.
     place = str(source.path.resolve()) if source.kind == "dgl-partition" else ""
+    if (trained := options.trained_types) and not (trained.is_heterogeneous or trained.edge_width):
+        # Such a model changes nothing in how a graph is read.
+        options = options.model_copy(update={"trained_types": None, "edge_data": False})
     # Without defaults, so that an option added later leaves the keys as they are.
     settings = options.model_dump(exclude={"dataset", "nodes", "edges"}, exclude_defaults=True)
     # A file's name tells its format and its role.
@@ -166,7 +189,7 @@ def _known_reuse(
 
 
 def _remember_reuse(partition: Partition, manifest: Path) -> None:
-    """The release's own manifest stays as it is, so that release still opens the partition."""
+    """The first manifest stays as it is, so the release that made it still opens the partition."""
     with suppress(OSError):
         save(partition, manifest)
         manifest.chmod(0o600)

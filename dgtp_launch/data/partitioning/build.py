@@ -12,6 +12,7 @@ from dgtp_launch.data import cache, room
 from dgtp_launch.data.graph import Graph
 from dgtp_launch.data.partitioning import libraries
 from dgtp_launch.data.partitioning.child import READING, Request
+from dgtp_launch.data.partitioning.earlier import assignment_in
 from dgtp_launch.data.partitioning.metis import assign_parts
 from dgtp_launch.data.partitioning.parts import cut, cut_links
 from dgtp_launch.data.partitioning.task_graph import GENERATED, task_graph
@@ -31,7 +32,7 @@ _DGL_DISK_BYTES_PER_EDGE = 30
 
 
 def build(request: Request, progress: Progress) -> None:
-    """Fill the request's folder. It gets only a manifest if the released partition holds the same graph."""
+    """Fill the request's folder. It gets only a manifest if a cached partition holds the same graph."""
     try:
         if request.inspect:
             (request.folder / READING).write_text(_storable(_inspect(request, progress)).model_dump_json())
@@ -62,14 +63,13 @@ def _partition(request: Request, progress: Progress) -> Partition:
     if config and len(config.parts) == request.parts and streams(request.options):
         return _convert(config, request, progress)
     graph = task_graph(source, request.options, request.parts, progress)
-    if request.released and (released := cache.intact_partition(request.released)):
-        with progress.bar("Comparing with the cached partition"):
-            if holds(released, request.released, graph):
-                return released.model_copy(update=_description(graph, request))
-        progress.note(f"{source.name} is now read differently from the cached {request.released.name}.")
+    if earlier := _earlier(graph, request, progress):
+        if graph.edge_data is None and not earlier[0].types.edge_width:
+            return earlier[0].model_copy(update=_description(graph, request))
+        assignment = assignment_in(*earlier, graph)
     if config and len(config.parts) == request.parts:
         assignment = np.repeat(np.arange(request.parts), np.diff(config.boundaries))
-    elif config:
+    elif config and assignment is None:
         progress.note(
             f"{source.path} has {len(config.parts)} parts and this job needs {request.parts}, one per host. "
             "A copy is partitioned again; your files stay as they are."
@@ -96,6 +96,19 @@ def _partition(request: Request, progress: Progress) -> Partition:
     with progress.bar("Writing parts", request.parts) as bar:
         partition = write_arrays(parts, links, source.name, request.folder, bar, types)
     return partition.model_copy(update=description)
+
+
+def _earlier(graph: Graph, request: Request, progress: Progress) -> tuple[Partition, Path] | None:
+    """A cached cut of this graph, with or without the edges' data."""
+    if request.twin and (twin := cache.intact_partition(request.twin)):
+        if (twin.nodes, twin.edges) == (graph.nodes, graph.edges):
+            return twin, request.twin
+    if request.released and (released := cache.intact_partition(request.released)):
+        with progress.bar("Comparing with the cached partition"):
+            if holds(released, request.released, graph):
+                return released, request.released
+        progress.note(f"{request.source.name} is now read differently from the cached {request.released.name}.")
+    return None
 
 
 def _convert(config: DglConfig, request: Request, progress: Progress) -> Partition:

@@ -34,6 +34,8 @@ class Request(BaseModel, frozen=True):
     folder: Path
     released: Path | None = None
     """A format-1 partition of the same files, which may be right still."""
+    twin: Path | None = None
+    """A partition of the same files and options but for `edge_data`, which decides the cut."""
     inspect: bool = False
     """Write only the `Reading`, to the file `READING`."""
 

@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from dgtp_launch.data.arrays import edge_chunks
 from dgtp_launch.data.graph import Graph, index_type
-from dgtp_launch.data.hashes import id_hashes, pair_hashes
-from dgtp_launch.data.partitioning.pairs import contains, draw_non_edges, first_of_each, pair_codes
+from dgtp_launch.data.hashes import node_hashes, pair_hashes, relation_hashes
+from dgtp_launch.data.partitioning.negatives import draw_non_edges
+from dgtp_launch.data.partitioning.pairs import columns_of, contains, edge_codes, first_of_each, pair_codes, typed_chunks, undirected_relations, with_reverses
 from dgtp_launch.spec.data.dataset import SPLITS, Split
 from dgtp_launch.spec.errors import InputError
 
@@ -23,9 +23,11 @@ _Arrays = dict[Split, np.ndarray]
 
 def hold_out(graph: Graph, shares: Sequence[float] | None, name: str) -> Graph:
     """`graph` with all three `links`, something to rank them against, and no held-out edge in `indices`."""
-    given = any(map(len, graph.links.values()))
+    given, is_typed = any(map(len, graph.links.values())), graph.types.is_heterogeneous
+    if len(graph.types.relations) * graph.nodes**2 >= 2**63:
+        raise InputError(f"{name} has too many nodes and relations to hold out links. Leave out some relations.")
     if given and not shares:
-        links, rivals, lines = _given_split(graph)
+        links, rivals, lines = _given_triples(graph) if is_typed else _given_split(graph)
         negatives = {split: graph.negatives[split] for split in _HELD_OUT if split in graph.negatives}
     else:
         links, rivals, negatives = _own_split(graph, shares or DEFAULT_SHARES), {}, {}
@@ -40,50 +42,54 @@ def hold_out(graph: Graph, shares: Sequence[float] | None, name: str) -> Graph:
     negatives = {split: pairs for split, pairs in negatives.items() if len(pairs) and split not in rivals}
     lacking = [split for split in _HELD_OUT if split not in negatives and split not in rivals]
     counts = {split: len(links[split]) for split in SPLITS}
-    drawn = draw_non_edges(graph, sum(counts[split] for split in lacking), name)
+    drawn = draw_non_edges(graph, np.concatenate([links["train"][:0], *(links[s] for s in lacking)]), name)
     for split in lacking:
         negatives[split], drawn = drawn[: counts[split]], drawn[counts[split] :]
 
     origin = "as given" if given and not shares else "at random with a fixed seed"
+    kind = "" if is_typed else "undirected " if graph.symmetric else "directed "
     lines.insert(
         0,
-        f"Links: {counts['train']:,} {'undirected' if graph.symmetric else 'directed'} edges for training. "
+        f"Links: {counts['train']:,} {kind}edges for training. "
         f"{counts['valid']:,} for validation and {counts['test']:,} for the test are held out, {origin}.",
     )
     lines += _describe_negatives(negatives, rivals, lacking, counts)
     reading = graph.reading and graph.reading.model_copy(
         update={"splits": counts, "lines": [*graph.reading.lines, *lines]}
     )
-    indptr, indices = _without(graph, np.concatenate([links[split] for split in _HELD_OUT]))
-    return replace(
-        graph,
-        indptr=indptr,
-        indices=indices,
-        links=links,
-        negatives=negatives,
-        rivals=rivals,
-        reading=reading,
-    )
+    seen = _without(graph, np.concatenate([links[split] for split in _HELD_OUT]))
+    return replace(seen, links=links, negatives=negatives, rivals=rivals, reading=reading)
 
 
 def without_repeats(graph: Graph) -> Graph:
-    arrays = np.ones(graph.edges, dtype=bool), graph.indices, graph.indptr
-    matrix = sparse.csr_matrix(arrays, shape=(graph.nodes, graph.nodes), copy=True)
-    matrix.sum_duplicates()
-    return replace(graph, indptr=matrix.indptr, indices=matrix.indices)
+    if graph.relations is None and graph.edge_data is None:
+        arrays = np.ones(graph.edges, dtype=bool), graph.indices, graph.indptr
+        matrix = sparse.csr_matrix(arrays, shape=(graph.nodes, graph.nodes), copy=True)
+        matrix.sum_duplicates()
+        return replace(graph, indptr=matrix.indptr, indices=matrix.indices)
+    # In the order that the edges get without their data, so that the arrays are the same.
+    every = np.concatenate([edge_codes(graph, *chunk) for chunk in typed_chunks(graph)])
+    places = np.unique(every, return_index=True)[1]
+    indptr = np.searchsorted(np.sort(places), graph.indptr).astype(index_type(len(places)))
+    return replace(graph, indptr=indptr, indices=graph.indices[places], **graph.edge_values_at(places))
 
 
 def _all_links(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
-    """Each edge once, without self-loops, and a random number that an edge shares with its reverse."""
-    keys, links, draws = id_hashes(graph.original_ids), [], []
-    for sources, destinations in edge_chunks(graph.indptr, graph.indices):
-        kept = sources < destinations if graph.symmetric else sources != destinations
-        ends = np.stack([sources[kept], destinations[kept]], axis=1).astype(index_type(graph.nodes))
+    """Each target edge once, without self-loops, and a random number that it shares with its mirror image."""
+    types, undirected, links, draws = graph.types, undirected_relations(graph), [], []
+    keys, names = node_hashes(graph.original_ids, types, graph.type_starts), relation_hashes(types)
+    is_target = np.isin(np.arange(len(types.relations)), types.target_relations)
+    for chunk in typed_chunks(graph):
+        sources, destinations, relations = chunk
+        kept = (sources < destinations) | ((sources > destinations) & ~undirected[relations])
+        kept &= is_target[relations]
+        columns = [column[kept] for column in chunk[: graph.link_columns]]
+        ends, relations = np.stack(columns, axis=1).astype(index_type(graph.nodes)), relations[kept]
         first, second = keys[ends[:, 0]], keys[ends[:, 1]]
-        draws.append(pair_hashes(np.minimum(first, second), np.maximum(first, second)))
-        if graph.symmetric:
-            turned = (first < second) ^ (draws[-1] & np.uint64(1)).astype(bool)
-            ends = np.where(turned[:, None], ends[:, ::-1], ends)
+        draw = pair_hashes(np.minimum(first, second), np.maximum(first, second))
+        draws.append(pair_hashes(draw, names[relations]) if types.is_heterogeneous else draw)
+        turned = ((first < second) ^ (draws[-1] & np.uint64(1)).astype(bool)) & undirected[relations]
+        ends[:, :2] = np.where(turned[:, None], ends[:, 1::-1], ends[:, :2])
         links.append(ends)
     return np.concatenate(links), np.concatenate(draws)
 
@@ -137,17 +143,37 @@ def _given_split(graph: Graph) -> tuple[_Arrays, _Arrays, list[str]]:
     return {split: links[split] for split in SPLITS}, rivals, lines if shared else []
 
 
-def _without(graph: Graph, held_out: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`indptr` and `indices` without these edges and their reverses."""
-    both_ways = np.concatenate([held_out, held_out[:, ::-1]])
-    codes = np.sort(pair_codes(both_ways[:, 0], both_ways[:, 1], graph.nodes))
-    degrees, kept = np.diff(graph.indptr).astype(np.int64), []
-    for sources, destinations in edge_chunks(graph.indptr, graph.indices):
-        hidden = contains(codes, pair_codes(destinations, sources, graph.nodes))
-        np.subtract.at(degrees, destinations[hidden], 1)
-        kept.append(sources[~hidden])
-    indices = np.concatenate(kept)
-    return np.concatenate([[0], np.cumsum(degrees)]).astype(index_type(len(indices))), indices
+def _given_triples(graph: Graph) -> tuple[_Arrays, _Arrays, list[str]]:
+    """As published, with self-loops and mirror images. A triple in two splits stays only in the later one."""
+    links: _Arrays = {}
+    later, shared = np.empty(0, dtype=np.int64), 0
+    for split in reversed(SPLITS):
+        ends = graph.links.get(split, np.empty((0, graph.link_columns), dtype=np.int32))
+        codes = edge_codes(graph, *columns_of(ends))
+        kept, repeated = first_of_each(codes), contains(later, codes)
+        links[split], shared = ends[kept & ~repeated], shared + int((kept & repeated).sum())
+        later = np.sort(np.concatenate([later, codes]))
+    listed = columns_of(graph.links.get("train", links["train"]))[2]
+    if not np.isin(graph.types.target_relations, listed).all():
+        # A relation without training links of its own is trained on all that is not held out.
+        every = _all_links(graph)[0]
+        hidden = with_reverses(graph, np.concatenate([links[split] for split in _HELD_OUT]))
+        taken = contains(hidden, edge_codes(graph, *columns_of(every))) | np.isin(columns_of(every)[2], listed)
+        links["train"] = np.concatenate([links["train"], every[~taken]])
+    lines = [f"Edges in two splits count only in the later one: {shared:,}."]
+    return {split: links[split] for split in SPLITS}, {}, lines if shared else []
+
+
+def _without(graph: Graph, held_out: np.ndarray) -> Graph:
+    """Without these edges and their reverses."""
+    codes, degrees, kept = with_reverses(graph, held_out), np.diff(graph.indptr).astype(np.int64), []
+    for chunk in typed_chunks(graph):
+        hidden = contains(codes, edge_codes(graph, *chunk))
+        np.subtract.at(degrees, chunk[1][hidden], 1)
+        kept.append(~hidden)
+    mask = np.concatenate(kept)
+    indptr = np.concatenate([[0], np.cumsum(degrees)]).astype(index_type(int(degrees.sum())))
+    return replace(graph, indptr=indptr, indices=graph.indices[mask], **graph.edge_values_at(mask))
 
 
 def _describe_negatives(
