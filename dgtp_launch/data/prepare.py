@@ -60,7 +60,8 @@ def prepare_partition(
     with explaining_disk_errors(data_dir):
         source, options, files = _located(options, parts, data_dir, progress)
         partitions = cache.make_private_folder(data_dir / "partitions")
-        key_for = partial(_key, source, files, data_dir / "hashes", progress)
+        hashes = fingerprint(files, data_dir / "hashes", progress)
+        key_for = partial(_key, source, files, hashes)
         key = key_for(options)
         # Only reading tells whether the edges have data. If not, both kinds of job share the plain folder.
         plain, with_data = (
@@ -91,7 +92,7 @@ def prepare_partition(
                     twin=twin,
                 )
                 build_in_child(request, partitions / f"{folder.name}.log", progress)
-                if key_for(options) != key:
+                if fingerprint(files, data_dir / "hashes", progress) != hashes:
                     raise InputError(f"{source.path} changed while it was read. Run the command again.")
                 partition = load(Partition, draft / cache.MANIFEST)
                 for place in (twin, released and released[1]):
@@ -155,7 +156,7 @@ def _located(
     return source, options, files
 
 
-def _key(source: Source, files: list[Path], hashes: Path, progress: Progress, options: DataOptions) -> str:
+def _key(source: Source, files: list[Path], hashes: object, options: DataOptions) -> str:
     # The manifest points at a user's own DGL partition, so there the place counts as well as the content.
     place = str(source.path.resolve()) if source.kind == "dgl-partition" else ""
     if (trained := options.trained_types) and not (trained.is_heterogeneous or trained.edge_width):
@@ -164,7 +165,7 @@ def _key(source: Source, files: list[Path], hashes: Path, progress: Progress, op
     # Without defaults, so that an option added later leaves the keys as they are.
     settings = options.model_dump(exclude={"dataset", "nodes", "edges"}, exclude_defaults=True)
     # A file's name tells its format and its role.
-    content = [[file.name for file in files], fingerprint(files, hashes, progress)]
+    content = [[file.name for file in files], hashes]
     recipe = [_RECIPE, source.kind, source.scale, place, settings, content]
     return hashlib.sha256(json.dumps(recipe, sort_keys=True, default=str).encode()).hexdigest()[:16]
 

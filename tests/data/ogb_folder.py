@@ -1,8 +1,11 @@
 """Small generated graphs in the layouts of OGB's sets."""
 
+import gzip
+
 import numpy as np
 
 from dgtp_launch.data.named.synthetic import generate_demo
+from dgtp_launch.data.named.synthetic_mag import generate_mag
 
 
 def write_products(data_dir):
@@ -45,6 +48,35 @@ def write_citation2(data_dir, form="zip", held_out=300, rivals=20):
             content, folder / f"split/time/{split}.pt", _use_new_zipfile_serialization=form != "legacy"
         )
     return splits
+
+
+def write_mag(data_dir):
+    """Write `data_dir/ogbn_mag`, and return its node sets and edge sets."""
+    nodes, edges = generate_mag(0.0006)
+    papers, folder = nodes[-1], data_dir / "ogbn_mag"
+    tables = {
+        "raw/node-feat/paper/node-feat": papers.features,
+        "raw/node-feat/paper/node_year": np.full(len(papers.ids), 2017),
+        "raw/node-label/paper/node-label": papers.targets.labels,
+        **{f"split/time/paper/{split}": rows for split, rows in papers.splits.items()},
+    }
+    for number, each in enumerate(edges):
+        its = {"edge": each.pairs, "num-edge-list": np.array([len(each.pairs)])}
+        its["edge_reltype"] = np.full(len(each.pairs), number)
+        tables |= {f"raw/relations/{'___'.join(each.triple)}/{name}": rows for name, rows in its.items()}
+    write_tables(folder, tables)
+    header, marks = [each.name for each in nodes], [each is papers for each in nodes]
+    for name, rows in {
+        "raw/num-node-dict": [header, [len(each.ids) for each in nodes]],
+        "raw/triplet-type-list": [each.triple for each in edges],
+        "raw/nodetype-has-label": [header, marks],
+        "split/time/nodetype-has-split": [header, marks],
+    }.items():
+        text = "".join(",".join(map(str, row)) + "\n" for row in rows)
+        (folder / f"{name}.csv.gz").write_bytes(gzip.compress(text.encode()))
+    (folder / "processed").mkdir()
+    (folder / "RELEASE_v2.txt").write_text("A generated graph, not the real ogbn-mag.\n")
+    return nodes, edges
 
 
 def edges_once(graph):

@@ -38,8 +38,8 @@ def test_each_option_that_changes_the_arrays_gives_another_partition(partition_h
     made = [partition_here(ring, **change) for change in changes]
     assert len({partition.digest for partition, _ in made}) == len(changes)
     data_dir = made[0][1].parents[1]
-    assert [prepare.cached_partition(partition.digest, data_dir) for partition, _ in made] == made
-    assert prepare.cached_partition("0" * 64, data_dir) is None
+    assert [prepare.cached_partition(partition.digest.__eq__, data_dir) for partition, _ in made] == made
+    assert prepare.cached_partition(lambda _: False, data_dir) is None
 
 
 @pytest.mark.parametrize("task", ["classify", "link"])

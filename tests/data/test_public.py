@@ -14,14 +14,16 @@ import pytest
 from scipy import sparse
 
 from dgtp_launch.data.named import download, public
+from dgtp_launch.data.named.ogb_package import import_ogb
 from dgtp_launch.data.named.public_readers import read_public
 from dgtp_launch.data.named.synthetic import generate_demo
 from dgtp_launch.data.readers.checks import Checker
 from dgtp_launch.data.sources import Source
 from dgtp_launch.spec.errors import InputError, RunError
 from tests.data.helpers import Recorder, RunsCode, graph_content, partition_content, ring_arrays
-from tests.data.ogb_folder import write_citation2, write_products, write_tables
+from tests.data.ogb_folder import write_citation2, write_mag, write_products, write_tables
 from tests.data.reading import stored_edges, user_pairs
+from tests.data.typed.shop import Stored, with_reverses
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -96,6 +98,28 @@ def test_products_downloads_once_and_loads_every_time(partition_here, server, pr
     assert partition_here("ogbn-products", 3)[0].parts == 3
     assert server.starts == [0]
     assert not [path for path in (tmp_path / "data/ogbn_products").rglob("*") if path.stat().st_mode & 0o077]
+
+
+def test_mag_downloads_and_is_what_ogbs_own_class_reads(partition_here, server, tmp_path):
+    write_mag(tmp_path)
+    server.archives["/mag.zip"] = zipped(files_of(tmp_path / "ogbn_mag", "mag/"))
+    partition, folder = partition_here("ogbn-mag", 3)
+    theirs = import_ogb("nodeproppred").NodePropPredDataset("ogbn-mag", str(tmp_path))
+    (graph, labels), stored = theirs[0], Stored(partition, folder)
+    edges = {
+        ((source, a), name, (destination, b)): []
+        for (source, name, destination), ends in graph["edge_index_dict"].items()
+        for a, b in ends.T.tolist()
+    }
+    assert stored.edges() == with_reverses(edges)
+    features = {(name, n): [] for name, count in graph["num_nodes_dict"].items() for n in range(count)}
+    features |= {("paper", n): row for n, row in enumerate(graph["node_feat_dict"]["paper"].tolist())}
+    assert stored.features() == features
+    for split, rows in theirs.get_idx_split().items():
+        ours = zip(stored.load(f"{split}_ids"), stored.load(f"{split}_labels"), strict=True)
+        expected = {("paper", n): labels["paper"][n, 0] for n in rows["paper"]}
+        assert {stored.nodes[node]: label for node, label in ours} == expected
+    assert (partition.ogb_name, partition.classes, partition.types.target_type) == ("ogbn-mag", 349, 3)
 
 
 @pytest.mark.parametrize("resumes", [True, False])

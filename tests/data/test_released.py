@@ -39,7 +39,7 @@ def test_a_rightly_read_partition_is_reused_as_it_is(partition_here, data_dir):
     assert (partition.digest, partition.reading.nodes, partition.symmetric) == (released.digest, 60, True)
     assert "METIS" not in str(first.bars + first.notes)
     assert (partition_here(GRAPH, 3, progress=second), second.bars) == ((partition, folder), [])
-    assert prepare.cached_partition(released.digest, data_dir) == (partition, folder)
+    assert prepare.cached_partition(released.digest.__eq__, data_dir) == (released, folder)
     assert {file: file.read_bytes() for file in before} == before
     assert [path for path in folder.parent.iterdir() if path.is_dir()] == [folder]
 

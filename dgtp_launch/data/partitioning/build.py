@@ -107,7 +107,9 @@ def _earlier(graph: Graph, request: Request, progress: Progress) -> tuple[Partit
         with progress.bar("Comparing with the cached partition"):
             if holds(released, request.released, graph):
                 return released, request.released
-        progress.note(f"{request.source.name} is now read differently from the cached {request.released.name}.")
+        progress.note(
+            f"{request.source.name} is now read differently from the cached {request.released.name}."
+        )
     return None
 
 

@@ -12,7 +12,16 @@ from scipy import sparse
 from dgtp_launch.data.graph import Graph, index_type
 from dgtp_launch.data.hashes import node_hashes, pair_hashes, relation_hashes
 from dgtp_launch.data.partitioning.negatives import draw_non_edges
-from dgtp_launch.data.partitioning.pairs import columns_of, contains, edge_codes, first_of_each, pair_codes, typed_chunks, undirected_relations, with_reverses
+from dgtp_launch.data.partitioning.pairs import (
+    columns_of,
+    contains,
+    edge_codes,
+    first_of_each,
+    pair_codes,
+    typed_chunks,
+    undirected_relations,
+    with_reverses,
+)
 from dgtp_launch.spec.data.dataset import SPLITS, Split
 from dgtp_launch.spec.errors import InputError
 
@@ -25,7 +34,9 @@ def hold_out(graph: Graph, shares: Sequence[float] | None, name: str) -> Graph:
     """`graph` with all three `links`, something to rank them against, and no held-out edge in `indices`."""
     given, is_typed = any(map(len, graph.links.values())), graph.types.is_heterogeneous
     if len(graph.types.relations) * graph.nodes**2 >= 2**63:
-        raise InputError(f"{name} has too many nodes and relations to hold out links. Leave out some relations.")
+        raise InputError(
+            f"{name} has too many nodes and relations to hold out links. Leave out some relations."
+        )
     if given and not shares:
         links, rivals, lines = _given_triples(graph) if is_typed else _given_split(graph)
         negatives = {split: graph.negatives[split] for split in _HELD_OUT if split in graph.negatives}
@@ -158,7 +169,9 @@ def _given_triples(graph: Graph) -> tuple[_Arrays, _Arrays, list[str]]:
         # A relation without training links of its own is trained on all that is not held out.
         every = _all_links(graph)[0]
         hidden = with_reverses(graph, np.concatenate([links[split] for split in _HELD_OUT]))
-        taken = contains(hidden, edge_codes(graph, *columns_of(every))) | np.isin(columns_of(every)[2], listed)
+        taken = contains(hidden, edge_codes(graph, *columns_of(every))) | np.isin(
+            columns_of(every)[2], listed
+        )
         links["train"] = np.concatenate([links["train"], every[~taken]])
     lines = [f"Edges in two splits count only in the later one: {shared:,}."]
     return {split: links[split] for split in SPLITS}, {}, lines if shared else []

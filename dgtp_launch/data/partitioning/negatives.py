@@ -40,7 +40,9 @@ def draw_non_edges(graph: Graph, links: np.ndarray, name: str) -> np.ndarray:
         sieve: _Sieve = partial(_unjoined, graph)
         return _draw(orders[0], None, graph.edges, len(links), _FIRST_DRAW, sieve, name)
     wanted = np.isin(np.arange(len(types.relations)), relations)
-    edges = np.sort(np.concatenate([edge_codes(graph, *each)[wanted[each[2]]] for each in typed_chunks(graph)]))
+    edges = np.sort(
+        np.concatenate([edge_codes(graph, *each)[wanted[each[2]]] for each in typed_chunks(graph)])
+    )
     undirected, seeds = undirected_relations(graph), relation_hashes(types)
     for number in np.flatnonzero(wanted).tolist():
         relation, rows = types.relations[number], np.flatnonzero(relations == number)

@@ -15,7 +15,9 @@ def pair_codes(first: np.ndarray, second: np.ndarray, nodes: int) -> np.ndarray:
     return first.astype(np.int64) * nodes + second.astype(np.int64, copy=False)
 
 
-def edge_codes(graph: Graph, sources: np.ndarray, destinations: np.ndarray, relations: np.ndarray) -> np.ndarray:
+def edge_codes(
+    graph: Graph, sources: np.ndarray, destinations: np.ndarray, relations: np.ndarray
+) -> np.ndarray:
     """They ascend in the order in which a graph stores its edges, which makes searching fast."""
     if graph.relations is not None:
         destinations = pair_codes(destinations, relations, len(graph.types.relations))

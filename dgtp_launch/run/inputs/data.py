@@ -7,9 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dgtp_launch.data.cache import intact_partition
 from dgtp_launch.data.content import content_digest
-from dgtp_launch.data.prepare import prepare_partition, released_partition
+from dgtp_launch.data.prepare import cached_partition, prepare_partition, released_partition
 from dgtp_launch.learning.objectives import OBJECTIVES
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.summary import Summary
@@ -116,12 +115,12 @@ def _remembered(run: RunFolder, data_dir: Path, progress: Progress) -> TrainingD
     job, profiled = load_job(run.config, {}), None
     with suppress(InputError):
         profiled = load(Profile, run.profile).partition
-    for manifest in data_dir.expanduser().glob("partitions/[!.]*/partition.json"):
-        with suppress(InputError):
-            digest = load(Partition, manifest).digest
-            is_its = digest == profiled or history.batches == batches_of_format_1(digest, job)
-            if is_its and (partition := intact_partition(manifest.parent)):
-                return RunData(partition, manifest.parent).description
+
+    def is_its(digest: str) -> bool:
+        return digest == profiled or history.batches == batches_of_format_1(digest, job)
+
+    if found := cached_partition(is_its, data_dir):
+        return RunData(*found).description
     progress.note(
         f"The partition of {run} is no longer cached, so only the sizes of its data can be checked."
     )
