@@ -44,7 +44,7 @@ from dgtp_launch.spec.control.requests import (
     Shaping,
 )
 from dgtp_launch.spec.errors import InputError, LaunchError
-from dgtp_launch.spec.leg import Leg
+from dgtp_launch.spec.leg import Leg, Span
 
 _POLL_SECONDS = 0.1
 _CAUSE_SECONDS = 2.0  # how long a broken connection waits for news of what broke it
@@ -191,7 +191,8 @@ class Supervisor:
             event.time -= ahead
         if isinstance(event, Pulse):
             event.spans = [
-                span._replace(start=span.start - ahead, end=span.end - ahead) for span in event.spans
+                Span(task, kind, iteration, start - ahead, end - ahead, *rest)
+                for task, kind, iteration, start, end, *rest in event.spans
             ]
 
     def _first_cause(self, fault: Fault) -> LaunchError:

@@ -4,6 +4,7 @@ import re
 import threading
 import time
 from collections import defaultdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import psutil
@@ -26,6 +27,16 @@ def memory_shares() -> dict[str, int]:
     return {"Pss_Anon": shares["Pss"]} | shares
 
 
+@dataclass(slots=True)
+class _Arrived:
+    """`Arrivals`, in a form that is cheap to add to. One thread at a time reads a connection."""
+
+    total_bytes: int = 0
+    training_bytes: int = 0
+    timed_bytes: int = 0
+    timed_seconds: float = 0.0
+
+
 class Meter:
     def __init__(self, task: str, leg: Leg, control: Wire, head_bytes: int) -> None:
         self._task = task
@@ -34,8 +45,8 @@ class Meter:
         self._head_bytes = head_bytes
         self._lock = threading.Lock()
         self._spans: list[Span] = []
-        self._volumes: list[tuple[str, str, str, int, int]] = []
-        self._arrivals: defaultdict[int, Arrivals] = defaultdict(Arrivals)
+        self._volumes: defaultdict[tuple[str, str, str, int], int] = defaultdict(int)
+        self._arrivals = {pair.id: _Arrived() for pair in leg.pairs_of(task)}
         self._cpu_mark = 0.0
         self.reports_flows = False
 
@@ -56,19 +67,19 @@ class Meter:
         """What this iteration would send if the two tasks were apart and nothing were cached."""
         if self._leg.is_traced(iteration):
             with self._lock:
-                self._volumes.append((kind, source, destination, iteration, size_bytes))
+                self._volumes[kind, source, destination, iteration] += size_bytes
 
     def flow_started(self, pair: Pair) -> None:
         self._report_flow(pair, active=True)
 
     def flow_ended(self, pair: Pair, iteration: int, size_bytes: int, started: float | None) -> None:
         """`started` is None for a message too small to time."""
+        arrivals = self._arrivals[pair.id]
+        arrivals.total_bytes += size_bytes
+        arrivals.training_bytes += size_bytes if iteration != EVALUATION else 0
+        if started is None:
+            return
         with self._lock:
-            arrivals = self._arrivals[pair.id]
-            arrivals.total_bytes += size_bytes
-            arrivals.training_bytes += size_bytes if iteration != EVALUATION else 0
-            if started is None:
-                return
             now, source = time.time(), pair.peer_of(self._task)
             arrivals.timed_bytes += size_bytes - self._head_bytes
             arrivals.timed_seconds += now - started
@@ -84,7 +95,7 @@ class Meter:
 
     def pulse(self, sent_bytes: int) -> Pulse:
         with self._lock:
-            spans, volumes, self._spans, self._volumes = self._spans, self._volumes, [], []
+            spans, volumes, self._spans, self._volumes = self._spans, self._volumes, [], defaultdict(int)
             received_bytes = sum(arrivals.total_bytes for arrivals in self._arrivals.values())
         return Pulse(
             time=time.time(),
@@ -93,7 +104,7 @@ class Meter:
             received_bytes=received_bytes,
             resident_bytes=psutil.Process().memory_info().rss,
             spans=spans,
-            volumes=volumes,
+            volumes=[(*flow, size_bytes) for flow, size_bytes in volumes.items()],
         )
 
     def account(self, shared_buffer_bytes: int) -> TaskAccount:
@@ -102,5 +113,5 @@ class Meter:
             return TaskAccount(
                 own_bytes=shares["Pss_Anon"] + shared_buffer_bytes,
                 proportional_bytes=shares["Pss"],
-                arrivals=self._arrivals,
+                arrivals={pair: Arrivals(**asdict(each)) for pair, each in self._arrivals.items()},
             )

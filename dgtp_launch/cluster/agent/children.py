@@ -80,10 +80,7 @@ class _Child:
     def _relay_messages(self) -> None:
         with suppress(EOFError):
             while True:
-                if isinstance(message := self.wire.receive(), FlowChanged):
-                    self._on_flow(message)
-                else:
-                    self._launcher.send(message.model_copy(update={"task": self.name}))
+                self._on_flow(self.wire.relay(self._launcher, self.name, FlowChanged))
 
     def _relay_log(self) -> None:
         while text := os.read(self._log_fd, 65536):

@@ -6,6 +6,7 @@ import queue
 import struct
 import threading
 import time
+from typing import TypeVar, cast
 
 from dgtp_launch.spec.control.message import Message
 
@@ -14,6 +15,12 @@ GREETING = b"\ndgtp-launch agent\n"
 PULSE_SECONDS = 1.0
 
 _LENGTHS = struct.Struct(">IQ")
+Kept = TypeVar("Kept", bound=Message)
+
+
+def _parsed(text: bytearray, blob: bytearray) -> Message:
+    fields = json.loads(text) | {"blob": blob}
+    return Message.by_name[fields.pop("type")].model_validate(fields)
 
 
 class Wire:
@@ -22,7 +29,7 @@ class Wire:
     def __init__(self, read_fd: int, write_fd: int) -> None:
         self._read_fd = read_fd
         self._write_fd = write_fd
-        self._outbox: queue.SimpleQueue[tuple[bytes, bytes] | None] = queue.SimpleQueue()
+        self._outbox: queue.SimpleQueue[tuple[bytes, bytes | bytearray] | None] = queue.SimpleQueue()
         self._last_heard = time.monotonic()
         self._writer = threading.Thread(target=self._write_all, daemon=True)
         self._writer.start()
@@ -33,14 +40,22 @@ class Wire:
         return time.monotonic() - self._last_heard
 
     def send(self, message: Message) -> None:
-        text = json.dumps({"type": type(message).__name__, **message.model_dump()}).encode()
-        self._outbox.put((_LENGTHS.pack(len(text), len(message.blob)) + text, message.blob))
+        self._post(
+            json.dumps({"type": type(message).__name__, **message.model_dump()}).encode(), message.blob
+        )
 
     def receive(self) -> Message:
         """Raises EOFError when the peer has gone."""
-        text_bytes, blob_bytes = _LENGTHS.unpack(self._read(_LENGTHS.size))
-        fields = json.loads(self._read(text_bytes)) | {"blob": self._read(blob_bytes)}
-        return Message.by_name[fields.pop("type")].model_validate(fields)
+        return _parsed(*self._read_parts())
+
+    def relay(self, onward: "Wire", task: str, kept: type[Kept]) -> Kept:
+        """Pass events on as that task's, without parsing them, until one of the kept type comes."""
+        start, stamp = json.dumps({"type": kept.__name__})[:-1].encode(), f', "task": {json.dumps(task)}}}'
+        while True:
+            text, blob = self._read_parts()
+            if text.startswith(start):
+                return cast(Kept, _parsed(text, blob))
+            onward._post(bytes(text[:-1]) + stamp.encode(), blob)  # of two equal keys, the last counts
 
     def skip_to_greeting(self) -> None:
         seen = b""
@@ -51,6 +66,13 @@ class Wire:
         """Send what is queued, for that long at most, and nothing after it."""
         self._outbox.put(None)
         self._writer.join(seconds)
+
+    def _post(self, text: bytes, blob: bytes | bytearray) -> None:
+        self._outbox.put((_LENGTHS.pack(len(text), len(blob)) + text, blob))
+
+    def _read_parts(self) -> tuple[bytearray, bytearray]:
+        text_bytes, blob_bytes = _LENGTHS.unpack(self._read(_LENGTHS.size))
+        return self._read(text_bytes), self._read(blob_bytes)
 
     def _read(self, size: int) -> bytearray:
         buffer = bytearray(size)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgtp_launch.spec.control.arrays import Arrays, Frame, Layout, layout_of, read_frame, read_header
+from dgtp_launch.spec.control.arrays import Arrays, Layout, frame_for, layout_of, read_frame, read_header
 
 ROWS = "rows"
 """The name of a message's matrix of feature rows, which may be compressed on its way."""
@@ -48,9 +48,9 @@ class Channel(ABC):
 
     def draft(self, iteration: int, layout: Layout) -> Arrays:
         """The arrays of the next message, to fill in place. After `send_draft` they hold nonsense."""
-        frame = Frame(layout)
+        frame = frame_for(layout, iteration)
         self._draft_bytes = frame.size_bytes
-        return frame.begin(self._outgoing(self._sent % self._slots, frame.size_bytes), iteration)
+        return frame.begin(self._outgoing(self._sent % self._slots, frame.size_bytes))
 
     def send_draft(self) -> None:
         slot = self._sent % self._slots
@@ -77,14 +77,12 @@ class Channel(ABC):
             self._spawn(partial(self._pump, self._inbox.put))
         return message
 
-    def read(self, slot: int) -> Received:
-        """Wait for the next message on this thread. Slots are read in turn."""
-        buffer = self._incoming(slot)
-        return Received(read_header(buffer).iteration, read_frame(buffer).views(buffer))
-
     def _read_next(self) -> Received:
+        """Wait for the next message on this thread."""
+        buffer = self._incoming(self._read % self._slots)
         self._read += 1
-        return self.read((self._read - 1) % self._slots)
+        frame = read_frame(buffer)
+        return Received(frame.iteration, frame.views(buffer))
 
     def _pump(self, deliver: Callable[[Received], None]) -> None:
         while True:

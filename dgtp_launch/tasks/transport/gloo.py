@@ -79,6 +79,7 @@ class GlooGroup:
         self.peer = peer
         self.rank = rank
         self._addresses = _Addresses(publish)
+        self._buffer: np.ndarray | None = None
 
     def learn(self, address: bytes) -> None:
         self._addresses.learn(address)
@@ -89,19 +90,27 @@ class GlooGroup:
         options._devices = [listener.device]
         options._threads = 0  # they serve only collectives
         options._timeout = _NEVER
-        self._group = self._call(_Gloo, self._addresses, self.rank, 2, options)
+        try:
+            self._group = _Gloo(self._addresses, self.rank, 2, options)
+        except RuntimeError as error:
+            raise PeerLostError(self.peer) from error
 
     def send(self, data: np.ndarray, tag: int) -> Transfer:
-        return self._call(self._group.send, [torch.from_numpy(data)], 1 - self.rank, tag)
+        try:
+            return self._group.send([torch.from_numpy(data)], 1 - self.rank, tag)
+        except RuntimeError as error:
+            raise PeerLostError(self.peer) from error
 
     def receive(self, buffer: np.ndarray, tag: int) -> Transfer:
-        return self._call(self._group.recv, [torch.from_numpy(buffer)], 1 - self.rank, tag)
+        if buffer is not self._buffer:  # every head arrives in the same one
+            self._buffer, self._tensors = buffer, [torch.from_numpy(buffer)]
+        try:
+            return self._group.recv(self._tensors, 1 - self.rank, tag)
+        except RuntimeError as error:
+            raise PeerLostError(self.peer) from error
 
     def finish(self, transfer: Transfer) -> None:
-        self._call(transfer.wait)
-
-    def _call(self, function: Callable[..., Any], *arguments: object) -> Any:
         try:
-            return function(*arguments)
+            transfer.wait()
         except RuntimeError as error:
             raise PeerLostError(self.peer) from error

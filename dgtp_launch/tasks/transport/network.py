@@ -102,8 +102,10 @@ class NetworkChannel(Channel):
         # Gloo announces each send and each receive in a packet of its own. Corked, they ride with the head.
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 1)
         self._expect()
-        self._sending[slot].append(self.group.send(wire[:HEAD_BYTES], _HEAD))
-        if len(wire) > HEAD_BYTES:
+        if len(wire) <= HEAD_BYTES:
+            self._sending[slot].append(self.group.send(wire, _HEAD))
+        else:
+            self._sending[slot].append(self.group.send(wire[:HEAD_BYTES], _HEAD))
             self._sending[slot].append(self.group.send(wire[HEAD_BYTES:], _BODY))
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 0)
 
@@ -114,7 +116,7 @@ class NetworkChannel(Channel):
             return self._expected
 
     def _incoming(self, slot: int) -> np.ndarray:
-        self.group.finish(self._expect())
+        self.group.finish(self._expected or self._expect())
         try:
             size_bytes = self._opening.open_size(self._head)
             offset, wire_bytes = (

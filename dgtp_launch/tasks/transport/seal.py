@@ -26,14 +26,15 @@ class Seal:
         self._records = 0
         self._bytes_left = 0
 
-    def seal_into(self, plain: memoryview, sealed: memoryview) -> None:
+    def seal_into(self, plain: memoryview, sealed: memoryview, clear: memoryview | None = None) -> None:
+        """The tag also covers `clear`, which travels as it is."""
         nonce = self._next_nonce(len(plain))
-        self._cipher.encrypt_into(nonce, plain, None, sealed)
+        self._cipher.encrypt_into(nonce, plain, clear, sealed)
 
-    def open_into(self, sealed: memoryview, plain: memoryview) -> None:
+    def open_into(self, sealed: memoryview, plain: memoryview, clear: memoryview | None = None) -> None:
         nonce = self._next_nonce(len(plain))
         try:
-            self._cipher.decrypt_into(nonce, sealed, None, plain)
+            self._cipher.decrypt_into(nonce, sealed, clear, plain)
         except InvalidTag:
             raise ForgedError from None
 

@@ -28,7 +28,7 @@ def assert_refused(end, channel=None):
 @pytest.mark.parametrize("encrypt", [True, False])
 def test_messages_of_every_size_arrive_aligned_and_outlive_the_next_one(encrypt):
     near, far = linked(encrypt=encrypt, slots=2)
-    around = [edge + step for edge in (HEAD_BYTES, 2**18, 2**19) for step in range(-256, 65, 64)]
+    around = [edge + step for edge in (2**15, HEAD_BYTES, 2**18, 2**19) for step in range(-256, 65, 64)]
     kept = []
     for number, size_bytes in enumerate([0, 1, *around, 3_000_000, 5, LARGE]):
         near.channel.send(number, {"data": noise(size_bytes, number)})
@@ -123,6 +123,14 @@ def flip(at):
     return change
 
 
+def stating(brief_bytes):
+    def change(data):
+        data[:8] = list(brief_bytes.to_bytes(8, "big"))
+        return data
+
+    return change
+
+
 def swap_records(body):
     first = 64 - HEAD_BYTES + (length := 2**18 + 16)
     body[first : first + 2 * length] = np.roll(body[first : first + 2 * length], length)
@@ -132,7 +140,10 @@ def swap_records(body):
 @pytest.mark.parametrize(
     ("size_bytes", "part", "change"),
     [
+        (SMALL, HEAD, flip(7)),
         (SMALL, HEAD, flip(100)),
+        (SMALL, HEAD, stating(0)),
+        (LARGE, HEAD, stating(40)),  # which would make a message of the sealed size
         (SMALL, HEAD, flip(-1)),
         (SMALL, HEAD, lambda data: data[:-16]),
         (LARGE, HEAD, flip(-1)),
