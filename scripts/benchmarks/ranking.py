@@ -48,7 +48,7 @@ def rank(folder: Path, nodes: int) -> Result:
     setup: Any = SimpleNamespace(
         job=Job(),
         shape=shape,
-        hosts=range(HOSTS),
+        hosts=[SimpleNamespace(in_bytes_per_second=1e9, out_bytes_per_second=1e9)] * HOSTS,
         store_hosts=list(range(HOSTS)),
         partition=outline(boundaries_of(nodes), widths=[100]),
         objective=SimpleNamespace(training_nodes=lambda: np.arange(0, nodes, NODES_PER_SEED)),

@@ -72,6 +72,26 @@ def test_the_cache_admits_likely_rows_and_predicts_its_misses(setup_with):
     assert planner.remaining(placement, sizes)[0, 0, 1] == pytest.approx(missed, abs=0.04)
 
 
+def test_the_cache_prefers_rows_that_would_cross_a_slow_link(setup_with):
+    def admitted_by_part(leaving_b, entering_c=1e8):
+        hosts = [
+            host("a"),
+            host("b", out_bytes_per_second=leaving_b),
+            host("c", in_bytes_per_second=entering_c),
+        ]
+        setup = replace(setup_with(workers=1), hosts=hosts)
+        planner = CachePlanner(setup)
+        bits = planner.admitted_bits({"sampler-0": 2}, [0, 0, 500 * planner.row_bytes])[2]
+        admitted = np.unpackbits(np.frombuffer(bits, np.uint8), count=setup.partition.nodes)
+        return np.add.reduceat(admitted, setup.partition.boundaries[:-1], dtype=int).tolist()
+
+    equal, slow = admitted_by_part(1e8), admitted_by_part(1e7)
+    assert sum(equal) == sum(slow) == 500
+    assert equal[1] < 300 and slow[1] > 450
+    assert admitted_by_part(0.8e8) == equal  # measured a little differently
+    assert admitted_by_part(1e7, entering_c=1e7) == equal  # every row crosses a slow link
+
+
 def test_workers_default_to_one_per_gpu_or_else_per_host(setup_with):
     assert replace(setup_with(), hosts=[host("a"), host("b", slots=0), host("c")]).shape.workers == 2
     hosts = [host("a", gpus=4, slots=3), host("b", gpus=2), host("c")]

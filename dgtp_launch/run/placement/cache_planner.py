@@ -120,6 +120,7 @@ class CachePlanner:
         demand = np.zeros(len(remote), np.float32)
         for worker, samplers in Counter(map(self._like, workers)).items():
             demand += samplers * (self._estimates[worker] if stride == self._stride else self._shelf[worker])
+        demand *= self._spread(self._costs(host)[:, None], stride)
         demand *= remote
         narrowest = int(self._type_bytes[self._type_bytes > 0].min())
         chosen = _highest(demand, size_bytes // narrowest // stride, remote)
@@ -129,6 +130,16 @@ class CachePlanner:
             taken = self._type_bytes[self._partition.types_of(nodes * stride)].cumsum()
             chosen[nodes[taken > size_bytes // stride]] = False
         return chosen
+
+    def _costs(self, host: int) -> np.ndarray:
+        """Per part, the time that a byte takes on the slower link between it and the host, over the least.
+
+        They are powers of two, so that a link measured a little differently seldom empties a cache.
+        """
+        hosts, homes = self._setup.hosts, np.array(self._setup.store_hosts)
+        leaving = np.array([hosts[home].out_bytes_per_second for home in homes])
+        seconds = 1 / np.minimum(leaving, hosts[host].in_bytes_per_second)
+        return np.exp2(np.log2(seconds / seconds[homes != host].min()).round()).astype(np.float32)
 
     def _like(self, worker: int) -> int:
         """Workers that draw from all training nodes want the same rows."""
