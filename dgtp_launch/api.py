@@ -11,7 +11,7 @@ from dgtp_launch.report.summary import Summary
 from dgtp_launch.run.inputs.flags import job_to_resume
 from dgtp_launch.run.placement.offline import plan_again
 from dgtp_launch.run.prediction.predict import predict as predict_with
-from dgtp_launch.run.prediction.questions import Wishes
+from dgtp_launch.run.prediction.wishes import Wishes
 from dgtp_launch.spec.errors import InputError, Interrupted, LaunchError, RunError
 from dgtp_launch.spec.files.yamlfile import load_yaml
 from dgtp_launch.spec.job import load_job

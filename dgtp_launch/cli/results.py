@@ -53,6 +53,7 @@ def show_summary(summary: Summary) -> None:
     kept = (
         folder.report,
         folder.profile if summary.status == "profiled" else folder.model,
+        folder.embeddings,
         folder.predictions,
     )
     lines.append(("Files", f"{folder}: {', '.join(path.name for path in kept if path.exists())}"))

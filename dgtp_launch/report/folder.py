@@ -20,6 +20,7 @@ class RunFolder:
         self.metrics = path / "metrics.jsonl"
         self.checkpoints = path / "checkpoints"
         self.model = path / "model.pt"
+        self.embeddings = path / "embeddings.npz"
         self.predictions = path / "predictions.npz"
         self.trace = path / "trace.json"
         self.report = path / "report.html"

@@ -75,6 +75,11 @@ class Checkpoint:
     best: Arrays = field(default_factory=dict)
     """The best epoch's, without the optimiser's arrays."""
 
+    @property
+    def kept(self) -> Arrays:
+        """The state of the model that the run leaves."""
+        return self.state | self.best
+
 
 def batches_digest(*deciders: object) -> str:
     return hashlib.sha256(repr(deciders).encode()).hexdigest()[:16]

@@ -1,6 +1,9 @@
 """Learned embeddings at the launcher. They lie by node type and id, so that any partition can take them."""
 
+import zipfile
+from contextlib import suppress
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -8,12 +11,24 @@ from dgtp_launch.data.derived import node_array
 from dgtp_launch.run.inputs.data import RunData
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.data.learned import LearnedNodes
-from dgtp_launch.spec.state import LEARNED
+from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.files.stored import replacing
+from dgtp_launch.spec.progress import Progress
+from dgtp_launch.spec.state import EMBEDDINGS, LEARNED
+
+
+def _read(path: Path, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    with suppress(OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
+        with np.load(path, allow_pickle=False) as file:
+            types, ids, rows = file["node_types"], file["node_ids"], file["embeddings"]
+        if types.shape == ids.shape and rows.shape == (len(ids), width):
+            return types, ids, rows
+    raise InputError(f"{path} is missing or damaged. `dgtp-launch --resume` writes it again.")
 
 
 class EmbeddingOrder:
     def __init__(self, data: RunData, learned_widths: list[int]) -> None:
-        self._data = data
+        self._data, self._width = data, max(learned_widths)
         self.learned = LearnedNodes(data.partition, learned_widths)
 
     def share(self, state: Arrays, part: int) -> Arrays:
@@ -29,10 +44,38 @@ class EmbeddingOrder:
                 state[name][places] = share[name]
         return state
 
-    def nodes(self) -> np.ndarray:
-        """The node of each row."""
-        parts = range(self._data.partition.parts)
-        return self.joined([{"": self.learned.of_part(part)[:, None]} for part in parts])[""][:, 0]
+    def save(self, state: Arrays, path: Path) -> None:
+        """Nothing, if nothing was learned."""
+        if not self.learned.types:
+            return
+        nodes = np.concatenate([self._data.ids.nodes_of(each) for each in self.learned.types])
+        named = {"node_types": self._data.ids.type_names(nodes), "node_ids": self._data.ids.ids(nodes)}
+        with replacing(path) as file:
+            np.savez(file, version=1, embeddings=state[EMBEDDINGS], **named)  # type: ignore[arg-type]
+
+    def load(self, path: Path, progress: Progress) -> Arrays:
+        """For this graph, which may have other nodes than the one that they were learned on."""
+        if not self.learned.types:
+            return {}
+        types, ids, saved = _read(path, self._width)
+        rows = np.zeros((sum(map(len, self._places)), self._width), np.float32)
+        places = np.empty(self._data.partition.nodes, np.int64)
+        for part, own in enumerate(self._places):
+            places[self.learned.of_part(part)] = own
+        missing = len(rows)
+        for node_type in self.learned.types:
+            own = np.flatnonzero(types == self._data.partition.types.node_types[node_type].name)
+            nodes = self._data.ids.find(ids[own], node_type)
+            rows[places[nodes[nodes >= 0]]] = saved[own[nodes >= 0]]
+            missing -= np.count_nonzero(nodes >= 0)
+        if missing == len(rows):
+            raise InputError(
+                f"No node of {self._data.partition.name} has an id that the run learned an embedding for. "
+                "Give a graph with the same ids."
+            )
+        if missing:
+            progress.note(f"{missing:,} nodes are new since training, so their learned embeddings are zeros.")
+        return {EMBEDDINGS: rows}
 
     @cached_property
     def _places(self) -> list[np.ndarray]:

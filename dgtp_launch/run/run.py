@@ -98,13 +98,14 @@ class Run:
             summary.test_method = evaluation_of(setup).test
             self._progress.note(f"The test uses {METHODS[summary.test_method]}.")
         tested = self._trainer.test(self._steering.arrangement, self._steering.placer.cache)
+        setup.embeddings.save(self._ledger.checkpoint.kept, self.folder.embeddings)
         with replacing(self.folder.model) as file:
             file.write(tested.saved_model)
         self.folder.predictions.unlink(missing_ok=True)  # they would be an earlier model's
         if not setup.job.skip_test:
             summary.test_score = self._ledger.score("test", tested.results)
             results = tested.results if len(tested.results) else setup.objective.no_results()
-            arrays = setup.objective.test_predictions(results, setup.data.array("original_ids"))
+            arrays = setup.objective.test_predictions(results, setup.data.ids)
             with replacing(self.folder.predictions) as file:
                 np.savez(file, version=1, **arrays)  # type: ignore[arg-type]
             summary.seconds_testing = time.monotonic() - started

@@ -10,8 +10,11 @@ import torch
 from tests.reference import whole_graph_sage
 from tests.running import cli, records, summary_of
 
+OLDEST, *LATER = sorted(Path(__file__).parent.glob("version-*"))
+SAMPLES = [OLDEST, *(pytest.param(each, marks=pytest.mark.slow) for each in LATER)]
 
-@pytest.fixture(params=sorted(Path(__file__).parent.glob("version-*")), ids=lambda path: path.name)
+
+@pytest.fixture(params=SAMPLES, ids=lambda path: path.name)
 def sample(request, tmp_path):
     return shutil.copytree(request.param, tmp_path / "copy")
 

@@ -81,3 +81,22 @@ def test_dropout_is_independent_between_elements_and_the_same_in_torch():
     assert 1 - rows.mean() == pytest.approx(0.3, abs=0.003)
     assert np.abs(np.corrcoef(np.hstack([rows[1:], rows[:-1]]).T) - np.eye(74)).max() < 0.035
     assert np.array_equal(draws.kept(nodes, 37, derive_key(0), 0.3, "cpu"), rows)
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+def test_each_relation_has_the_fan_out_and_draws_of_its_own(dtype):
+    sizes = np.array([[0, 0, 0], [9, 1, 9], [0, 4, 0], [2, 0, 30]])
+    indptr, relations = (
+        np.array([0, *sizes.sum(1).cumsum()]),
+        np.tile(np.arange(3, dtype=dtype), 4).repeat(sizes.ravel()),
+    )
+    nodes, seen, alike = np.array([13, 10, 11, 12]), np.zeros(len(relations)), 0
+    for key in range(300):
+        counts, edges = draws.sample_edges(indptr, 10, nodes, 3, key, relations)
+        for node, own in zip(nodes - 10, np.split(edges, counts.cumsum()[:-1]), strict=True):
+            assert len(set(own)) == len(own) and all(indptr[node] <= own) and all(own < indptr[node + 1])
+            assert np.array_equal(relations[own], np.arange(3).repeat(np.minimum(sizes[node], 3)))
+        seen[edges] += 1
+        alike += {*edges[edges < 9]} == {*(edges[(edges >= 10) & (edges < 19)] - 10)}
+    assert seen[:9] == pytest.approx(100, abs=30)
+    assert alike < 15

@@ -26,19 +26,10 @@ pytestmark = pytest.mark.root
 
 @pytest.fixture(scope="module")
 def job(small_job):
-    """Every run has the same parts, which decide the batches."""
-    return [
-        *small_job,
-        *QUICK,
-        "--epochs",
-        20,
-        "--parts",
-        4,
-        "--evaluation",
-        "sampled",
-        "--search-seconds",
-        2,
-    ]
+    """Every run has the same parts, which decide the batches. A lost host takes embeddings with it."""
+    embeddings = ["--embed", "all", "--embedding-width", 4]
+    pace = ["--epochs", 20, "--evaluation", "sampled", "--search-seconds", 2]
+    return [*small_job, *QUICK, "--parts", 4, *embeddings, *pace]
 
 
 @pytest.fixture(scope="module")

@@ -4,30 +4,71 @@ from pathlib import Path
 
 import numpy as np
 
+from dgtp_launch.data.node_ids import NodeIds
 from dgtp_launch.data.readers import names
 from dgtp_launch.data.readers.array_files import Archive, load_npy
-from dgtp_launch.data.readers.tables.edge_list import EdgeList
+from dgtp_launch.data.readers.meaning.fields import Words
+from dgtp_launch.data.readers.tables.edge_list import EdgeHints, EdgeList
 from dgtp_launch.data.readers.tables.ids import NodeIndex
+from dgtp_launch.spec.data.types import GraphTypes
 from dgtp_launch.spec.errors import InputError
 
 
-def read_pairs(path: Path, original_ids: np.ndarray) -> np.ndarray:
-    """[count, 2] positions in `original_ids`, in the file's order and with its repeats."""
+def read_pairs(path: Path, ids: NodeIds, types: GraphTypes, chosen: tuple[int, int] | None) -> np.ndarray:
+    """Subjects, in the file's order and with its repeats.
+
+    `chosen` is their relation, with 1 if the file lists it backwards. Without it, the file must name each.
+    """
+    targets = {
+        number: types.relations[number] for number in ([chosen[0]] if chosen else types.target_relations)
+    }
+    advice = f"add --target {next(iter(targets.values())).name}"
+    if len(ends := {(each.source, each.destination) for each in targets.values()}) > 1:
+        raise InputError(f"The run's relations join several node types. Say which one {path} has: {advice}.")
+    order = slice(None, None, -1 if chosen and chosen[1] else 1)
+    nodes, indexes = [], []
+    for node_type in ends.pop()[order]:
+        nodes.append(ids.nodes_of(node_type))
+        home = f"the type {types.node_types[node_type].name}" if types.node_types[1:] else "the graph"
+        indexes.append(NodeIndex(ids.ids(nodes[-1]), home))
+    places, named = _read(path, (indexes[0], indexes[1]), wants_relations=len(types.target_relations) > 1)
+    pairs = np.stack([own[column] for own, column in zip(nodes, places.T, strict=True)], axis=1)[:, order]
+    if len(types.relations) == 1:
+        return pairs
+    if named is None and chosen:
+        return np.column_stack([pairs, np.full(len(pairs), chosen[0])])
+    if named is None:
+        raise InputError(
+            f"{path} names no relations. Write head, relation and tail in each row, or {advice}."
+        )
+    numbers = {relation.name: number for number, relation in targets.items()}
+    if unknown := next((word for word in named.words if word not in numbers), None):
+        raise InputError(
+            f"{path} has the relation {unknown}, which is not among {names.listed(list(numbers))}. "
+            "Remove its rows."
+        )
+    return np.column_stack([pairs, np.array([numbers[word] for word in named.words], np.int64)[named.codes]])
+
+
+def _read(
+    path: Path, indexes: tuple[NodeIndex, NodeIndex], wants_relations: bool
+) -> tuple[np.ndarray, Words | None]:
+    """[count, 2] positions in the indexes, and the relations if the file has them."""
     if not path.is_file():
         raise InputError(f"{path} does not exist, or is not a regular file. Check the path.")
-    index = NodeIndex(original_ids, "the graph")
     if path.suffix.lower() not in (".npy", ".npz"):
-        return EdgeList(path, index).pairs().astype(np.int64, order="C")
+        edges = EdgeList(path, indexes, EdgeHints(wants_relations=wants_relations))
+        return edges.pairs().astype(np.int64, order="C"), edges.relations()
     ids = load_npy(path) if path.suffix.lower() == ".npy" else _from_archive(Archive(path))
     if ids.ndim != 2 or 2 not in ids.shape:
         raise InputError(f"{path} has the shape {list(ids.shape)}. Save the pairs as [P, 2] or [2, P].")
 
     def error(problem: str, place: int) -> InputError:
-        return InputError(f"{path}, pair {place // 2 + 1}: {problem}")
+        return InputError(f"{path}, pair {place + 1}: {problem}")
 
-    return (
-        index.of_array((ids if ids.shape[1] == 2 else ids.T).ravel(), error).reshape(-1, 2).astype(np.int64)
-    )
+    columns = ids.T if ids.shape[1] == 2 else ids
+    ends = [index.of_array(column, error) for index, column in zip(indexes, columns, strict=True)]
+    return np.stack(ends, axis=1).astype(np.int64), None
 
 
 def _from_archive(archive: Archive) -> np.ndarray:

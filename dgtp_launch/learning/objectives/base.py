@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
+from dgtp_launch.data.node_ids import NodeIds
 from dgtp_launch.learning.metrics import Metric
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.data.dataset import Split
@@ -122,7 +123,7 @@ class Objective(ABC):
         """NaN where the metric has no value for this split."""
 
     @abstractmethod
-    def test_predictions(self, results: np.ndarray, original_ids: np.ndarray) -> Arrays:
+    def test_predictions(self, results: np.ndarray, ids: NodeIds) -> Arrays:
         """The arrays of predictions.npz."""
 
     def interpret(self, outputs: np.ndarray) -> Arrays:
@@ -149,8 +150,8 @@ class NodeObjective(Objective):
     def subjects(self, split: Split, positions: slice) -> np.ndarray:
         return self.array(f"{split}_ids")[positions]
 
-    def test_predictions(self, results: np.ndarray, original_ids: np.ndarray) -> Arrays:
-        node_ids = original_ids[self.array("test_ids")]
+    def test_predictions(self, results: np.ndarray, ids: NodeIds) -> Arrays:
+        node_ids = ids.ids(self.array("test_ids"))
         order = node_ids.argsort()
         return {"node_ids": node_ids[order], "predictions": self.predictions(results)[order]}
 

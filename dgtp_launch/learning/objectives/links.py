@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dgtp_launch.data.named.ogb_package import import_ogb
+from dgtp_launch.data.node_ids import NodeIds
 from dgtp_launch.learning.metrics import Metric, auc, ranking_score, score_of_ranks
 from dgtp_launch.learning.objectives.base import Examples, Loss, Objective
-from dgtp_launch.learning.objectives.subjects import nodes_in, renumbered
+from dgtp_launch.learning.objectives.subjects import named_pairs, nodes_in, renumbered
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.data.dataset import Split
 from dgtp_launch.spec.schedule import derive_key
@@ -110,14 +111,13 @@ class LinkPrediction(Objective):
             return _ogb_mrr(self.data.ogb_name, positives, negatives)
         return ranking_score(name, positives, negatives)
 
-    def test_predictions(self, results: np.ndarray, original_ids: np.ndarray) -> Arrays:
+    def test_predictions(self, results: np.ndarray, ids: NodeIds) -> Arrays:
         pairs = self.subjects("test", slice(None))
-        return {
-            "sources": original_ids[pairs[:, 0]],
-            "destinations": original_ids[pairs[:, 1]],
-            "scores": results,
-            "linked": np.arange(len(pairs)) < len(self.array("test_edges")),
-        }
+        named = named_pairs(pairs, ids, self.partition.types)
+        if self.ranks_among_all:
+            destinations, sources = results.reshape(-1, 2).T
+            return named | {"source_ranks": sources, "destination_ranks": destinations}
+        return named | {"scores": results, "linked": np.arange(len(pairs)) < len(self.array("test_edges"))}
 
     @property
     def _has_many_relations(self) -> bool:

@@ -2,6 +2,10 @@
 
 import numpy as np
 
+from dgtp_launch.data.node_ids import NodeIds
+from dgtp_launch.spec.control.arrays import Arrays
+from dgtp_launch.spec.data.types import GraphTypes
+
 
 def nodes_in(subjects: np.ndarray) -> np.ndarray:
     return subjects if subjects.ndim == 1 else subjects[:, :2]
@@ -12,3 +16,17 @@ def renumbered(subjects: np.ndarray, places: np.ndarray) -> np.ndarray:
     changed = subjects.astype(np.int32)
     nodes_in(changed)[...] = places.reshape(nodes_in(changed).shape)
     return changed
+
+
+def named_pairs(pairs: np.ndarray, ids: NodeIds, types: GraphTypes) -> Arrays:
+    """In the user's terms. Relations and types are named only where the links to predict differ in them."""
+    targets = [types.relations[each] for each in types.target_relations]
+    named = {"sources": ids.ids(pairs[:, 0]), "destinations": ids.ids(pairs[:, 1])}
+    if len(targets) > 1:
+        named["relations"] = np.array([each.name for each in types.relations])[pairs[:, 2]]
+    if len({(each.source, each.destination) for each in targets}) > 1:
+        named |= {
+            "source_types": ids.type_names(pairs[:, 0]),
+            "destination_types": ids.type_names(pairs[:, 1]),
+        }
+    return named

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from dgtp_launch.data.content import content_digest
+from dgtp_launch.data.node_ids import NodeIds
 from dgtp_launch.data.prepare import cached_partition, prepare_partition, released_partition
 from dgtp_launch.learning.objectives import OBJECTIVES
 from dgtp_launch.report.folder import RunFolder
@@ -32,6 +33,10 @@ class RunData:
 
     def array(self, name: str) -> np.ndarray:
         return np.asarray(np.load(self.folder / f"{name}.npy", mmap_mode="r"))
+
+    @cached_property
+    def ids(self) -> NodeIds:
+        return NodeIds(self.partition, self.array("original_ids"))
 
     @cached_property
     def content(self) -> str:

@@ -73,7 +73,7 @@ def _check_disks(job: Job, hosts: list[ProbedHost]) -> None:
         shape := SHAPES.get(source.name.partition("-")[2] or source.name)
     ):
         # Two bytes a feature is the least that any of them stores.
-        total_bytes = shape.nodes * (2 * shape.feature_width + 4) + 8 * shape.undirected_edges
+        total_bytes = 2 * shape.feature_values + 4 * shape.nodes + 8 * shape.undirected_edges
         check_disks(hosts, total_bytes, total_bytes // len(hosts) if job.stores == "fixed" else 0)
 
 

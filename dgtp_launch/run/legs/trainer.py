@@ -57,7 +57,7 @@ class Trainer:
     def test(self, arrangement: Arrangement, cache: CachePlanner) -> Tested:
         """With the best epoch's model."""
         site, checkpoint = self.runner.site, self.ledger.checkpoint
-        setup, state = site.setup, checkpoint.state | checkpoint.best
+        setup, state = site.setup, checkpoint.kept
         count = 0 if setup.job.skip_test else setup.schedule.examples["test"]
         method = evaluation_of(setup).test if count else "layers"
 

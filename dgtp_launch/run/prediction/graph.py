@@ -22,13 +22,23 @@ def graph_to_predict(job: Job, run: RunFolder, parts: int, is_own: bool, progres
         with suppress(InputError):
             return data_for(job, parts, run, progress)
     trained = _trained_on(run)
-    options = job.data.model_copy(update={"for_prediction": trained.encoding})
+    types = trained.types
+    is_plain = types is None or not (types.is_heterogeneous or types.edge_width)
+    as_trained = {"for_prediction": trained.encoding, "trained_types": None if is_plain else types}
+    options = job.data.model_copy(update=as_trained | {"edge_data": bool(types and types.edge_width)})
     partition, folder = prepare_partition(options, parts, data_dir_of(job), progress)
-    if partition.feature_width != trained.feature_width:
+    if partition.types.is_heterogeneous and is_plain:
         raise InputError(
-            f"The model takes {trained.feature_width} features, and {partition.name} has "
-            f"{partition.feature_width}. Give a graph with the same features."
+            f"The model takes one type of node and edge, and {partition.name} has several. "
+            "Give a graph like its own."
         )
+    widths = types.feature_widths if types else [trained.feature_width]
+    for width, found in zip(widths, partition.types.node_types, strict=True):
+        if found.feature_width != width:
+            raise InputError(
+                f"The model takes {width} features{found.name and f' for {found.name}'}, "
+                f"and {partition.name} has {found.feature_width}. Give a graph with the same features."
+            )
     return RunData(partition, folder, trained)
 
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,8 @@ from dgtp_launch.run.log import LoggedProgress
 from dgtp_launch.run.placement.cache_planner import CachePlanner
 from dgtp_launch.run.placement.demands import demands_of
 from dgtp_launch.run.prediction.graph import graph_to_predict
-from dgtp_launch.run.prediction.questions import Question, Wishes
+from dgtp_launch.run.prediction.questions import Question, question_of
+from dgtp_launch.run.prediction.wishes import Wishes
 from dgtp_launch.run.setup import Setup
 from dgtp_launch.run.signals import Signals
 from dgtp_launch.run.site import Site
@@ -39,6 +41,7 @@ _CACHE_SHARE_OF_FREE_MEMORY = 0.25
 
 def predict(run: Path, wishes: Wishes, flags: Mapping[str, Any], shown: Progress) -> None:
     folder, flags = RunFolder.existing(run), {key: value for key, value in flags.items() if value is not None}
+    wishes = replace(wishes, target=flags.pop("target", None))  # it chooses the answers, and not the graph
     is_own = not flags.keys() & {"dataset", "nodes", "edges"}
     job = _job(folder, flags, is_own)
     _check(job, folder, wishes)
@@ -50,8 +53,9 @@ def predict(run: Path, wishes: Wishes, flags: Mapping[str, Any], shown: Progress
         parts = stated_parts(job, folder if is_own else None) or len(hosts)
         (data := graph_to_predict(job, folder, parts, is_own, progress)).announce(progress)
         setup = Setup(job, code, data, progress)
-        question = Question(wishes, setup)
+        question = question_of(wishes, setup)
         question.given[SAVED_MODEL] = np.fromfile(folder.model, np.uint8)
+        question.given |= setup.embeddings.load(folder.embeddings, progress)
         runner = LegRunner(Site(cluster, probed, setup), signals, progress, Clock(time.time()), None)
         runner.outliving_hosts(
             lambda: runner.retrying(lambda: _ask(runner, question), lambda: "the start"), lambda: "the start"
@@ -76,7 +80,7 @@ def _check(job: Job, folder: RunFolder, wishes: Wishes) -> None:
     check_predictions_path(wishes.out)
     if not folder.model.is_file():
         raise InputError(f"{folder} has no model.pt yet. Finish the run with: dgtp-launch --resume {folder}")
-    for path in filter(None, [*own_files(source_of(job.data), job.data), wishes.pairs]):
+    for path in filter(None, [*own_files(source_of(job.data), job.data), wishes.pairs, folder.embeddings]):
         if wishes.out.exists() and path.exists() and wishes.out.samefile(path):
             raise InputError(f"--out {wishes.out} is one of the files to be read. Choose another.")
 
