@@ -100,9 +100,9 @@ def _partition(request: Request, progress: Progress) -> Partition:
 
 def _earlier(graph: Graph, request: Request, progress: Progress) -> tuple[Partition, Path] | None:
     """A cached cut of this graph, with or without the edges' data."""
-    if request.twin and (twin := cache.intact_partition(request.twin)):
-        if (twin.nodes, twin.edges) == (graph.nodes, graph.edges):
-            return twin, request.twin
+    twin = cache.intact_partition(request.twin) if request.twin else None
+    if request.twin and twin and (twin.nodes, twin.edges) == (graph.nodes, graph.edges):
+        return twin, request.twin
     if request.released and (released := cache.intact_partition(request.released)):
         with progress.bar("Comparing with the cached partition"):
             if holds(released, request.released, graph):
