@@ -81,7 +81,7 @@ def with_edge_data(graph: Graph, pairs: np.ndarray, data: EdgeData | None, optio
     An edge takes the first row that lists it, or else the first that lists its reverse. A self-loop that
     none lists has the weight 1, and zeros otherwise.
     """
-    trained = options.trained_types and options.trained_types.relations[0].fields
+    trained = options.trained_types.relations[0].fields if options.trained_types else None
     data = wanted_data(data, len(pairs), options, trained, "its edges")
     if not data.fields:
         return graph

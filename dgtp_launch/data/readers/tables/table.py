@@ -81,9 +81,9 @@ class Table(Fields):
                 return [[row[self._places[name]] for row in first] for name in wanted]
             with pyarrow.parquet.ParquetFile(self.path) as file:
                 batch = next(file.iter_batches(rows, columns=wanted), None)
-        columns = [
-            batch.column(batch.schema.names.index(name)).to_pylist() if batch else [] for name in wanted
-        ]
+        if batch is None:
+            return [[] for _ in wanted]
+        columns = [batch.column(batch.schema.names.index(name)).to_pylist() for name in wanted]
         return [["" if cell is None else str(cell) for cell in column] for column in columns]
 
     def release(self) -> None:
