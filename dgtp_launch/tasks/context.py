@@ -1,11 +1,13 @@
 """What every task has: its leg, its channels to other tasks and its line to the launcher."""
 
+import os
 import queue
 import threading
 import time
 import traceback
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -37,6 +39,16 @@ def failure_of(error: Exception) -> Failed:
     if isinstance(error, MemoryError) or "allocate memory" in text or "out of memory" in text:
         return Failed(text=text, out_of="GPU memory" if "CUDA" in text else "memory")
     return Failed(text=text)
+
+
+def _wait_for_a_turn_when_woken() -> None:
+    """For this thread and those that it starts. They keep their share of the cores, but interrupt nobody.
+
+    On a busy host, requests then gather and are answered in a row, while their code is in the CPU's cache.
+    """
+    with suppress(OSError):  # a sandbox may forbid it
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 class TaskContext:
@@ -89,6 +101,8 @@ class TaskContext:
 
     def connect(self) -> None:
         """Open every channel, and wait until the launcher has shaped them."""
+        if self.task.role in ("store", "sampler"):
+            _wait_for_a_turn_when_woken()
         self.mesh = Mesh(self.leg, self.task.name, self._local_fds, self.control, self.meter)
         self.spawn(self._obey)
         self.spawn(self._pulse_forever)

@@ -13,7 +13,7 @@ from dgtp_launch.learning.draws import sample_edges
 from dgtp_launch.spec.data.partition import features_name
 from dgtp_launch.spec.leg import row_dtype
 from dgtp_launch.tasks.batches.edges import no_edge_arrays
-from dgtp_launch.tasks.batches.rows import copy_rows, flat_size, rows_by_type
+from dgtp_launch.tasks.batches.rows import copy_rows
 from dgtp_launch.tasks.batches.sums import add_up
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.state.embedding_server import EmbeddingServer
@@ -27,32 +27,39 @@ def run_store(context: TaskContext) -> None:
     edge_arrays = {name: context.array(f"part{part}/{name}") for name in no_edge_arrays(leg)}
     widths = leg.partition.types.feature_widths
     features = [context.array(features_name(part, node_type)) for node_type in range(len(widths))]
+    held = [
+        (f"nodes{node_type}", leg.partition.owned(part, node_type).start, rows, widths[node_type])
+        for node_type, rows in enumerate(features)
+    ]
+    relations, relation_count = edge_arrays.get("relations"), len(leg.partition.types.relations)
 
     def serve_neighbours(channel: Channel, request: Received) -> None:
         started, nodes, (fanout, key) = time.time(), request.arrays["nodes"], request.arrays["draw"].tolist()
-        counts, edges = sample_edges(indptr, first_node, nodes, fanout, key, edge_arrays.get("relations"))
+        counts, edges = sample_edges(indptr, first_node, nodes, fanout, key, relations)
+        most = counts.max(initial=0) if fanout < 0 else fanout * relation_count
         answer = {
-            "counts": counts.astype(np.min_scalar_type(counts.max(initial=0))),
+            "counts": counts.astype(np.uint8 if most < 256 else np.min_scalar_type(most)),
             "neighbours": indices.take(edges).astype(nodes.dtype, copy=False),
         }
-        channel.send(
-            request.iteration, answer | {name: each.take(edges, 0) for name, each in edge_arrays.items()}
-        )
+        for name, values in edge_arrays.items():
+            answer[name] = values.take(edges, 0)
+        channel.send(request.iteration, answer)
         context.meter.worked("sample", request.iteration, started)
 
     def serve_features(channel: Channel, request: Received) -> None:
-        started, nodes = time.time(), [request.arrays[f"nodes{each}"] for each in range(len(widths))]
-        counts, sizes = list(map(len, nodes)), request.arrays.get("sizes", nodes[0][:0])
-        size = flat_size(counts, widths)
-        flat = channel.draft(request.iteration, {ROWS: (dtype, (size + len(sizes) * widths[0],))})[ROWS]
-        for node_type, rows in enumerate(rows_by_type(flat, counts, widths)):
-            if len(rows):
-                own = nodes[node_type] - leg.partition.owned(part, node_type).start
-                copy_rows(features[node_type], own, rows)
-        if len(sizes):
-            summands = request.arrays["summands"]
+        started, asked, size = time.time(), request.arrays, 0
+        for name, _, _, width in held:
+            size += len(asked[name]) * width
+        sums = len(asked.get("sizes", ()))
+        rest = channel.draft(request.iteration, {ROWS: (dtype, (size + sums * widths[0],))})[ROWS]
+        for name, first, rows, width in held:
+            if size := len(asked[name]) * width:
+                copy_rows(rows, asked[name] - first, rest[:size].reshape(-1, width))
+                rest = rest[size:]
+        if sums:
+            summands = asked["summands"]
             degrees = context.array("degrees")[summands] if leg.traits.summands == "by_degree" else None
-            add_up(features[0], summands - first_node, sizes, degrees, flat[size:].reshape(len(sizes), -1))
+            add_up(features[0], summands - first_node, asked["sizes"], degrees, rest.reshape(sums, -1))
         channel.send_draft()
         context.meter.worked("serve", request.iteration, started)
 

@@ -26,19 +26,23 @@ def owner_runs(nodes: np.ndarray, boundaries: np.ndarray) -> list[tuple[int, sli
     """Stretches of `nodes` that one part owns. They are few, as each hop's new nodes ascend."""
     if not len(nodes):
         return []
-    starts = [0, *(np.flatnonzero(nodes[1:] < nodes[:-1]) + 1).tolist(), len(nodes)]
+    starts = [0, *((nodes[1:] < nodes[:-1]).nonzero()[0] + 1).tolist(), len(nodes)]
     runs = []
     for start, stop in itertools.pairwise(starts):
-        cuts = (start + np.searchsorted(nodes[start:stop], boundaries)).tolist()
+        cuts = (start + nodes[start:stop].searchsorted(boundaries)).tolist()
         runs += [(part, slice(a, b)) for part, (a, b) in enumerate(itertools.pairwise(cuts)) if a < b]
     return runs
 
 
-def positions_by_part(runs: list[tuple[int, slice]]) -> dict[int, np.ndarray]:
+def by_part(values: np.ndarray, runs: list[tuple[int, slice]]) -> dict[int, np.ndarray]:
     pieces = defaultdict(list)
     for part, run in runs:
-        pieces[part].append(np.arange(run.start, run.stop))
-    return {part: np.concatenate(found) for part, found in pieces.items()}
+        pieces[part].append(values[run])
+    return {part: np.concatenate(found) if found[1:] else found[0] for part, found in pieces.items()}
+
+
+def positions_by_part(runs: list[tuple[int, slice]]) -> dict[int, np.ndarray]:
+    return by_part(np.arange(runs[-1][1].stop if runs else 0), runs)
 
 
 def nodes_by_type(nodes: np.ndarray, partition: Partition) -> list[np.ndarray]:

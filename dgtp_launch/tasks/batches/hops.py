@@ -6,7 +6,7 @@ import numpy as np
 
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.schedule import derive_key
-from dgtp_launch.tasks.batches.blocks import Layer, LayerBuilder, hidden_among, owner_runs, positions_by_part
+from dgtp_launch.tasks.batches.blocks import Layer, LayerBuilder, by_part, hidden_among, owner_runs
 from dgtp_launch.tasks.batches.edges import no_edge_arrays
 from dgtp_launch.tasks.context import TaskContext
 
@@ -47,23 +47,30 @@ class Hops:
     def _ask(self, nodes: np.ndarray, fanout: int, key: int, iteration: int) -> tuple[np.ndarray, Arrays]:
         """All stores are asked at once. Returns how many edges each node got, and the edges' arrays."""
         meter, name = self._context.meter, self._context.task.name
-        runs = owner_runs(nodes, self._boundaries)
-        asked = positions_by_part(runs)
-        for part, positions in asked.items():
+        runs, draw = owner_runs(nodes, self._boundaries), np.array([fanout, key])
+        asked = by_part(nodes, runs)
+        for part, own in asked.items():
             store = self._stores[part]
-            store.send(iteration, {"draw": np.array([fanout, key]), "nodes": nodes[positions]})
-            meter.volume("requests", name, store.peer, iteration, len(positions) * nodes.itemsize)
-        counts, answers = np.zeros(len(nodes), np.int32), {}
-        for part, positions in asked.items():
+            store.send(iteration, {"draw": draw, "nodes": own})
+            meter.volume("requests", name, store.peer, iteration, own.nbytes)
+        answers = {}
+        for part in asked:
             store = self._stores[part]
             answers[part] = answer = store.receive().arrays
-            counts[positions] = answer["counts"]
-            meter.volume("neighbours", store.peer, name, iteration, sum(a.nbytes for a in answer.values()))
-        pieces, read = [], dict.fromkeys(answers, 0)
-        for part, run in runs:
-            pieces.append((answers[part], slice(read[part], read[part] + int(counts[run].sum()))))
-            read[part] = pieces[-1][1].stop
-        return counts, {
-            name: np.concatenate([none, *(answer[name][piece] for answer, piece in pieces)])
-            for name, none in self._no_edges.items()
-        }
+            meter.volume("neighbours", store.peer, name, iteration, sum([a.nbytes for a in answer.values()]))
+        starts = [run.start for _, run in runs]
+        lengths = [(part, run.stop - run.start) for part, run in runs]
+        counts = _in_order(answers, "counts", lengths, np.empty(0, np.int32))
+        sizes = [*zip([part for part, _ in runs], np.add.reduceat(counts, starts).tolist(), strict=True)]
+        return counts, {name: _in_order(answers, name, sizes, none) for name, none in self._no_edges.items()}
+
+
+def _in_order(
+    answers: dict[int, Arrays], name: str, sizes: list[tuple[int, int]], none: np.ndarray
+) -> np.ndarray:
+    """One array of all the answers: for each part and size, that many more entries of that part's."""
+    pieces, read = [none], dict.fromkeys(answers, 0)
+    for part, size in sizes:
+        pieces.append(answers[part][name][read[part] : read[part] + size])
+        read[part] += size
+    return np.concatenate(pieces, dtype=none.dtype, casting="unsafe")
