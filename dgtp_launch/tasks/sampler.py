@@ -1,4 +1,8 @@
-"""The sampler: builds a worker's batches hop by hop. The next batch's hops overlap this one's features."""
+"""The sampler: builds a worker's batches hop by hop.
+
+The next batch is sampled, and its rows are asked for, while this one's arrive. A store's next answer then
+follows its last at once, and a slow link never waits for a request.
+"""
 
 import queue
 import threading
@@ -13,7 +17,7 @@ from dgtp_launch.spec.control.arrays import layout_of
 from dgtp_launch.spec.schedule import Step
 from dgtp_launch.tasks.batches.batch import Batch
 from dgtp_launch.tasks.batches.blocks import nodes_by_type
-from dgtp_launch.tasks.batches.features import Features
+from dgtp_launch.tasks.batches.features import Features, Fetch
 from dgtp_launch.tasks.batches.hops import Hops
 from dgtp_launch.tasks.batches.rows import flat_size, rows_by_type
 from dgtp_launch.tasks.context import TaskContext
@@ -27,7 +31,7 @@ class _Sampler:
         self.channel = context.mesh.channels("batch")[self._worker.name]
         self._hops, self._features = Hops(context), Features(context)
 
-    def sample(self, step: Step) -> Batch:
+    def sample(self, step: Step) -> tuple[Batch, Fetch]:
         leg, started, hidden_edges = self._leg, time.time(), None
         key, iteration = leg.schedule.key_of(step), leg.iteration_of(step)
         if step.split == "train":
@@ -41,15 +45,15 @@ class _Sampler:
             seeds, places = np.unique(nodes_in(subjects), return_inverse=True)
             targets, examples = {"subjects": renumbered(subjects, places)}, len(subjects)
         layers, nodes = self._hops.expand(seeds, leg.job.fanout, key, iteration, hidden_edges)
+        batch, sums = self._features.with_sums(Batch(nodes, layers, targets, examples), iteration)
+        fetch = self._features.request(nodes_by_type(batch.nodes, leg.partition), sums, iteration)
         self._context.meter.worked("hops", iteration, started)
-        return Batch(nodes, layers, targets, examples)
+        return batch, fetch
 
-    def deliver(self, iteration: int, batch: Batch) -> None:
+    def deliver(self, iteration: int, batch: Batch, fetch: Fetch) -> None:
         """The rows are gathered straight into the message for the worker."""
         started, features, meter = time.time(), self._features, self._context.meter
-        batch, sums = features.with_sums(batch, iteration)
-        nodes = nodes_by_type(batch.nodes, self._leg.partition)
-        counts = [len(own) + sum(len(each.sizes) for each in sums.values()) for own in nodes]
+        counts = [len(own) + sum(len(each.sizes) for each in fetch.sums.values()) for own in fetch.nodes]
         small = batch.without_rows(
             counts, bool(self._leg.traits.node_arrays or self._leg.model.embedding_width)
         )
@@ -57,7 +61,7 @@ class _Sampler:
         draft = self.channel.draft(iteration, {ROWS: (features.dtype, (size,))} | layout_of(small))
         for name, array in small.items():
             draft[name][...] = array
-        features.gather(nodes, sums, rows_by_type(draft[ROWS], counts, features.widths), iteration)
+        features.collect(fetch, rows_by_type(draft[ROWS], counts, features.widths))
         self.channel.send_draft()
         size_bytes = round(size * features.sent_value_bytes) + sum(a.nbytes for a in small.values())
         meter.volume("batch", self._context.task.name, self._worker.name, iteration, size_bytes)
@@ -81,7 +85,7 @@ def run_sampler(context: TaskContext) -> None:
         return
     sampler, credits = _Sampler(context), threading.Semaphore(0)
     sampler.channel.listen(context.spawn, lambda _: credits.release())
-    sampled: queue.SimpleQueue[tuple[int, Batch]] = queue.SimpleQueue()
+    sampled: queue.SimpleQueue[tuple[int, Batch, Fetch]] = queue.SimpleQueue()
 
     def deliver_all() -> None:
         while True:
@@ -91,4 +95,4 @@ def run_sampler(context: TaskContext) -> None:
     for step in leg.steps():
         if team[leg.turn_of(step, len(team))] == context.task:
             credits.acquire()
-            sampled.put((leg.iteration_of(step), sampler.sample(step)))
+            sampled.put((leg.iteration_of(step), *sampler.sample(step)))

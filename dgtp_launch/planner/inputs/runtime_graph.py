@@ -45,18 +45,16 @@ def runtime_graph(
     builder.chain(sampled, sampling, lag=1)
 
     cache_slots = np.arange(shape.workers * shape.stores).reshape(shape.workers, 1, -1)
-    fetching = builder.work(samplers)
     row_ids = builder.transfer("requests", samplers, stores, dealt(load.row_id_bytes), cache_slots)
     features = builder.transfer("features", stores, samplers, dealt(load.feature_bytes), cache_slots)
     assembly = builder.work(samplers, dealt(load.sampler_seconds))
     batches = builder.transfer("batch", samplers, workers[:, None, None], dealt(load.batch_bytes))
     training = builder.work(workers, load.worker_seconds)
     round_trip = builder.delay(samplers, stores, 2 * (dealt(load.feature_bytes) > 0), cache_slots)
-    builder.chain(sampled, fetching, row_ids, *round_trip, features, assembly)
+    builder.chain(sampled, row_ids, *round_trip, features, assembly)
     # The batch crosses once, and the worker's leave to build another crosses back.
     round_trip = builder.delay(samplers, workers[:, None, None], 2 * on_turn)
     builder.chain(assembly, batches, *round_trip, training[:, None, None])
-    builder.chain(assembly, fetching, lag=1)
     ahead = PREFETCH_BATCHES * turns
     builder.chain(training[:, None, None], sampling, lag=ahead)
     warm_up = min(2 * int(ahead.max()), draws)

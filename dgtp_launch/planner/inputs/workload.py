@@ -78,6 +78,11 @@ class Workload:
         learned = ("embedding_seconds", "embedding_gradient_bytes", "embedding_bytes")
         for name in ("row_id_bytes", "feature_bytes", "sampler_seconds", "batch_bytes", *learned):
             resized[name] = np.tensordot(mix * sizes**self.row_growth, getattr(self, name), 1)
+        # Seeds of another part bring many more targets there, each of which needs its own row and a sum.
+        drawn = self.neighbour_bytes.mean(axis=-1, keepdims=True)
+        growth = resized["neighbour_bytes"].mean(axis=-1, keepdims=True) / np.where(drawn > 0, drawn, 1)
+        for name in ("row_id_bytes", "feature_bytes"):
+            resized[name] = np.where(drawn > 0, getattr(self, name) * growth**self.work_growth, resized[name])
         return replace(self, **resized)
 
     def with_server_shares(self, shares: np.ndarray) -> "Workload":

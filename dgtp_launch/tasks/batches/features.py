@@ -1,5 +1,7 @@
 """A batch's feature rows: from this host's own parts, from its cache, or from the other hosts' stores."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dgtp_launch.spec.data.partition import features_name
@@ -13,6 +15,16 @@ from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.transport.channel import ROWS
 
 _NONE = np.empty(0, np.intp)
+
+
+class Fetch(NamedTuple):
+    """Rows that have been asked for. Each list is by node type."""
+
+    nodes: list[np.ndarray]
+    sums: dict[int, Summands]
+    runs: list[list[tuple[int, slice]]]
+    asked: dict[int, list[np.ndarray]]
+    """By part, the places among `nodes` of the rows that its store will send."""
 
 
 class Features:
@@ -51,20 +63,39 @@ class Features:
         meter.volume("saved_rows", name, name, iteration, saved_rows)
         return folded, sums
 
-    def gather(
-        self, nodes: list[np.ndarray], sums: dict[int, Summands], rows: list[np.ndarray], iteration: int
-    ) -> None:
-        """Fill `rows`. Both lists are by node type. Near rows are copied while far ones are on their way."""
+    def request(self, nodes: list[np.ndarray], sums: dict[int, Summands], iteration: int) -> Fetch:
+        """Ask each far store for its sums and the rows that the cache lacks. `nodes` are by type."""
         runs = [
             owner_runs(own, self._boundaries) if width else []
             for own, width in zip(nodes, self.widths, strict=True)
         ]
-        fetching = self._request(nodes, list(map(positions_by_part, runs)), sums, iteration)
+        needed, asked = list(map(positions_by_part, runs)), {}
+        for part in sorted(set(sums).union(*needed) & self._stores.keys()):
+            missing = [each.get(part, _NONE) for each in needed]
+            if cache := self._cache:
+                missing = [each[~cache.holds(own[each])] for own, each in zip(nodes, missing, strict=True)]
+            request = {
+                f"nodes{t}": own[each] for t, (own, each) in enumerate(zip(nodes, missing, strict=True))
+            }
+            summed = {"summands": sums[part].nodes, "sizes": sums[part].sizes} if part in sums else {}
+            if summed or any(map(len, missing)):
+                self._stores[part].send(iteration, request | summed)
+                asked[part] = missing
+        return Fetch(nodes, sums, runs, asked)
+
+    def gather(
+        self, nodes: list[np.ndarray], sums: dict[int, Summands], rows: list[np.ndarray], iteration: int
+    ) -> None:
+        self.collect(self.request(nodes, sums, iteration), rows)
+
+    def collect(self, fetch: Fetch, rows: list[np.ndarray]) -> None:
+        """Fill `rows`, by node type, in the order of the requests. Near rows are copied first."""
+        nodes, sums, runs, asked = fetch
         for node_type, its_runs in enumerate(runs):
             for part, run in its_runs:
                 self._copy_near(part, node_type, nodes[node_type][run], rows[node_type][run])
         filled = len(nodes[0])
-        for part, positions in fetching.items():
+        for part, positions in asked.items():
             flat, counts = self._stores[part].receive().arrays[ROWS], list(map(len, positions))
             for node_type, fetched in enumerate(rows_by_type(flat, counts, self.widths)):
                 rows[node_type][positions[node_type]] = fetched
@@ -80,25 +111,3 @@ class Features:
             copy_rows(self._context.array(features_name(part, node_type)), nodes - first_node, target)
         elif self._cache:
             self._cache.read(node_type, nodes, target)
-
-    def _request(
-        self,
-        nodes: list[np.ndarray],
-        needed: list[dict[int, np.ndarray]],
-        sums: dict[int, Summands],
-        iteration: int,
-    ) -> dict[int, list[np.ndarray]]:
-        """Ask each far store for its sums and the rows that the cache lacks. Returns their places."""
-        fetching = {}
-        for part in sorted(set(sums).union(*needed) & self._stores.keys()):
-            missing = [each.get(part, _NONE) for each in needed]
-            if cache := self._cache:
-                missing = [each[~cache.holds(own[each])] for own, each in zip(nodes, missing, strict=True)]
-            request = {
-                f"nodes{t}": own[each] for t, (own, each) in enumerate(zip(nodes, missing, strict=True))
-            }
-            summed = {"summands": sums[part].nodes, "sizes": sums[part].sizes} if part in sums else {}
-            if summed or any(map(len, missing)):
-                self._stores[part].send(iteration, request | summed)
-                fetching[part] = missing
-        return fetching

@@ -1,7 +1,7 @@
-"""Lossless compression of the feature rows that cross the network.
+"""Lossless compression of the feature rows and node numbers that cross the network.
 
 The numbers' first bytes are compressed together, then their second bytes, and so on. Signs and exponents
-are predictable, but only once they lie apart from the mantissas.
+are predictable, but only once they lie apart from the mantissas. So are the upper bytes of node numbers.
 """
 
 import math
@@ -18,7 +18,7 @@ _PARAMETERS = zstandard.ZstdCompressionParameters(
 )
 # Below this, the frames' headers and tables take most of the gain.
 _LEAST_BYTES = 4096
-_BEFORE = "before the compressed rows"
+_HEADER = "header of the compressed message"
 
 
 def compress_rows(rows: np.ndarray) -> list[np.ndarray]:
@@ -28,14 +28,18 @@ def compress_rows(rows: np.ndarray) -> list[np.ndarray]:
     return [np.frombuffer(compressor.compress(plane.copy().data), np.uint8) for plane in planes]
 
 
-def _expand_rows(frames: list[np.ndarray], target_bytes: np.ndarray) -> None:
+def _expand(frames: list[np.ndarray], target_bytes: np.ndarray) -> None:
     decompressor = zstandard.ZstdDecompressor()
     for byte, frame in enumerate(frames):
         target_bytes[byte :: len(frames)] = np.frombuffer(decompressor.decompress(frame.data), np.uint8)
 
 
+def _is_compressed(name: str, dtype: np.dtype, shape: tuple[int, ...]) -> bool:
+    return (name == ROWS or dtype.kind in "iu") and dtype.itemsize * math.prod(shape) >= _LEAST_BYTES
+
+
 class CompressedChannel(Channel):
-    """Carries a message over another channel, with its rows compressed. One with few rows passes as it is."""
+    """Carries a message over another channel, with its rows and integers compressed, unless they are few."""
 
     def __init__(self, carrier: Channel, slots: int) -> None:
         super().__init__(carrier.peer, slots)
@@ -49,8 +53,7 @@ class CompressedChannel(Channel):
         return self._carrier.needs_thread
 
     def draft(self, iteration: int, layout: Layout) -> Arrays:
-        dtype, shape = layout.get(ROWS, (np.dtype(np.uint8), (0,)))
-        self._passes = dtype.itemsize * math.prod(shape) < _LEAST_BYTES
+        self._passes = not any(_is_compressed(name, *each) for name, each in layout.items())
         return self._carrier.draft(iteration, layout) if self._passes else super().draft(iteration, layout)
 
     def send_draft(self) -> None:
@@ -66,22 +69,28 @@ class CompressedChannel(Channel):
 
     def _transmit(self, slot: int, size_bytes: int) -> None:
         message = self._out[:size_bytes]
-        iteration, frame = read_header(message).iteration, read_frame(message)
-        rows, start = frame.views(message)[ROWS], frame.offsets[ROWS]
-        planes = {str(byte): plane for byte, plane in enumerate(compress_rows(rows))}
-        self._carrier.send(
-            iteration, {_BEFORE: message[:start], "after": message[start + rows.nbytes :], **planes}
-        )
+        frame = read_frame(message)
+        pieces = {_HEADER: message[: min(frame.offsets.values())]}
+        for number, (name, array) in enumerate(frame.views(message).items()):
+            if _is_compressed(name, array.dtype, array.shape):
+                pieces |= {f"{number}/{byte}": plane for byte, plane in enumerate(compress_rows(array))}
+            else:
+                pieces[str(number)] = array
+        self._carrier.send(read_header(message).iteration, pieces)
 
     def _incoming(self, slot: int) -> np.ndarray:
         carried = self._carrier._incoming(slot)
-        if _BEFORE not in (frame := read_frame(carried)).offsets:
+        if _HEADER not in (frame := read_frame(carried)).offsets:
             return carried
-        before, after, *frames = frame.views(carried).values()
-        size_bytes = read_header(before).size_bytes
+        header, *rest = frame.views(carried).values()
+        size_bytes, pieces = read_header(header).size_bytes, iter(rest)
         if size_bytes > len(self._in[slot]):
             self._in[slot] = np.empty(2 * size_bytes, np.uint8)
-        message, rows_end = self._in[slot], size_bytes - len(after)
-        message[: len(before)], message[rows_end:size_bytes] = before, after
-        _expand_rows(frames, message[len(before) : rows_end])
+        message = self._in[slot]
+        message[: len(header)] = header
+        for name, array in read_frame(message).views(message).items():
+            if _is_compressed(name, array.dtype, array.shape):
+                _expand([next(pieces) for _ in range(array.itemsize)], array.reshape(-1).view(np.uint8))
+            else:
+                array[...] = next(pieces)
         return message

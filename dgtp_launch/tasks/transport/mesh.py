@@ -15,7 +15,12 @@ from dgtp_launch.tasks.transport.compression import CompressedChannel
 from dgtp_launch.tasks.transport.connector import Connector
 from dgtp_launch.tasks.transport.network import FlowWatcher
 
-_SLOTS: dict[Purpose, int] = {"batch": PREFETCH_BATCHES, "halo": 2, "embeddings": 2}
+_SLOTS: dict[Purpose, int] = {
+    "batch": PREFETCH_BATCHES,
+    "features": PREFETCH_BATCHES,
+    "halo": 2,
+    "embeddings": 2,
+}
 _CARRY_ROWS: tuple[Purpose, ...] = ("features", "batch", "halo")
 
 
