@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from dgtp_launch.learning.models.base import Block
+from dgtp_launch.learning.models.products import linear
 from dgtp_launch.learning.models.stack import Stack, layer_widths
 from dgtp_launch.learning.models.sums import edge_targets, missing_loops, pieces, sum_rows
 from dgtp_launch.spec.errors import InputError
@@ -39,7 +40,7 @@ class GatLayer(nn.Module):
     def forward(self, block: Block, rows: Tensor, input_scale: float, degrees: Tensor) -> Tensor:
         weight, count = self.lin.weight * input_scale, len(block.indptr) - 1
         values, targets = (
-            functional.linear(rows, weight) if self._narrows else rows,
+            linear(rows, weight) if self._narrows else rows,
             edge_targets(block).long(),
         )
         as_source = values @ self._scorer(self.att_src, weight)

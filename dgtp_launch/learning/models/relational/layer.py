@@ -7,14 +7,15 @@ relation reaches has no output, and the next layer leaves out every relation tha
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from dgtp_launch.learning.models.base import Block
-from dgtp_launch.learning.models.relational.means import Group, Work, transformed_means
+from dgtp_launch.learning.models.products import linear
+from dgtp_launch.learning.models.relational.means import segment_means
 from dgtp_launch.learning.models.relational.segments import Segments
 from dgtp_launch.learning.models.sums import sum_messages
 from dgtp_launch.spec.data.types import GraphTypes
@@ -27,6 +28,14 @@ def module_names(types: GraphTypes) -> list[str]:
         return names
     names = [str(types.triple(number)).replace(".", "_") for number in range(len(names))]
     return [f"{name}_{number}" if name in names[:number] else name for number, name in enumerate(names)]
+
+
+class Group(NamedTuple):
+    """The edges that share a matrix."""
+
+    source_type: int
+    slot: int | None
+    """The matrix's place in that type's stack. None for the targets' own rows."""
 
 
 def _uniform(bound: float, *shape: int) -> Tensor:
@@ -71,7 +80,7 @@ class RelationalLayer(nn.Module):
                     self._groups.append(Group(kind, slot))
             if kind in self.reached:
                 self._own_groups[kind] = len(self._groups)
-                self._groups.append(Group(kinds + kind, 0, bias=kind))
+                self._groups.append(Group(kind, None))
             self._type_starts.append(len(self._groups))
 
     def forward(
@@ -79,7 +88,7 @@ class RelationalLayer(nn.Module):
     ) -> Tensor:
         """`tables` are one for each type, with the sources at `places`; or else one for all, in order."""
         sources, targets, groups = self._edges(block)
-        loops, kinds = np.arange(len(block.indptr) - 1, dtype=np.int32), range(len(self.in_widths))
+        loops = np.arange(len(block.indptr) - 1, dtype=np.int32)
         sources = np.concatenate([sources, loops])
         segments = Segments.of(
             sources if places is None else places.take(sources),
@@ -87,25 +96,42 @@ class RelationalLayer(nn.Module):
             np.concatenate([groups, self._own_groups.take(types[: len(loops)])]),
             len(self._groups),
         )
-        starts = [0, len(self._groups)] if places is None else self._type_starts
-        return transformed_means(
-            Work(segments, self._groups, starts, len(loops), scale),
-            tables,
-            [*self.neighbours, *(self._summed(self.own, kind) for kind in kinds)],
-            torch.cat([self._summed(self.biases, kind) for kind in kinds]),
-        )
+        made = tables[0].new_zeros(len(loops), self.out_width)
+        segment_targets = torch.from_numpy(segments.targets).to(made.device)
+        neighbours = [stack.unbind() for stack in self.neighbours]  # or each use would fill a whole gradient
+        table_starts = [0, len(self._groups)] if places is None else self._type_starts
+        for rows, (first, last) in zip(tables, itertools.pairwise(table_starts), strict=True):
+            starts = segments.group_starts[first : last + 1]
+            if starts[0] == starts[-1]:
+                continue
+            sizes = np.diff(starts).tolist()
+            means = segment_means(rows, *segments.edges(starts[0], starts[-1]), scale).split(sizes)
+            owners = segment_targets[starts[0] : starts[-1]].split(sizes)
+            for (kind, slot), mean, own in zip(self._groups[first:last], means, owners, strict=True):
+                if len(mean):
+                    term = (
+                        self._own_term(mean, kind) if slot is None else linear(mean, neighbours[kind][slot])
+                    )
+                    made.index_add_(0, own, term)
+        return made
 
     def combine(self, block: Block, rows: Tensor, messages: Tensor, kind: int) -> Tensor:
         """A relation at a time, so that nothing is larger than `rows`. A message is a row, padded."""
-        made = torch.addmm(self._summed(self.biases, kind), rows, self._summed(self.own, kind)[0].T)
-        segments = Segments.of(*self._edges(block), len(self._groups))
+        made, segments = self._own_term(rows, kind), Segments.of(*self._edges(block), len(self._groups))
         for group, (start, stop) in zip(self._groups, itertools.pairwise(segments.group_starts), strict=True):
             if start < stop:
-                edges = Block(*(torch.from_numpy(each) for each in segments.edges(start, stop)[:2]))
-                weight = self.neighbours[group.stack][group.slot]
-                means = sum_messages(edges, messages)[:, : weight.shape[1]] / edges.indptr.diff()[:, None]
-                made.index_add_(0, torch.from_numpy(segments.targets[start:stop]), means @ weight.T)
+                indptr, sources = map(torch.from_numpy, segments.edges(start, stop))
+                weight = self.neighbours[group.source_type][group.slot]
+                sums = sum_messages(Block(indptr, sources), messages)[:, : weight.shape[1]]
+                term = linear(sums / indptr.diff()[:, None], weight)
+                made.index_add_(0, torch.from_numpy(segments.targets[start:stop]), term)
         return made
+
+    def _own_term(self, rows: Tensor, kind: int) -> Tensor:
+        """All the relations' at once."""
+        used = [number in self._used for number in self._arriving[kind]]
+        stacks = (self.own[kind], self.biases[kind])
+        return linear(rows, *((stack if all(used) else stack[used]).sum(0) for stack in stacks))
 
     def _edges(self, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each one's source, target and group."""
@@ -113,10 +139,6 @@ class RelationalLayer(nn.Module):
         relations = np.zeros_like(sources) if block.relations is None else block.relations.cpu().numpy()
         targets = np.arange(len(degrees), dtype=np.int32).repeat(degrees)
         return sources, targets, self._relation_groups.take(relations)
-
-    def _summed(self, stacks: nn.ParameterList, kind: int) -> Tensor:
-        stack, used = stacks[kind], [number in self._used for number in self._arriving[kind]]
-        return (stack if all(used) else stack[used]).sum(0, keepdim=True)
 
     def _pieces(self) -> Iterator[tuple[int, str, Tensor]]:
         """Each relation's tensors under DGL's names, as views of the stacks."""
