@@ -191,8 +191,8 @@ class Supervisor:
             event.time -= ahead
         if isinstance(event, Pulse):
             event.spans = [
-                Span(task, kind, iteration, start - ahead, end - ahead, *rest)
-                for task, kind, iteration, start, end, *rest in event.spans
+                Span(task, kind, iteration, start - ahead, end - ahead, cpu_seconds, source, size_bytes)
+                for task, kind, iteration, start, end, cpu_seconds, source, size_bytes in event.spans
             ]
 
     def _first_cause(self, fault: Fault) -> LaunchError:

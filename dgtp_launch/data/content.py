@@ -30,7 +30,7 @@ def content_digest(partition: Partition, folder: Path) -> str:
     if labels is not None and labels == list(range(len(labels))):
         labels = None  # As in format 1, which knew classes only by their numbers.
     targets = partition.task, partition.classes, partition.multilabel
-    facts = [stored_arrays_digest(partition, folder), targets, labels]
+    facts: list[object] = [stored_arrays_digest(partition, folder), targets, labels]
     if partition.types.is_heterogeneous or partition.types.edge_width:
         # Their order counts, since a model's parameters follow it.
         facts.append(partition.types.model_dump(exclude_defaults=True))

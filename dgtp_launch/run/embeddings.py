@@ -67,7 +67,7 @@ class EmbeddingOrder:
             own = np.flatnonzero(types == self._data.partition.types.node_types[node_type].name)
             nodes = self._data.ids.find(ids[own], node_type)
             rows[places[nodes[nodes >= 0]]] = saved[own[nodes >= 0]]
-            missing -= np.count_nonzero(nodes >= 0)
+            missing -= int(np.count_nonzero(nodes >= 0))
         if missing == len(rows):
             raise InputError(
                 f"No node of {self._data.partition.name} has an id that the run learned an embedding for. "

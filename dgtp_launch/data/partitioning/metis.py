@@ -36,7 +36,8 @@ def node_weights(graph: Graph) -> np.ndarray:
 
 def _by_type(graph: Graph, mask: np.ndarray) -> list[np.ndarray]:
     """A mask for each of the largest types, those with learned rows first, and one for the rest."""
-    types, starts, rest, masks = graph.types.node_types, graph.type_starts, mask.copy(), []
+    types, starts, rest = graph.types.node_types, graph.type_starts, mask.copy()
+    masks: list[np.ndarray] = []
     for number in sorted(range(len(types)), key=lambda t: (types[t].feature_width > 0, -types[t].nodes)):
         nodes = slice(starts[number], starts[number + 1])
         if len(masks) < _MOST_BALANCED_TYPES and np.count_nonzero(mask[nodes]) >= _FEWEST_BALANCED_NODES:

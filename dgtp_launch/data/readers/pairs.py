@@ -25,14 +25,14 @@ def read_pairs(path: Path, ids: NodeIds, types: GraphTypes, chosen: tuple[int, i
     advice = f"add --target {next(iter(targets.values())).name}"
     if len(ends := {(each.source, each.destination) for each in targets.values()}) > 1:
         raise InputError(f"The run's relations join several node types. Say which one {path} has: {advice}.")
-    order = slice(None, None, -1 if chosen and chosen[1] else 1)
+    step = -1 if chosen and chosen[1] else 1
     nodes, indexes = [], []
-    for node_type in ends.pop()[order]:
+    for node_type in ends.pop()[::step]:
         nodes.append(ids.nodes_of(node_type))
         home = f"the type {types.node_types[node_type].name}" if types.node_types[1:] else "the graph"
         indexes.append(NodeIndex(ids.ids(nodes[-1]), home))
     places, named = _read(path, (indexes[0], indexes[1]), wants_relations=len(types.target_relations) > 1)
-    pairs = np.stack([own[column] for own, column in zip(nodes, places.T, strict=True)], axis=1)[:, order]
+    pairs = np.stack([own[column] for own, column in zip(nodes, places.T, strict=True)], axis=1)[:, ::step]
     if len(types.relations) == 1:
         return pairs
     if named is None and chosen:
