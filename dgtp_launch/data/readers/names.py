@@ -29,7 +29,12 @@ TAILS = ("tail", "object", "t", "o", "tail_id", "object_id", "obj", "tail_entity
 RELATIONS = (
     *("relation", "predicate", "etype", "edge_type", "relation_type", "rel_type", "rel", "relationship"),
     *("relationship_type", "relation_id", "rel_id", "relation_name", "edgetype", ":type", "_type", "type"),
-    *("pred", "r", "p"),
+)
+SHORT_RELATIONS = ("pred", "r", "p")
+"""Only beside a head and a tail: in `pred,succ` and `l,r` these are an edge's ends."""
+END_TYPES = (
+    ("source_type", "src_type", "head_type", "from_type", "subject_type", "x_type"),
+    ("target_type", "dst_type", "tail_type", "to_type", "object_type", "y_type", "destination_type"),
 )
 EDGE_DATA = (
     *("edge_weight", "edge_weights", "weight", "weights"),

@@ -32,6 +32,8 @@ def qualified(owner: str, name: str) -> str:
 def require_matches(flag: str, patterns: Sequence[str], tables: Sequence[tuple[str, Sequence[str]]]) -> None:
     """`tables` has the columns of each type. A misspelt name must not pass for another type's column."""
     for pattern in patterns:
+        if not tables:
+            raise InputError(f"{flag} {pattern} needs a table of nodes. Add one, or leave the flag out.")
         if all(within(pattern, owner, present) is None for owner, present in tables):
             every = [
                 qualified(owner if len(tables) > 2 else "", name)

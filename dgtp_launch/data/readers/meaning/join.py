@@ -48,7 +48,12 @@ def joined(
 
 def _edge_set(edges: Edges, account: Account, several: bool) -> EdgeSet:
     data = edge_data_of(edges.columns, len(edges.pairs))
-    account.unused += [qualified(edges.triple[1] if several else "", name) for name in data.left_out]
+    if left_out := [qualified(edges.triple[1] if several else "", name) for name in data.left_out]:
+        account.unused += left_out
+        account.lines.append(
+            f"Warning: {names.listed(left_out)} lacks a finite number for some edges, so the model does not "
+            "get it. Fill the gaps."
+        )
     return EdgeSet(*edges.triple, edges.pairs, data, edges.links, edges.negatives)
 
 

@@ -74,11 +74,14 @@ def marked_edges(
     numeric = [name for name in free if name not in used and _may_be_data(fields, name)]
     edges.offered = [] if options.edge_data else numeric
     for name in numeric if options.edge_data else ():
-        with suppress(InputError):
+        try:
             values = fields.numbers(name)
-            if values.shape[:1] == (len(pairs),):
-                edges.columns[_data_name(name, values)] = values if true is None else values[true]
-                used.append(name)
+        except InputError as error:
+            account.lines.append(f"Warning: the model does not get {names.listed([name])}. {error}")
+            continue
+        if values.shape[:1] == (len(pairs),):
+            edges.columns[_data_name(name, values)] = values if true is None else values[true]
+            used.append(name)
     account.unused += [name for name in fields.names if name in free and name not in used]
     return edges
 
@@ -92,7 +95,7 @@ def _may_be_data(fields: Fields, name: str) -> bool:
 
 def _data_name(name: str, values: np.ndarray) -> str:
     """Without a header, the number after an edge's ends is its weight, unless it is as large as a time."""
-    return "weight" if name == "column 3" and values.max(initial=0) < EARLIEST_TIMESTAMP else name
+    return "weight" if name == "column 3" and not (values >= EARLIEST_TIMESTAMP).any() else name
 
 
 def by_relation(edges: Edges, relations: Sequence[str]) -> list[Edges]:

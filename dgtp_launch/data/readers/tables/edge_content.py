@@ -54,7 +54,10 @@ def _are_numbers(cells: set[str]) -> bool:
 
 
 def _are_measures(cells: set[str]) -> bool:
-    return _are_numbers(cells) and any(is_number(cell) and not float(cell).is_integer() for cell in cells)
+    """By most of the cells, so that a slip among weights does not make each a relation."""
+    present = [cell for cell in cells if cell.lower() not in names.NO_VALUE]
+    numbers = [float(cell) for cell in present if is_number(cell)]
+    return 2 * len(numbers) > len(present) and not all(number.is_integer() for number in numbers)
 
 
 def may_be_relations(cells: Sequence[str]) -> bool:
@@ -69,7 +72,8 @@ def are_relation_names(cells: Sequence[str]) -> bool:
     """For a column that no header vouches for: words that repeat, unlike a remark on each edge."""
     different = set(cells)
     varied = len(cells) > _FEW_RELATIONS and are_names(len(different), len(cells))
-    return may_be_relations(cells) and not _are_numbers(different) and not varied
+    numbers = _are_numbers(different) or 2 * sum(map(is_number, cells)) > len(cells)
+    return may_be_relations(cells) and not numbers and not varied
 
 
 def form_of(first: Sequence[str], second: Sequence[str], third: Sequence[str]) -> Form | None:

@@ -40,6 +40,7 @@ class EdgeHints:
     wants_relations: bool = False
     """Whether to look for their column even where the list can be read without it."""
     is_one_relation: bool = False
+    ignored: Sequence[str] = ()
 
 
 _NO_HINTS = EdgeHints()
@@ -61,6 +62,8 @@ class EdgeList:
         self.table = self._open(path, like)
         self.relation: str | None = like.relation if like else self._relation_column()
         self.ends: list[str] = like.ends if like else self._ends(self.relation)
+        if self.relation and self._is_ignored(self.relation):
+            self.relation = None
         self.columns = [*self.ends, *filter(None, [self.relation])]
         if like and (lacking := [name for name in self.columns if name not in self.table.names]):
             raise InputError(
@@ -97,11 +100,14 @@ class EdgeList:
             "head,relation,tail, in its own separator."
         )
 
+    def _is_ignored(self, name: str) -> bool:
+        return any(name in names.matching(pattern, self.table.names) for pattern in self._hints.ignored)
+
     def _is_id(self, cell: str) -> bool:
         return is_number(cell) or any(index.knows(cell) for index in self._indexes if index)
 
     def _is_header(self, cells: list[str]) -> bool:
-        is_triple = names.find(names.RELATIONS, cells) and _both(names.HEADS, names.TAILS, cells)
+        is_triple = _relation_names(cells) and _both(names.HEADS, names.TAILS, cells)
         return bool(is_triple or _both(self._sources, self._destinations, cells))
 
     @cached_property
@@ -109,7 +115,7 @@ class EdgeList:
         """The column with a usual name for relations, if it holds such."""
         ends = _both(self._sources, self._destinations, self.table.names)
         free = [name for name in self.table.names if name not in ends] if len(self.table.names) > 2 else []
-        for name in names.find_all(names.RELATIONS, free):
+        for name in _relation_names(free, self.table.names):
             if edge_content.may_be_relations(*self.table.sample([name], _ROWS_JUDGED)):
                 return name
         return None
@@ -183,7 +189,9 @@ class EdgeList:
         table, hints = self.table, self._hints
         if self.relation or hints.relation is not None or hints.is_one_relation or len(table.names) < 3:
             return []
-        if name := self._usual_relation:
+        if any(map(self._is_ignored, table.names[1:3] if not table.has_header else ())):
+            return []
+        if (name := self._usual_relation) and not self._is_ignored(name):
             return [f"All edges are one relation. For one per value of {name}, add --relation {name}."]
         if table.has_header or not edge_content.may_be_relations(*table.sample(table.names[2:3], 100)):
             return []
@@ -218,6 +226,11 @@ class EdgeList:
             problem = f"{self.relation} is empty. Name the edge's relation, or add --relation none."
             raise self.table.error_in_file(problem, int(empty.argmax()))
         return text
+
+
+def _relation_names(cells: Sequence[str], header: Sequence[str] = ()) -> list[str]:
+    is_triple = _both(names.HEADS, names.TAILS, header or cells)
+    return names.find_all((*names.RELATIONS, *(names.SHORT_RELATIONS if is_triple else ())), cells)
 
 
 def _both(sources: Sequence[str], destinations: Sequence[str], cells: Sequence[str]) -> list[str]:

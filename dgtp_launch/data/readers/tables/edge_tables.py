@@ -1,6 +1,5 @@
 """All of a layout's tables of edges, as the edges of each relation."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -11,15 +10,13 @@ from dgtp_launch.data.readers.meaning.choices import all_within, qualified
 from dgtp_launch.data.readers.meaning.fields import Account
 from dgtp_launch.data.readers.meaning.links import Edges, by_relation, marked_edges, merged, takes_given_links
 from dgtp_launch.data.readers.meaning.nodes import not_ignored
+from dgtp_launch.data.readers.tables.edge_doubts import gap_lines, require_one_type, require_true_triples
 from dgtp_launch.data.readers.tables.edge_list import EdgeHints, EdgeList
 from dgtp_launch.data.readers.tables.ids import NodeIndex, ids_in
 from dgtp_launch.data.readers.tables.layout import EdgeFile, Layout
 from dgtp_launch.data.typed.sets import Triple
 from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError
-
-_PEOPLE, _THINGS = ("user", "customer"), ("item", "movie", "product", "book", "song", "track", "business")
-_ID_ENDING = re.compile(r"_?id$")
 
 
 class EdgeTables:
@@ -66,6 +63,7 @@ class EdgeTables:
             options.relation,
             wants_relations=bool(options.target or file.split or (trained and trained.is_heterogeneous)),
             is_one_relation=declared.names_its_relation,
+            ignored=options.ignore,
         )
 
     def _check_declared(self, file: EdgeFile, edges: EdgeList) -> None:
@@ -92,6 +90,7 @@ class EdgeTables:
             edges.load()
         ids = {name: self._ids_of(name) for name in bare}
         self._indexes |= {name: NodeIndex(own, "the edges") for name, own in ids.items()}
+        account.lines += [line for own in ids.values() for line in gap_lines(own)]
         found: dict[Triple, list[Edges]] = {}
         for file, edges in self._lists:
             if edges not in early:
@@ -117,13 +116,14 @@ class EdgeTables:
         source, name, destination = file.declared.etype
         table, options, own = edges.table, self._options, Account()
         pairs = edges.numbered([self._indexes[source], self._indexes[destination]])
-        if not self._layout.nodes and not file.declared.names_its_relation:
-            _require_one_type(edges, pairs)
         if relations := edges.relations():
             pairs = np.column_stack([pairs, relations.codes.astype(pairs.dtype)])
         ignore = all_within(options.ignore, _owner(file), table.names)
         others = [column for column in table.names if column not in edges.columns]
         free = not_ignored(others, options.model_copy(update={"ignore": ignore}))
+        if not self._layout.nodes and not file.declared.names_its_relation:
+            require_one_type(edges, pairs, free)
+        require_true_triples(edges, free)
         own.unused += [column for column in others if column not in free]
         if not file.is_negative:
             found = marked_edges(pairs, edges.origin, table, free, options, own, file.split)
@@ -152,16 +152,3 @@ def _without_relations(edges: Edges) -> Edges:
 
 def _owner(file: EdgeFile) -> str:
     return file.declared.etype[1] if file.declared.names_its_relation else ""
-
-
-def _require_one_type(edges: EdgeList, pairs: np.ndarray) -> None:
-    """User 1 and movie 1 must not become one node."""
-    first, second = (_ID_ENDING.sub("", names.plain(end)) for end in edges.ends)
-    are_two = (first in _PEOPLE and second in _THINGS) or (first in _THINGS and second in _PEOPLE)
-    if are_two and len(np.intersect1d(pairs[:, 0], pairs[:, 1])):
-        raise InputError(
-            f"{edges.table.path}: {' and '.join(edges.ends)} share ids, and seem to be two types of node. "
-            f"Give its folder as --dataset, with a meta.yaml that says `edge_data: [{{file_name: "
-            f"{edges.table.path.name}, etype: [{first}, has, {second}]}}]`. For one type, name the columns "
-            "source and target."
-        )

@@ -103,7 +103,16 @@ def ids_in(columns: Sequence[tuple[Table, str]]) -> np.ndarray:
         raise table.error_in_file(f"{name} {problem if cell else 'is empty. Give the edge two ends'}.", row)
     if pc.all(pc.match_substring_regex(ids, _PLAIN_WHOLE_NUMBER), min_count=0).as_py():
         return np.unique(_whole_numbers(ids).to_numpy())
-    return np.unique(written.to_numpy(zero_copy_only=False).astype(str))
+    return _one_spelling_each(written)
+
+
+def _one_spelling_each(written: Any) -> np.ndarray:
+    """Ascending. An accent that is composed in one row and not in another makes no second node."""
+    is_ascii = pc.string_is_ascii(written)
+    others = sorted(written.filter(pc.invert(is_ascii)).to_pylist())
+    kept = pa.array({unicodedata.normalize("NFC", each): each for each in others}.values(), pa.string())
+    ids = pa.concat_arrays([written.filter(is_ascii), kept])
+    return np.unique(ids.to_numpy(zero_copy_only=False).astype(str))
 
 
 def _stray_id(ids: Any) -> int | None:

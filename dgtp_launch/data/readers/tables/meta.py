@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from pydantic import field_validator
+
 from dgtp_launch.data.readers import names
 from dgtp_launch.spec.errors import InputError, suggestion
 from dgtp_launch.spec.files.yamlfile import UserModel
@@ -25,6 +27,14 @@ class EdgeTable(UserModel):
     graph_id_field: str = "graph_id"
     src_id_field: str = "src_id"
     dst_id_field: str = "dst_id"
+
+    @field_validator("etype", mode="before")
+    @classmethod
+    def _as_words(cls, value: object) -> object:
+        """Also `user, rates, movie`, with Python's parentheses or none."""
+        if isinstance(value, str):
+            return [word.strip(" '\"") for word in value.strip().strip("()").split(",")]
+        return value
 
     @property
     def names_its_relation(self) -> bool:
@@ -61,9 +71,12 @@ def with_types(meta: Meta, origin: Path) -> Meta:
     def etype(table: EdgeTable) -> tuple[str, ...]:
         if table.etype in whole:
             return table.etype
-        if only and len(table.etype) == 1 and table.etype[0]:
+        # `[user rates movie]` and `[user, movie]` mean two types, which must not become one.
+        words = set(" ".join(table.etype).replace(",", " ").split())
+        is_one_type = len(words) <= 1 or words == {only} or any(not each.ntype for each in meta.node_data)
+        if only and is_one_type and len(table.etype) == 1 and table.etype[0]:
             return only, table.etype[0], only
-        if only and len(meta.edge_data) == 1:
+        if only and is_one_type and len(meta.edge_data) == 1:
             return only, ONLY_RELATION, only
         raise InputError(
             f"{origin}: {table.file_name} needs an etype of three words: the type of its sources, its "
@@ -84,8 +97,8 @@ def _check_types(listed: list[str], mentioned: list[str], origin: Path) -> None:
     unlisted = [name for name in mentioned if name not in listed]
     if unlisted and (unmentioned := [name for name in listed if name not in mentioned]):
         raise InputError(
-            f"{origin}: no etype mentions the ntype {unmentioned[0]}, and {names.listed(unlisted)} "
-            f"has no table. Spell each type alike in both. {suggestion(unmentioned[0], unlisted)}"
+            f"{origin}: no etype mentions the ntype {unmentioned[0]}, and there is no table for "
+            f"{names.listed(unlisted)}. Spell each type alike in both. {suggestion(unmentioned[0], unlisted)}"
         )
     for name in unlisted:
         for other in mentioned:
