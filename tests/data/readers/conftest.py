@@ -1,5 +1,4 @@
 import pyarrow as pa
-import pyarrow.csv
 import pyarrow.parquet
 import pytest
 
@@ -7,10 +6,10 @@ from tests.data.helpers import read_data
 
 
 @pytest.fixture
-def tables(tmp_path):
-    """Reads nodes and edges, each given as a file's text or bytes, or as columns to save in Parquet."""
+def save(tmp_path):
+    """Writes a file, given as its text or bytes, or as columns to save in Parquet."""
 
-    def save(name, content):
+    def write(name, content):
         path = tmp_path / name
         if isinstance(content, dict):
             pyarrow.parquet.write_table(pa.table(content), path)
@@ -18,7 +17,24 @@ def tables(tmp_path):
             path.write_bytes(content if isinstance(content, bytes) else content.encode())
         return path
 
+    return write
+
+
+@pytest.fixture
+def tables(save):
     def read(nodes, edges="source,target\n0,1\n1,2\n", **flags):
         return read_data(nodes=save("nodes.csv", nodes), edges=save("edges.csv", edges), **flags)
+
+    return read
+
+
+@pytest.fixture
+def folder(tmp_path, save):
+    """Reads a folder of such files, for directed links unless the flags say otherwise."""
+
+    def read(files, **flags):
+        for name, content in files.items():
+            save(name, content)
+        return read_data(tmp_path, **{"task": "link", "directed": True} | flags)
 
     return read

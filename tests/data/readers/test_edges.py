@@ -6,9 +6,12 @@ import re
 import numpy as np
 import pytest
 
+from dgtp_launch.data.node_ids import NodeIds
 from dgtp_launch.data.readers.finish import finish_graph
 from dgtp_launch.data.readers.pairs import read_pairs
 from dgtp_launch.spec.data.dataset import DataOptions
+from dgtp_launch.spec.data.partition import Partition
+from dgtp_launch.spec.data.types import GraphTypes
 from dgtp_launch.spec.errors import InputError
 from tests.data.helpers import graph_content, read_data, ring_arrays, save_ring
 
@@ -25,6 +28,8 @@ EXPORTS = {
     "Neo4j": ":END_ID(P),since:int,:START_ID(P),:TYPE\n1,9,2,KNOWS\n3,9,0,KNOWS\n",
     "pandas": ",0,1\n0,2,1\n1,0,3\n",
     "other names": "edge_id,id_1,id_2\n0,2,1\n1,0,3\n",
+    "a relation's short name": "pred,succ,weight\n2,1,3\n0,3,1\n",
+    "left and right": "l,r,cost\n2,1,3\n0,3,1\n",
     "a sentence in a comment": "# from to\nto,from\n1,2\n3,0\n",
     "Parquet of floats": {"u": [2.0, 0.0], "v": [1.0, 3.0]},
 }
@@ -108,6 +113,13 @@ def test_flags_apply_to_a_named_set(tmp_path):
         finish_graph(graph, DataOptions(label="y"))
 
 
+def pairs_among(file, ids):
+    types = GraphTypes.plain(len(ids), 0, 0)
+    ranges = [0, len(ids)]
+    partition = Partition.model_construct(types=types, boundaries=ranges, ranges=ranges)
+    return read_pairs(file, NodeIds(partition, ids), types, (0, 0))
+
+
 @pytest.mark.parametrize("ids", [np.array([30, 10, 20]), np.array(["c", "a", "b"])])
 def test_pairs_keep_their_order_and_repeats(tmp_path, ids):
     places = [[2, 0], [1, 1], [2, 0]]
@@ -115,6 +127,6 @@ def test_pairs_keep_their_order_and_repeats(tmp_path, ids):
     np.save(tmp_path / "pairs.npy", ids[places].T)
     np.savez(tmp_path / "pairs.npz", ids[places])
     for file in tmp_path.iterdir():
-        assert read_pairs(file, ids).tolist() == places
+        assert pairs_among(file, ids).tolist() == places
         with pytest.raises(InputError, match=re.escape(f"node '{ids[0]}' is not in the graph")):
-            read_pairs(file, ids[1:])
+            pairs_among(file, ids[1:])
