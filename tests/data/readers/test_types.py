@@ -159,16 +159,20 @@ def test_refusals(folder, files, flags, problem):
         folder(FILMS | files, **flags)
 
 
+def inspected(folder, *flags):
+    arguments = ["inspect", "--dataset", str(folder), "--data-dir", str(folder / "data"), *flags]
+    return CliRunner().invoke(app, arguments).stdout
+
+
 def test_inspect_lists_every_type(tmp_path, save):
     for name, content in LABELLED.items():
         save(name, content)
-    arguments = ["inspect", "--dataset", str(tmp_path), "--data-dir", str(tmp_path / "data")]
 
-    printed = [line.split() for line in CliRunner().invoke(app, arguments).stdout.splitlines()]
+    printed = [line.split() for line in inspected(tmp_path).splitlines()]
     assert ["movie", "3", "4"] in printed
     assert ["movie", "rev_rates", "user", "3", "added", "to", "rates"] in printed
 
-    reading = json.loads(CliRunner().invoke(app, [*arguments, "--json"]).stdout)
+    reading = json.loads(inspected(tmp_path, "--json"))
     assert reading["node_types"]["user"] == {"nodes": 3, "feature_width": 2}
     assert reading["relations"]["user,rates,movie"]["reverse"] == "movie,rev_rates,user"
 
@@ -187,7 +191,7 @@ def test_movielens_as_the_manual_has_it(tmp_path, graphs, save):
         "--data-dir",
         str(tmp_path / "data"),
     ]
-    assert CliRunner().invoke(app, arguments).stdout.endswith(blocks[2])
+    assert inspected(tmp_path).endswith(blocks[2])
     graph = read_data(tmp_path, task="link")
     sizes = [(each.name, each.nodes, each.feature_width) for each in graph.types.node_types]
     assert (sizes, graph.edges) == ([("movie", 9742, 20), ("user", 610, 0)], 2 * 100_836)
