@@ -15,7 +15,7 @@ from dgtp_launch.data.partitioning.child import READING, Request, build_in_child
 from dgtp_launch.data.readers.finish import check_flags, finish_graph
 from dgtp_launch.data.released import find_released, outline_of
 from dgtp_launch.data.room import explaining_disk_errors
-from dgtp_launch.data.sources import Source, own_files, source_of
+from dgtp_launch.data.sources import Source, edge_data_files, own_files, source_of
 from dgtp_launch.spec.data.dataset import DataOptions, Reading
 from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.errors import InputError
@@ -156,7 +156,7 @@ def _located(
     return source, options, files
 
 
-def _key(source: Source, files: list[Path], hashes: object, options: DataOptions) -> str:
+def _key(source: Source, files: list[Path], hashes: list[str], options: DataOptions) -> str:
     # The manifest points at a user's own DGL partition, so there the place counts as well as the content.
     place = str(source.path.resolve()) if source.kind == "dgl-partition" else ""
     if (trained := options.trained_types) and not (trained.is_heterogeneous or trained.edge_width):
@@ -164,8 +164,10 @@ def _key(source: Source, files: list[Path], hashes: object, options: DataOptions
         options = options.model_copy(update={"trained_types": None, "edge_data": False})
     # Without defaults, so that an option added later leaves the keys as they are.
     settings = options.model_dump(exclude={"dataset", "nodes", "edges"}, exclude_defaults=True)
+    unread = set() if options.edge_data else set(edge_data_files(source))
+    read = [number for number, file in enumerate(files) if file not in unread]
     # A file's name tells its format and its role.
-    content = [[file.name for file in files], hashes]
+    content = [[files[number].name for number in read], [hashes[number] for number in read]]
     recipe = [_RECIPE, source.kind, source.scale, place, settings, content]
     return hashlib.sha256(json.dumps(recipe, sort_keys=True, default=str).encode()).hexdigest()[:16]
 

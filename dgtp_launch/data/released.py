@@ -16,7 +16,7 @@ from dgtp_launch.data.content import arrays_digest, stored_arrays_digest
 from dgtp_launch.data.fingerprint import fingerprint
 from dgtp_launch.data.graph import Graph
 from dgtp_launch.data.named.public import release_of
-from dgtp_launch.data.readers.dgl_config import read_dgl_config
+from dgtp_launch.data.readers.dgl.config import read_dgl_config
 from dgtp_launch.data.sources import Source, parse_dataset
 from dgtp_launch.spec.data.dataset import SPLITS, DataOptions
 from dgtp_launch.spec.data.partition import Partition

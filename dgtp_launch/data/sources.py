@@ -9,7 +9,7 @@ from typing import Literal
 from pydantic import BaseModel
 
 from dgtp_launch.data.named.catalogue import SHAPES
-from dgtp_launch.data.readers.dgl_config import read_dgl_config
+from dgtp_launch.data.readers.dgl.config import read_dgl_config
 from dgtp_launch.data.readers.names import listed
 from dgtp_launch.data.readers.tables.layout import holds_edges, holds_tables, is_table, layout_of
 from dgtp_launch.spec.data.dataset import DataOptions
@@ -43,6 +43,8 @@ class Source(BaseModel, frozen=True):
     @property
     def may_be_directed(self) -> bool:
         """The others are symmetric by nature, or keep their edges as they are."""
+        if self.kind == "dgl-partition":
+            return read_dgl_config(self.path).is_heterogeneous
         own = self.kind in ("npz", "csv", "tables", "dgl-graph")
         return own or (self.kind == "ogb" and self.name != "ogbn-products")
 
@@ -64,7 +66,8 @@ def own_files(source: Source, options: DataOptions) -> list[Path]:
         if source.kind in ("csv", "tables"):
             files = layout_of(source.path, options).files()
         elif source.kind == "dgl-partition":
-            files = read_dgl_config(source.path).files()
+            config = read_dgl_config(source.path)
+            files = config.files() + config.edge_files()
         elif source.kind in ("npz", "dgl-graph"):
             files = [source.path]
         else:
@@ -78,6 +81,12 @@ def own_files(source: Source, options: DataOptions) -> list[Path]:
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read the data set {source.path}: {error}. Check its files.") from None
     return files
+
+
+def edge_data_files(source: Source) -> list[Path]:
+    """Those of `own_files` that only a job with edge data reads."""
+    config = read_dgl_config(source.path) if source.kind == "dgl-partition" else None
+    return config.edge_files() if config and not config.is_heterogeneous else []
 
 
 def parse_dataset(dataset: str | None) -> Source:

@@ -138,7 +138,7 @@ def cut_short(file):
 
 
 DAMAGE = {
-    "heterogeneous: it has the node types user, item": lambda c: edit(c, ntypes={"user": 0, "item": 1}),
+    "node_map does not agree with ntypes": lambda c: edit(c, ntypes={"user": 0, "item": 1}),
     "GraphBolt": lambda c: edit(c, **{"part-0": {"part_graph_graphbolt": "part0/graph.pt"}}),
     "part1/graph.dgl, which is missing": lambda c: shutil.rmtree(c.parent / "part1"),
     "part1/graph.dgl is damaged: DGL cannot": lambda c: cut_short(c.parent / "part1/graph.dgl"),
@@ -161,3 +161,48 @@ def test_a_partition_that_cannot_be_used_is_named(partition_here, tmp_path, mess
     with pytest.raises(InputError, match=message):
         partition_here(config, 3)
     assert not (config.parent / "ran").exists()
+
+
+def write_weighted_partition(folder, weights):
+    """A multigraph with self-loops and without features. Also its rows of source, destination and weight."""
+    ends, ids = np.random.default_rng(0).integers(20, size=(2, len(weights))), torch.arange(20)
+    graph = dgl.graph(tuple(torch.from_numpy(ends)), num_nodes=20)
+    graph.ndata.update({"label": ids % 2, "node_id": ids})
+    graph.edata.update({"weight": weights, "train_mask": weights > 9})
+    dgl.distributed.partition_graph(graph, "mine", 2, str(folder))
+    return folder / "mine.json", sorted(zip(*ends.tolist(), weights.tolist(), strict=True))
+
+
+def weighted_edges(partition, folder):
+    ids, rows = np.load(folder / "original_ids.npy"), []
+    for part, first in enumerate(partition.boundaries[:-1]):
+        arrays = ("indptr", "indices", "edge_data")
+        indptr, sources, data = (np.load(folder / f"part{part}/{name}.npy") for name in arrays)
+        destinations = np.repeat(first + np.arange(len(indptr) - 1), np.diff(indptr))
+        rows += zip(ids[sources].tolist(), ids[destinations].tolist(), *data.T.tolist(), strict=True)
+    return sorted(rows)
+
+
+def test_each_edge_of_a_partition_keeps_its_own_weight(partition_here, tmp_path):
+    config, rows = write_weighted_partition(tmp_path / "mine", torch.arange(2.0, 202))
+    plain, weighted = (partition_here(config, edge_data=wanted) for wanted in (False, True))
+    assert weighted_edges(*weighted) == weighted_edges(*partition_here(config, 3, edge_data=True)) == rows
+    assert (plain[0].feature_width, plain[0].types.edge_width, plain[0].digest) == (0, 0, weighted[0].digest)
+    assert set(weighted_edges(*partition_here(config, edge_data=True, task="link"))) < set(rows)
+    assert partition_here(config, edge_data=True, ignore=["weight"])[0].types.edge_width == 0
+
+    looped = weighted_edges(*partition_here(config, edge_data=True, self_loops=True))
+    assert [row for row in looped if row[0] != row[1]] == [row for row in rows if row[0] != row[1]]
+    added = {(node, node, 1) for node in set(range(20)) - {a for a, b, _ in rows if a == b}}
+    assert set(looped) - set(rows) == added and sum(a == b for a, b, _ in looped) == 20
+
+
+def test_new_weights_give_a_new_partition_only_where_they_are_read(partition_here, tmp_path):
+    config, rows = write_weighted_partition(tmp_path / "mine", torch.arange(200.0))
+    plain = partition_here(config)
+    partition_here(config, edge_data=True)
+    for file in config.parent.glob("*/edge_feat.dgl"):
+        data = dgl.data.utils.load_tensors(str(file))
+        dgl.data.utils.save_tensors(str(file), {k: -v for k, v in data.items() if k.endswith("weight")})
+    assert weighted_edges(*partition_here(config, edge_data=True)) == sorted((a, b, -w) for a, b, w in rows)
+    assert partition_here(config) == plain

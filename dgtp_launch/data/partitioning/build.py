@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
-
 from dgtp_launch.data import cache, room
 from dgtp_launch.data.graph import Graph
 from dgtp_launch.data.partitioning import libraries
@@ -17,8 +15,9 @@ from dgtp_launch.data.partitioning.metis import assign_parts
 from dgtp_launch.data.partitioning.parts import cut, cut_links
 from dgtp_launch.data.partitioning.task_graph import GENERATED, task_graph
 from dgtp_launch.data.partitioning.writer import write_arrays
-from dgtp_launch.data.readers.dgl_config import DglConfig, read_dgl_config
-from dgtp_launch.data.readers.dgl_partition import PartReader, streams
+from dgtp_launch.data.readers.dgl.config import DglConfig, read_dgl_config
+from dgtp_launch.data.readers.dgl.partition import PartReader, streams
+from dgtp_launch.data.readers.dgl.typed_partition import assignment_of
 from dgtp_launch.data.released import holds
 from dgtp_launch.spec.data.dataset import Reading
 from dgtp_launch.spec.data.partition import Partition
@@ -46,9 +45,10 @@ def build(request: Request, progress: Progress) -> None:
 
 
 def _inspect(request: Request, progress: Progress) -> Reading:
-    if request.source.kind == "dgl-partition" and streams(request.options):
+    config = read_dgl_config(request.source.path) if request.source.kind == "dgl-partition" else None
+    if config and streams(config, request.options):
         with progress.bar(f"Reading {request.source.name}"):
-            reader = PartReader(read_dgl_config(request.source.path))
+            reader = PartReader(config)
             for _ in reader:
                 pass  # A damaged part is named now, as it would be in a run.
         return reader.reading()
@@ -60,7 +60,7 @@ def _inspect(request: Request, progress: Progress) -> Reading:
 def _partition(request: Request, progress: Progress) -> Partition:
     source, assignment = request.source, None
     config = read_dgl_config(source.path) if source.kind == "dgl-partition" else None
-    if config and len(config.parts) == request.parts and streams(request.options):
+    if config and len(config.parts) == request.parts and streams(config, request.options):
         return _convert(config, request, progress)
     graph = task_graph(source, request.options, request.parts, progress)
     if earlier := _earlier(graph, request, progress):
@@ -68,7 +68,7 @@ def _partition(request: Request, progress: Progress) -> Partition:
             return earlier[0].model_copy(update=_description(graph, request))
         assignment = assignment_in(*earlier, graph)
     if config and len(config.parts) == request.parts:
-        assignment = np.repeat(np.arange(request.parts), np.diff(config.boundaries))
+        assignment = assignment_of(config, graph)
     elif config and assignment is None:
         progress.note(
             f"{source.path} has {len(config.parts)} parts and this job needs {request.parts}, one per host. "

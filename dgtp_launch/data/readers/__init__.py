@@ -13,8 +13,8 @@ _READERS = {
     "npz": "npz",
     "csv": "tables.graph",
     "tables": "tables.graph",
-    "dgl-graph": "dgl_graph",
-    "dgl-partition": "dgl_partition",
+    "dgl-graph": "dgl.saved_graph",
+    "dgl-partition": "dgl.partition",
 }
 
 

@@ -5,8 +5,8 @@ import sys
 import numpy as np
 import pytest
 
-from dgtp_launch.data.readers.dgl_config import TO_HOMOGENEOUS, read_dgl_config
-from dgtp_launch.data.readers.dgl_partition import PartReader
+from dgtp_launch.data.readers.dgl.config import read_dgl_config
+from dgtp_launch.data.readers.dgl.partition import PartReader
 from dgtp_launch.spec.errors import InputError
 from tests.data.helpers import graph_content, read_data, ring_arrays, save_ring
 
@@ -37,15 +37,15 @@ def test_a_saved_graph_is_read(dgl, tmp_path):
         read_data(file)
 
 
-def test_the_advice_for_a_heterogeneous_graph_works(dgl, tmp_path):
-    ends, file = tuple(ring_arrays()["edges"].T), tmp_path / "graph.bin"
-    graph = with_ring_data(dgl.heterograph({("n", "to", "n"): ends, ("n", "from", "n"): ends[::-1]}))
+def test_a_saved_graph_without_features_and_with_weights(dgl, tmp_path):
+    import torch
+
+    graph, file = dgl.graph(([0, 1, 2], [1, 2, 0]), num_nodes=4), tmp_path / "graph.bin"
+    graph.edata["w"] = torch.tensor([0.5, 1.5, 2.5])
     dgl.save_graphs(str(file), [graph])
-    with pytest.raises(InputError, match="heterogeneous") as refusal:
-        read_data(file)
-    assert TO_HOMOGENEOUS in str(refusal.value)
-    dgl.save_graphs(str(file), [eval(TO_HOMOGENEOUS)])
-    assert graph_content(read_data(file)) == graph_content(read_data(save_ring(tmp_path / "ring.npz")))
+    read = read_data(file, task="link", directed=True, edge_data=True)
+    assert read.features.shape == (4, 0)
+    assert (read.indices.tolist(), read.edge_data[:, 0].tolist()) == ([2, 0, 1], [2.5, 0.5, 1.5])
 
 
 def test_a_partition_is_the_same_whole_and_by_parts(dgl, tmp_path):

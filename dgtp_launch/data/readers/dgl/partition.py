@@ -1,4 +1,4 @@
-"""Reading a user's own partition in DGL's format, one part at a time. Its files are never changed."""
+"""A user's own partition in DGL's format: whole, or one part at a time. Its files are never changed."""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -10,31 +10,50 @@ from dgtp_launch.data.graph import Graph, index_type
 from dgtp_launch.data.partitioning.parts import Part
 from dgtp_launch.data.readers import names
 from dgtp_launch.data.readers.checks import Checker
-from dgtp_launch.data.readers.dgl_config import DglConfig, read_dgl_config
-from dgtp_launch.data.readers.dgl_files import damaged, load_graphs, load_tensors
+from dgtp_launch.data.readers.dgl.config import DglConfig, read_dgl_config
+from dgtp_launch.data.readers.dgl.files import damaged, load_tensors
+from dgtp_launch.data.readers.dgl.part_edge_data import chosen_data, read_edge_arrays, with_own_data
+from dgtp_launch.data.readers.dgl.parts import GLOBAL_ID, TRAINER_ID, load_part, with_plain_masks
+from dgtp_launch.data.readers.dgl.typed_partition import read_typed
 from dgtp_launch.data.readers.finish import complete, reading_of
 from dgtp_launch.data.readers.meaning.arrays import Arrays
 from dgtp_launch.data.readers.meaning.fields import Account
 from dgtp_launch.data.readers.meaning.nodes import NodeData, check_ignored
 from dgtp_launch.data.room import require_memory
 from dgtp_launch.spec.data.dataset import DataOptions, Encoding, FeatureSource, Reading
+from dgtp_launch.spec.errors import InputError
 
 _NO_FLAGS = DataOptions()
-_GLOBAL_ID = "_ID"
 
 
-def streams(options: DataOptions) -> bool:
+def streams(config: DglConfig, options: DataOptions) -> bool:
     """Whether `PartReader` can do what the flags ask. For the rest, the whole graph has to be read."""
     changes = options.split or options.self_loops or options.features or options.ignore or options.label
-    return options.task == "classify" and options.for_prediction is None and not changes
+    if config.is_heterogeneous or changes or options.task != "classify" or options.for_prediction is not None:
+        return False
+    return not _takes_edge_data(config, options)
+
+
+def _takes_edge_data(config: DglConfig, options: DataOptions) -> bool:
+    return options.edge_data and any(set(load_tensors(file)) - {TRAINER_ID} for file in config.edge_files())
 
 
 def read(path: Path, options: DataOptions) -> Graph:
     config = read_dgl_config(path)
-    require_memory(2 * sum(file.stat().st_size for file in config.files()), f"Reading {config.path}")
+    with_edge_files = config.is_heterogeneous or options.edge_data
+    read_files = config.files() + (config.edge_files() if with_edge_files else [])
+    require_memory(2 * sum(file.stat().st_size for file in read_files), f"Reading {config.path}")
+    if config.is_heterogeneous:
+        return read_typed(config, options)
+    if options.trained_types and options.trained_types.is_heterogeneous:
+        raise InputError(
+            f"The model was trained on a graph with types of node or of edge, and {path} has none. "
+            "Give a graph like the one it was trained on."
+        )
     files, account = _Files(config), _account(config)
     arrays = Arrays(path, files.names, files.whole)
-    check_ignored(arrays.names, str(path), options)
+    edge_arrays = read_edge_arrays(config, account) if _takes_edge_data(config, options) else {}
+    check_ignored([*arrays.names, *edge_arrays], str(path), options)
     nodes = NodeData(arrays, arrays.id_names(), options, account)
     degrees, indices, ids = map(np.concatenate, zip(*files.structures(), strict=True))
     checker = Checker(str(path), ids)
@@ -50,7 +69,8 @@ def read(path: Path, options: DataOptions) -> Graph:
         original_ids=ids,
         symmetric=False,
     )
-    return complete(graph, options, account, targets, encoding)
+    data = chosen_data(config, edge_arrays, options, account)
+    return with_own_data(complete(graph, options, account, targets, encoding), graph, data, options)
 
 
 class PartReader:
@@ -63,9 +83,11 @@ class PartReader:
         first, self._features = self._files.node_data(0), nodes.feature_names
         self._sources = [FeatureSource(name=name, width=first[name][0].size) for name in self._features]
         self._width = sum(source.width for source in self._sources)
-        self._account.lines.append(
-            f"Features: {self._width:,} per node, from {names.listed(self._features)}."
-        )
+        if self._features:
+            line = f"Features: {self._width:,} per node, from {names.listed(self._features)}."
+            self._account.lines.append(line)
+        else:
+            nodes.features(0)  # It says that there are none.
         count = config.boundaries[-1]
         own_ids = [arrays.numbers(name).ravel() for name in arrays.id_names()]
         named_by = own_ids[0] if own_ids and len(own_ids[0]) == count else np.arange(count)
@@ -75,6 +97,7 @@ class PartReader:
         for number, (degrees, indices, ids) in enumerate(self._files.structures()):
             start, stop = self._config.boundaries[number : number + 2]
             rows = [self._files.node_data(number)[name] for name in self._features]
+            rows = rows or [np.empty((stop - start, 0), np.float32)]
             checker = Checker(str(self._config.parts[number].node_data), ids)
             yield Part(
                 first_node=start,
@@ -125,9 +148,7 @@ class _Files:
                 for other, found in pieces.items():
                     found.append(self.node_data(number)[other])
             self._narrow |= {other: np.concatenate(found) for other, found in pieces.items()}
-        values = self._narrow[name]
-        # DGL takes any number but 0 as true, and such a mask must not pass for a list of ids.
-        return values != 0 if names.by_split(names.NODE_SPLIT_FORMS, [name]) else values
+        return with_plain_masks({name: self._narrow[name]})[name]
 
     def structures(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Each part's in-degrees, in-neighbours and original ids."""
@@ -141,20 +162,8 @@ class _Files:
             raise damaged(self._config.path, f"it lists {listed:,} edges, but its parts hold {edges:,}")
 
     def _structure(self, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        files, nodes = self._config.parts[number], self._config.boundaries[-1]
+        files, part = self._config.parts[number], load_part(self._config, number)
         start, stop = self._config.boundaries[number : number + 2]
-        graph = next(iter(load_graphs(files.graph)[0]), None)
-        if graph is None or {_GLOBAL_ID, "inner_node"} - set(graph.ndata) or "inner_edge" not in graph.edata:
-            raise damaged(files.graph, "it is a graph, but not a part of one")
-        global_ids, inner = graph.ndata[_GLOBAL_ID].numpy(), graph.ndata["inner_node"].numpy() != 0
-        if not np.array_equal(global_ids[inner], np.arange(start, stop)):
-            raise damaged(files.graph, f"it does not own nodes {start} to {stop - 1}, as the JSON says")
-        ends = np.stack([end.numpy() for end in graph.edges()])[:, graph.edata["inner_edge"].numpy() != 0]
-        if ends.size and not 0 <= ends.min() <= ends.max() < len(global_ids):
-            raise damaged(files.graph, "an edge names a node that is not in it")
-        if not inner[ends[1]].all() or global_ids.min() < 0 or global_ids.max() >= nodes:
-            raise damaged(files.graph, "its edges do not fit the nodes that the JSON gives it")
-        sources, destinations = global_ids.astype(index_type(nodes))[ends]
 
         # The ids from before partitioning, where the partition kept them; else its own.
         if name := names.find(names.NODE_IDS, self.names):
@@ -162,8 +171,8 @@ class _Files:
         elif files.original_ids:
             ids = next(iter(load_tensors(files.original_ids).values()), np.empty(0))
         else:
-            ids = graph.ndata["orig_id" if "orig_id" in graph.ndata else _GLOBAL_ID].numpy()[inner]
+            ids = part.of_own_nodes("orig_id" if "orig_id" in part.graph.ndata else GLOBAL_ID)
         if ids.shape != (stop - start,):
             raise damaged(files.graph.parent, "it does not hold one original id per node")
-        degrees = np.bincount(destinations - start, minlength=stop - start)
-        return degrees, sources[np.argsort(destinations, kind="stable")], ids
+        degrees = np.bincount(part.destinations - start, minlength=stop - start)
+        return degrees, part.sources[np.argsort(part.destinations, kind="stable")], ids

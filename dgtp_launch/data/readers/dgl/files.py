@@ -7,6 +7,8 @@ import numpy as np
 
 from dgtp_launch.spec.errors import InputError
 
+Data = dict[str, np.ndarray]
+
 
 def damaged(file: Path, problem: str) -> InputError:
     return InputError(f"{file} is damaged: {problem}. Copy it again, or make it again.")
@@ -32,17 +34,30 @@ def load_graphs(file: Path) -> tuple[list[Any], dict[str, Any]]:
         raise damaged(file, "DGL cannot read it") from None
 
 
-def load_tensors(file: Path) -> dict[str, np.ndarray]:
+def load_tensors(file: Path) -> Data:
+    """By name, without the type."""
+    return _untyped(load_named_tensors(file))
+
+
+def load_named_tensors(file: Path) -> Data:
     dgl = _dgl(file)
     try:
-        return as_arrays(dgl.data.utils.load_tensors(str(file)))
+        return _arrays(dgl.data.utils.load_tensors(str(file)))
     except (dgl.DGLError, ValueError, IndexError):
         raise damaged(file, "DGL cannot read it") from None
 
 
-def as_arrays(tensors: Any) -> dict[str, np.ndarray]:
-    """By name, without the node type. NumPy has no bfloat16."""
+def as_arrays(tensors: Any) -> Data:
+    return _untyped(_arrays(tensors))
+
+
+def _untyped(data: Data) -> Data:
+    return {name.rpartition("/")[2]: values for name, values in data.items()}
+
+
+def _arrays(tensors: Any) -> Data:
+    """NumPy has no bfloat16."""
     return {
-        name.rpartition("/")[2]: (tensor.float() if "bfloat16" in str(tensor.dtype) else tensor).numpy()
+        name: (tensor.float() if "bfloat16" in str(tensor.dtype) else tensor).numpy()
         for name, tensor in tensors.items()
     }

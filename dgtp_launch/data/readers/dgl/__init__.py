@@ -1,0 +1,1 @@
+"""DGL's binary files: a saved graph, and a partition."""
