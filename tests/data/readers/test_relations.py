@@ -162,7 +162,10 @@ def test_without_a_header_the_third_column_is_the_weight(edges):
     )
 
 
-@pytest.mark.parametrize(("cell", "told"), [("", "weight lacks a finite number"), ("x", "line 3: weight is")])
+@pytest.mark.parametrize(
+    ("cell", "told"),
+    [("", "weight lacks a finite number"), ("x", "line 3: weight is"), ('"0,5"', "decimal mark")],
+)
 def test_a_broken_weight_is_warned_of(edges, cell, told):
     graph = edges(f"src,dst,weight\n1,2,1\n2,3,{cell}\n3,1,2\n", edge_data=True)
     assert graph.edge_data is None and told in " ".join(graph.reading.lines)

@@ -97,8 +97,9 @@ def test_a_relation_has_its_own_split_and_negatives(folder):
     assert "2 rates 2" not in edges_of(graph)
 
 
-def test_one_type_with_one_relation_is_homogeneous(folder):
-    graph = folder(FILMS | {"meta.yaml": meta("[movie, follows, movie]"), "ratings.csv": "5,1\n"})
+@pytest.mark.parametrize("etype", ["[movie, follows, movie]", "follows", "[comes after]"])
+def test_one_type_with_one_relation_is_homogeneous(folder, etype):
+    graph = folder(FILMS | {"meta.yaml": meta(etype), "ratings.csv": "5,1\n"})
     assert (graph.types.is_heterogeneous, edges_of(graph)) == (False, ["5 - 1"])
 
 
@@ -182,16 +183,7 @@ def test_movielens_as_the_manual_has_it(tmp_path, graphs, save):
         shutil.copyfile(graphs / "movielens-small" / name, tmp_path / name)
     blocks = re.findall(r"```\w+\n(.*?)```", (REPOSITORY / "docs/heterogeneous.md").read_text(), re.DOTALL)
     save("meta.yaml", blocks[0])
-    arguments = [
-        "inspect",
-        "--dataset",
-        str(tmp_path),
-        "--task",
-        "link",
-        "--data-dir",
-        str(tmp_path / "data"),
-    ]
-    assert inspected(tmp_path).endswith(blocks[2])
+    assert inspected(tmp_path, "--task", "link").endswith(blocks[2])
     graph = read_data(tmp_path, task="link")
     sizes = [(each.name, each.nodes, each.feature_width) for each in graph.types.node_types]
     assert (sizes, graph.edges) == ([("movie", 9742, 20), ("user", 610, 0)], 2 * 100_836)

@@ -73,7 +73,7 @@ def with_types(meta: Meta, origin: Path) -> Meta:
             return table.etype
         # `[user rates movie]` and `[user, movie]` mean two types, which must not become one.
         words = set(" ".join(table.etype).replace(",", " ").split())
-        is_one_type = len(words) <= 1 or words == {only} or any(not each.ntype for each in meta.node_data)
+        is_one_type = len(words) <= 1 or words == {only} or (meta.node_data and only not in words)
         if only and is_one_type and len(table.etype) == 1 and table.etype[0]:
             return only, table.etype[0], only
         if only and is_one_type and len(meta.edge_data) == 1:
