@@ -1,4 +1,9 @@
-"""The channel between two tasks on different hosts."""
+"""The channel between two tasks on different hosts.
+
+Gloo sends nothing until the receiver has said where it goes, which takes a round trip. So a receive always
+waits for a message's head, and once a slot has had a body, another waits for that slot's next one. Only what
+outgrows the slot has to be asked for.
+"""
 
 import os
 import socket
@@ -6,7 +11,7 @@ import struct
 import threading
 import time
 from collections.abc import Callable, Generator
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,7 +22,7 @@ from dgtp_launch.tasks.transport.envelope import Envelope
 from dgtp_launch.tasks.transport.gloo import HEAD_BYTES, GlooGroup, Transfer
 from dgtp_launch.tasks.transport.seal import CHALLENGE_BYTES, ForgedError, Seal
 
-_HEAD, _BODY, _GREETING = 0, 1, 2
+_HEAD, _ASKED, _GREETING, _AWAITED = 0, 1, 2, 3  # the last is followed by one tag for each slot
 _PORT = struct.Struct(">H")
 
 
@@ -27,6 +32,17 @@ class FlowWatcher(Protocol):
     def flow_started(self, pair: Pair) -> None: ...
 
     def flow_ended(self, pair: Pair, iteration: int, size_bytes: int, started: float | None) -> None: ...
+
+
+class _Awaited(NamedTuple):
+    transfer: Transfer
+    wire: np.ndarray
+    """Where the message will lie, with its head."""
+
+
+def _room(wire_bytes: int, room_bytes: int) -> int:
+    """The wire bytes that a slot awaits after a message with a body. Both ends work it out."""
+    return room_bytes if wire_bytes <= room_bytes else 2 * wire_bytes  # untouched pages cost nothing
 
 
 class NetworkChannel(Channel):
@@ -48,12 +64,13 @@ class NetworkChannel(Channel):
         self._head = np.empty(HEAD_BYTES, np.uint8)
         self._expected: Transfer | None = None
         self._expecting = threading.Lock()
-        self._had_body = False
+        self._awaited: dict[int, _Awaited] = {}
+        self._peers_room = [HEAD_BYTES] * slots
 
     @property
     def needs_thread(self) -> bool:
-        """Gloo takes in a head by itself, but a body waits until it is asked for."""
-        return self._had_body
+        """Large messages are timed as they arrive, and a part of one may have to be asked for."""
+        return bool(self._awaited)
 
     def greet(self, secret: str, encrypt: bool, dialled_from: int) -> Generator[int, None, None]:
         """Agree on keys, and prove the secret by sealing the port that this end dialled from, or 0.
@@ -105,8 +122,12 @@ class NetworkChannel(Channel):
         if len(wire) <= HEAD_BYTES:
             self._sending[slot].append(self.group.send(wire, _HEAD))
         else:
-            self._sending[slot].append(self.group.send(wire[:HEAD_BYTES], _HEAD))
-            self._sending[slot].append(self.group.send(wire[HEAD_BYTES:], _BODY))
+            room = self._peers_room[slot]
+            pieces = {_HEAD: wire[:HEAD_BYTES], _AWAITED + slot: wire[HEAD_BYTES:room], _ASKED: wire[room:]}
+            self._sending[slot] += [
+                self.group.send(piece, tag) for tag, piece in pieces.items() if len(piece)
+            ]
+            self._peers_room[slot] = _room(len(wire), room)
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 0)
 
     def _expect(self) -> Transfer:
@@ -119,23 +140,38 @@ class NetworkChannel(Channel):
         self.group.finish(self._expected or self._expect())
         try:
             size_bytes = self._opening.open_size(self._head)
-            offset, wire_bytes = (
-                self._opening.arrival_offset(size_bytes),
-                self._opening.wire_bytes(size_bytes),
-            )
-            buffer, arrived, started = _at_least(self._in, slot, offset + wire_bytes), self._head, None
-            if wire_bytes > HEAD_BYTES:
-                started, arrived, self._had_body = time.time(), buffer[offset : offset + wire_bytes], True
-                body = self.group.receive(arrived[HEAD_BYTES:], _BODY)
-                self._watcher.flow_started(self.pair)
-                arrived[:HEAD_BYTES] = self._head
-                self.group.finish(body)
-            message = self._opening.open(arrived, buffer, size_bytes)
+            wire_bytes = self._opening.wire_bytes(size_bytes)
+            if wire_bytes <= HEAD_BYTES:
+                started, buffer = None, _at_least(self._in, slot, wire_bytes)
+                message = self._opening.open(self._head, buffer, size_bytes)
+            else:
+                started, wire = time.time(), self._with_body(slot, wire_bytes)
+                message = self._opening.open(wire, self._in[slot], size_bytes)
+                self._awaited[slot] = _Awaited(self.group.receive(wire[HEAD_BYTES:], _AWAITED + slot), wire)
         except ForgedError:
             raise self._refusal() from None
         self._expected = None  # only now may the next head overwrite this one
         self._watcher.flow_ended(self.pair, read_header(message).iteration, size_bytes, started)
         return message
+
+    def _with_body(self, slot: int, wire_bytes: int) -> np.ndarray:
+        """The slot's whole room, which starts with what arrived."""
+        awaited = self._awaited.get(slot)
+        wire = before = awaited.wire if awaited else self._head
+        transfers = [awaited.transfer] if awaited else []
+        if wire_bytes > len(before):
+            room = _room(wire_bytes, len(before))
+            offset = self._opening.arrival_offset(room)
+            self._in[slot] = np.empty(offset + room, np.uint8)
+            wire = self._in[slot][offset:]
+            transfers.append(self.group.receive(wire[len(before) : wire_bytes], _ASKED))
+        self._watcher.flow_started(self.pair)
+        for transfer in transfers:
+            self.group.finish(transfer)
+        if wire is not before:
+            wire[HEAD_BYTES : len(before)] = before[HEAD_BYTES:]
+        wire[:HEAD_BYTES] = self._head
+        return wire
 
 
 def _at_least(buffers: list[np.ndarray], slot: int, size_bytes: int) -> np.ndarray:

@@ -41,6 +41,16 @@ def test_messages_of_every_size_arrive_aligned_and_outlive_the_next_one(encrypt)
         assert near.channel.receive() == (number, {})
 
 
+def test_a_body_needs_no_round_trip_once_its_slot_has_had_one():
+    near, far = linked()
+    near.channel.send(0, {"data": noise(LARGE)})
+    far.channel.receive()
+    near.channel.send(1, {"data": noise(LARGE + SMALL, 1)})
+    far.channel.send(0, {})  # which posts the receive for the head
+    in_background(lambda: near.channel.draft(2, {})).result(30)  # it has left, though nobody reads
+    assert np.array_equal(far.channel.receive().arrays["data"], noise(LARGE + SMALL, 1))
+
+
 def test_each_pair_finds_its_own_socket():
     near, far = linked()
     assert len({ends.local_port + ends.remote_port for ends in near.ends.values()}) == 2
