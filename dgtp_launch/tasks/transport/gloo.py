@@ -79,7 +79,6 @@ class GlooGroup:
         self.peer = peer
         self.rank = rank
         self._addresses = _Addresses(publish)
-        self._buffer: np.ndarray | None = None
 
     def learn(self, address: bytes) -> None:
         self._addresses.learn(address)
@@ -102,10 +101,8 @@ class GlooGroup:
             raise PeerLostError(self.peer) from error
 
     def receive(self, buffer: np.ndarray, tag: int) -> Transfer:
-        if buffer is not self._buffer:  # every head arrives in the same one
-            self._buffer, self._tensors = buffer, [torch.from_numpy(buffer)]
         try:
-            return self._group.recv(self._tensors, 1 - self.rank, tag)
+            return self._group.recv([torch.from_numpy(buffer)], 1 - self.rank, tag)
         except RuntimeError as error:
             raise PeerLostError(self.peer) from error
 

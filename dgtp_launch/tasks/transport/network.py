@@ -1,7 +1,7 @@
 """The channel between two tasks on different hosts.
 
-Gloo sends nothing until the receiver has said where it goes, which takes a round trip. So a receive always
-waits for a message's head, and once a slot has had a body, another waits for that slot's next one. Only what
+Gloo sends nothing until the receiver has said where it goes, which takes a round trip. So in each slot a
+receive waits for the next message's head, and once the slot has had a body, another waits for that. Only what
 outgrows the slot has to be asked for.
 """
 
@@ -10,6 +10,7 @@ import socket
 import struct
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Generator
 from typing import NamedTuple, Protocol
 
@@ -61,8 +62,9 @@ class NetworkChannel(Channel):
         self._out = [np.empty(0, np.uint8)] * slots
         self._in = [np.empty(0, np.uint8)] * slots
         self._sending: list[list[Transfer]] = [[] for _ in range(slots)]
-        self._head = np.empty(HEAD_BYTES, np.uint8)
-        self._expected: Transfer | None = None
+        self._heads = [np.empty(HEAD_BYTES, np.uint8) for _ in range(slots)]
+        self._expected: deque[Transfer] = deque()
+        self._heads_posted = 0
         self._expecting = threading.Lock()
         self._awaited: dict[int, _Awaited] = {}
         self._peers_room = [HEAD_BYTES] * slots
@@ -131,33 +133,37 @@ class NetworkChannel(Channel):
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 0)
 
     def _expect(self) -> Transfer:
+        """Await a head in each free slot. Returns the next one's transfer."""
         with self._expecting:
-            if self._expected is None:
-                self._expected = self.group.receive(self._head, _HEAD)
-            return self._expected
+            while len(self._expected) < self._slots:
+                head = self._heads[self._heads_posted % self._slots]
+                self._expected.append(self.group.receive(head, _HEAD))
+                self._heads_posted += 1
+            return self._expected[0]
 
     def _incoming(self, slot: int) -> np.ndarray:
-        self.group.finish(self._expected or self._expect())
+        head = self._heads[slot]
+        self.group.finish(self._expected[0] if self._expected else self._expect())
         try:
-            size_bytes = self._opening.open_size(self._head)
+            size_bytes = self._opening.open_size(head)
             wire_bytes = self._opening.wire_bytes(size_bytes)
             if wire_bytes <= HEAD_BYTES:
                 started, buffer = None, _at_least(self._in, slot, wire_bytes)
-                message = self._opening.open(self._head, buffer, size_bytes)
+                message = self._opening.open(head, buffer, size_bytes)
             else:
                 started, wire = time.time(), self._with_body(slot, wire_bytes)
                 message = self._opening.open(wire, self._in[slot], size_bytes)
                 self._awaited[slot] = _Awaited(self.group.receive(wire[HEAD_BYTES:], _AWAITED + slot), wire)
         except ForgedError:
             raise self._refusal() from None
-        self._expected = None  # only now may the next head overwrite this one
+        self._expected.popleft()  # only now may another head overwrite this one
         self._watcher.flow_ended(self.pair, read_header(message).iteration, size_bytes, started)
         return message
 
     def _with_body(self, slot: int, wire_bytes: int) -> np.ndarray:
         """The slot's whole room, which starts with what arrived."""
         awaited = self._awaited.get(slot)
-        wire = before = awaited.wire if awaited else self._head
+        wire = before = awaited.wire if awaited else self._heads[slot]
         transfers = [awaited.transfer] if awaited else []
         if wire_bytes > len(before):
             room = _room(wire_bytes, len(before))
@@ -170,7 +176,7 @@ class NetworkChannel(Channel):
             self.group.finish(transfer)
         if wire is not before:
             wire[HEAD_BYTES : len(before)] = before[HEAD_BYTES:]
-        wire[:HEAD_BYTES] = self._head
+        wire[:HEAD_BYTES] = self._heads[slot]
         return wire
 
 

@@ -41,14 +41,18 @@ def test_messages_of_every_size_arrive_aligned_and_outlive_the_next_one(encrypt)
         assert near.channel.receive() == (number, {})
 
 
-def test_a_body_needs_no_round_trip_once_its_slot_has_had_one():
-    near, far = linked()
-    near.channel.send(0, {"data": noise(LARGE)})
-    far.channel.receive()
-    near.channel.send(1, {"data": noise(LARGE + SMALL, 1)})
-    far.channel.send(0, {})  # which posts the receive for the head
-    in_background(lambda: near.channel.draft(2, {})).result(30)  # it has left, though nobody reads
-    assert np.array_equal(far.channel.receive().arrays["data"], noise(LARGE + SMALL, 1))
+def test_no_message_has_to_be_asked_for_once_its_slot_has_had_a_body():
+    near, far = linked(slots=2)
+    for _ in range(2):
+        near.channel.send(0, {"data": noise(LARGE)})
+        far.channel.receive()
+    far.channel.send(0, {})  # a request, with which the receives for the heads are posted
+    for seed in (1, 2):
+        near.channel.send(seed, {"data": noise(LARGE + SMALL, seed)})
+    for transfer in (each for slot in near.channel._sending for each in slot):
+        in_background(transfer.wait).result(30)  # it has left, though nobody reads
+    for seed in (1, 2):
+        assert np.array_equal(far.channel.receive().arrays["data"], noise(LARGE + SMALL, seed))
 
 
 def test_each_pair_finds_its_own_socket():
