@@ -27,6 +27,7 @@ def edges(save):
         ("30 7\n7 1000\n", ["30 - 7", "7 - 1000"]),
         ("# FromNodeId\tToNodeId\n30\t7\n", ["30 - 7"]),
         ("007,7\n7,8\n", ["007 - 7", "7 - 8"]),
+        pytest.param("7,8\n" * 300 + "007,8\n", ["007 - 8", "7 - 8"], id="late zeros"),
         ("ann,bob\nbob,cy\n", ["ann - bob", "bob - cy"]),
         ("follower,followee\nann,bob\n", ["ann - bob"]),
         ("src,dst\nzo\xeb,ann\nbob,zoe\u0308\n", ["bob - zo\xeb", "zo\xeb - ann"]),

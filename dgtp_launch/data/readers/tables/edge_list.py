@@ -13,7 +13,7 @@ from dgtp_launch.data.readers import names
 from dgtp_launch.data.readers.meaning.fields import Words
 from dgtp_launch.data.readers.tables import edge_content
 from dgtp_launch.data.readers.tables.header import Expected, is_number
-from dgtp_launch.data.readers.tables.ids import NodeIndex, cell_type_of
+from dgtp_launch.data.readers.tables.ids import NodeIndex
 from dgtp_launch.data.readers.tables.table import Table
 from dgtp_launch.spec.errors import InputError
 
@@ -200,11 +200,12 @@ class EdgeList:
         ]
 
     def load(self) -> None:
-        types = {
-            end: index.cell_type if index else cell_type_of(*self.table.sample([end], _ROWS_GLANCED))
-            for end, index in zip(self.ends, self._indexes, strict=True)
-        }
+        indexes = dict(zip(self.ends, self._indexes, strict=True))
+        types = {end: index.cell_type if index else pa.binary() for end, index in indexes.items()}
         self.table.load(types | ({self.relation: pa.binary()} if self.relation else {}))
+        for end, index in indexes.items():
+            if not index:
+                self.table.prefer_integers(end)
 
     def numbered(self, indexes: Sequence[NodeIndex]) -> np.ndarray:
         """After `load`: [rows, 2] node numbers, in the file's order."""

@@ -80,11 +80,6 @@ def _id_text(table: Table, name: str) -> Any:
     return table.text(name)
 
 
-def cell_type_of(first_ids: Sequence[str]) -> Any:
-    """To load a column as. Integers are much faster, but would lose the zeros of 007."""
-    return pa.int64() if all(re.match(_PLAIN_WHOLE_NUMBER, cell) for cell in first_ids) else pa.binary()
-
-
 def ids_in(columns: Sequence[tuple[Table, str]]) -> np.ndarray:
     """The different ids that columns of edges name, ascending."""
     cells = [table.column(name) for table, name in columns]

@@ -3,7 +3,7 @@
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -72,6 +72,14 @@ class Table(Fields):
                     require_memory(size, f"Reading {self.path}")
                     self._table = file.read()
         self.rows: int = self._table.num_rows
+
+    def prefer_integers(self, name: str) -> None:
+        """They are much faster than text. A column stays text if they would change a cell, as 007."""
+        if pa.types.is_binary((column := self.column(name)).type):
+            with suppress(pa.ArrowInvalid):
+                text = column.cast(pa.string())
+                if (numbers := text.cast(pa.int64())).cast(pa.string()).equals(text):
+                    self._table = self._table.set_column(self._places[name], name, numbers)
 
     def sample(self, wanted: list[str], rows: int) -> list[list[str]]:
         """Before `load`: the first cells of some columns, as text."""
