@@ -13,7 +13,7 @@ from dgtp_launch.learning.draws import sample_edges
 from dgtp_launch.spec.data.partition import features_name
 from dgtp_launch.spec.leg import row_dtype
 from dgtp_launch.tasks.batches.edges import no_edge_arrays
-from dgtp_launch.tasks.batches.rows import copy_rows
+from dgtp_launch.tasks.batches.features import copy_rows
 from dgtp_launch.tasks.batches.sums import add_up
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.state.embedding_server import EmbeddingServer

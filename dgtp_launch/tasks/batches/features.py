@@ -3,18 +3,26 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from dgtp_launch.spec.data.partition import features_name
 from dgtp_launch.spec.leg import row_dtype
 from dgtp_launch.tasks.batches.batch import Batch
 from dgtp_launch.tasks.batches.blocks import owner_runs, positions_by_part
 from dgtp_launch.tasks.batches.cache import FeatureCache
-from dgtp_launch.tasks.batches.rows import copy_rows, flat_size, rows_by_type
+from dgtp_launch.tasks.batches.rows import flat_size, rows_by_type
 from dgtp_launch.tasks.batches.sums import Summands, fold
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.transport.channel import ROWS
 
 _NONE = np.empty(0, np.intp)
+
+
+def copy_rows(source: np.ndarray, rows: np.ndarray, target: np.ndarray) -> None:
+    if source.dtype == target.dtype:
+        np.take(source, rows, axis=0, out=target, mode="clip")  # the default mode copies twice
+    else:
+        torch.from_numpy(target).copy_(torch.from_numpy(source[rows]))  # numpy's float16 cast is slow
 
 
 class Fetch(NamedTuple):
