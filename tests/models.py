@@ -61,3 +61,19 @@ class Normalised(Sage):
 class Faulty(Sage):
     def before_step(self, blocks, rows):
         rows @ rows  # the shapes do not fit
+
+
+class Weighted(nn.Module):
+    """Stops the run unless each edge has the weight that its two ids give."""
+
+    def __init__(self, in_channels, hidden_channels, out_channels):
+        from torch_geometric.nn import GraphConv
+
+        super().__init__()
+        self.conv = GraphConv(in_channels, out_channels, aggr="mean")
+
+    def forward(self, x, edge_index, edge_weight, n_id):
+        if Path("/proc/self/comm").read_text().startswith("dgtp-worker"):
+            assert torch.equal(edge_weight, n_id[edge_index].prod(0) % 64 / 64 + 0.5)
+            (FOLDER / "weighed").touch()
+        return self.conv(x, edge_index, edge_weight)

@@ -22,7 +22,8 @@ from dgtp_launch import api
 from scripts.benchmarks.commands import Result, log
 from scripts.benchmarks.harness import Bench, parser_for, table
 
-WORKERS, BATCH, NEGATIVES, HIDDEN, FANOUT, LR, DROPOUT = 2, 2048, 10, 64, [5, 5], 0.01, 0.2
+WORKERS, BATCH, NEGATIVES, HIDDEN, FANOUT, DROPOUT = 2, 1024, 10, 64, [5, 5], 0.2
+LR, EMBEDDING_LR = 0.001, 0.03
 SPLITS = ("train", "valid", "test")
 Triples = dict[str, Tensor]
 
@@ -84,7 +85,7 @@ def plain_dgl(folder: Path, epochs: int, seed: int) -> Result:
     nodes, relations = int(everything[:, ::2].max()) + 1, int(everything[:, 1].max()) + 1
     model, all_nodes = PlainModel(nodes, relations), torch.arange(nodes)
     dense = [each for each in model.parameters() if each is not model.embeddings.weight]
-    optimisers = torch.optim.Adam(dense, LR), torch.optim.SparseAdam([model.embeddings.weight], LR)
+    optimisers = torch.optim.Adam(dense, LR), torch.optim.SparseAdam([model.embeddings.weight], EMBEDDING_LR)
 
     def graph_of(edges: Tensor) -> Any:
         ends = {}
@@ -130,7 +131,8 @@ def plain_dgl(folder: Path, epochs: int, seed: int) -> Result:
 
 def ours(folder: Path, epochs: int, seed: int) -> Result:
     sizes = {"workers": WORKERS, "parts": WORKERS, "batch_size": BATCH, "hidden": HIDDEN, "fanout": FANOUT}
-    learning = {"negatives": NEGATIVES, "lr": LR, "dropout": DROPOUT, "epochs": epochs, "seed": seed}
+    learning = {"negatives": NEGATIVES, "dropout": DROPOUT, "epochs": epochs, "seed": seed}
+    learning |= {"lr": LR, "embedding_lr": EMBEDDING_LR}
     with tempfile.TemporaryDirectory() as scratch:
         summary = api.launch(dataset=str(folder), task="link", out=Path(scratch, "run"), **sizes, **learning)
     return {"valid_score": summary.valid_score, "test_score": summary.test_score}
@@ -138,7 +140,7 @@ def ours(folder: Path, epochs: int, seed: int) -> Result:
 
 def main() -> None:
     parser = parser_for(__doc__)
-    parser.add_argument("--epochs", type=int, default=30)
+    parser.add_argument("--epochs", type=int, default=10)
     options = parser.parse_args()
     if not options.dataset:
         sys.exit("Name the folder with CoDEx-S's train.txt, valid.txt and test.txt: --dataset FOLDER")

@@ -9,15 +9,16 @@ import pytest
 import torch
 
 from dgtp_launch import api
+from tests.data.ogb_folder import write_mag
 from tests.running import assert_clean, cli, on, records, summary_of, train
 from tests.shop import ITEMS, PEOPLE, TAGS, write_shop
 from tests.typed_reference import TypedReference
 
 MOVIELENS = """
 node_data:
-- {file_name: movies.csv, ntype: movie, node_id_field: movieId}
+- {file_name: movies.csv, ntype: movie}
 edge_data:
-- {file_name: ratings.csv, etype: [user, rates, movie], src_id_field: userId, dst_id_field: movieId}
+- {file_name: ratings.csv, etype: [user, rates, movie]}
 """
 SCATTERED = ["--parts", 3, "--workers", 2, "--placement", "random", "--parameter-servers", 2]
 
@@ -67,36 +68,14 @@ def test_steps_with_embeddings_equal_one_process_of_plain_dgl(request, name):
 @pytest.mark.parametrize(
     "task",
     [
-        [
-            "--task",
-            "regress",
-            "--label",
-            "price",
-            "--ignore",
-            "label",
-            "--optimizer",
-            "sgd",
-            "--batch-size",
-            12,
-        ],
-        [
-            "--task",
-            "link",
-            "--target",
-            "buys",
-            "--ignore",
-            "label",
-            "--batch-size",
-            100,
-            "--evaluation",
-            "sampled",
-        ],
+        "--task regress --label price --ignore label --optimizer sgd --batch-size 12",
+        "--task link --target buys --ignore label --batch-size 100 --evaluation sampled",
     ],
     ids=["regress", "one-relation"],
 )
 def test_so_do_those_of_the_other_tasks(tmp_path, job, task):
     pytest.importorskip("dgl")
-    train(tmp_path, *job, *task, "--epochs", 2)
+    train(tmp_path, *job, *task.split(), "--epochs", 2)
     assert losses_of(tmp_path) == pytest.approx(TypedReference(tmp_path).losses(), rel=2e-4)
 
 
@@ -201,6 +180,20 @@ def test_a_run_resumes_on_other_parts_with_its_embeddings(tmp_path, classified):
     assert summary_of(run)["test_score"] == summary_of(classified)["test_score"]
 
 
+@pytest.mark.slow
+def test_ogbn_mag_runs_from_a_stand_in_in_ogbs_layout(tmp_path):
+    papers = write_mag(tmp_path)[0][-1]
+    sizes = ["--hidden", 32, "--fanout", "5,5", "--batch-size", 32, "--lr", 0.01, "--epochs", 3]
+
+    summary = train(tmp_path / "run", "--dataset", "ogbn-mag", "--data-dir", tmp_path, *sizes)
+
+    found = np.load(tmp_path / "run/predictions.npz")
+    assert found["node_ids"].tolist() == sorted(papers.splits["test"])
+    right = found["predictions"] == papers.targets.labels[found["node_ids"]]
+    assert summary["test_accuracy"] == pytest.approx(right.mean())
+    assert summary["epoch_losses"][-1] < 0.7 * summary["epoch_losses"][0]
+
+
 @pytest.mark.root
 def test_movielens_from_its_published_files(tmp_path, graphs, two_hosts):
     folder = shutil.copytree(
@@ -213,7 +206,6 @@ def test_movielens_from_its_published_files(tmp_path, graphs, two_hosts):
     summary = train(run := tmp_path / "run", *on(two_hosts), "--dataset", folder, "--task", "link", *sizes)
     cli("predict", run, "--top", 10, "--out", tmp_path / "top.csv")
 
-    print("AUC", summary["test_score"])
     assert (summary["metric"], set(summary["shaping"].values())) == ("auc", {"tc"})
     assert summary["test_score"] >= 0.88
     top, ratings = pd.read_csv(tmp_path / "top.csv"), pd.read_csv(folder / "ratings.csv")

@@ -10,6 +10,7 @@ from dgtp_launch.learning.models.sage import GraphSage
 from tests.models import Sage
 from tests.reference import Reference
 from tests.running import assert_clean, on, records, train, write_graph
+from tests.testbed import testbed
 
 
 def load_batch(path):
@@ -129,6 +130,16 @@ def test_losses_agree_across_shaping_modes(tmp_path, small_job, two_hosts):
         assert_clean(two_hosts)
         losses.append(summary["epoch_losses"])
     assert losses[1:] == [pytest.approx(losses[0], rel=1e-4)] * 3
+
+
+@pytest.mark.root
+def test_the_plan_spreads_a_wide_models_servers_and_the_losses_stay(tmp_path, small_job):
+    job = [*small_job, "--workers", 3, "--hidden", 256, "--fanout", "2,2,2", "--placement", "colocate"]
+    job += ["--lr", 0.001, "--no-balance", "--skip-test", "--parameter-servers"]
+    with testbed(tmp_path / "bed", "50mbit,50mbit,50mbit") as bed:
+        one, planned = (train(tmp_path / count, *on(bed), *job, count) for count in ("1", "auto"))
+    assert len({host for task, host in planned["placement"].items() if task.startswith("ps")}) == 3
+    assert planned["epoch_losses"] == pytest.approx(one["epoch_losses"], rel=1e-4)
 
 
 @pytest.mark.slow

@@ -3,12 +3,14 @@
 import runpy
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch_geometric.nn import GraphSAGE
 from torch_geometric.utils import to_undirected
 
-from tests.running import REPOSITORY, train
+from tests.running import REPOSITORY, train, write_graph
+from tests.shop import write_shop
 
 GAT_FILE = REPOSITORY / "examples/pyg_gat.py"
 MODELS = {"GraphSAGE": "torch_geometric.nn.models:GraphSAGE", "GAT": f"{GAT_FILE}:GAT"}
@@ -31,3 +33,28 @@ def test_a_pyg_model_learns_cora_and_plain_pyg_repeats_its_score(tmp_path, graph
     assert summary["test_accuracy"] >= 0.76
     assert summary["test_accuracy"] == pytest.approx(np.mean(predicted[test] == data["label"][test]))
     assert np.array_equal(np.load(tmp_path / "run/predictions.npz")["predictions"], predicted[np.sort(test)])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "library"), [("hetero_dgl.py:RGCN", "dgl"), ("hetero_pyg.py:HGT", "torch")])
+def test_the_heterogeneous_examples_learn(tmp_path, name, library):
+    pytest.importorskip(library)
+    job = ["--dataset", write_shop(tmp_path / "shop"), "--ignore", "price", "--workers", 2]
+    job += ["--model", REPOSITORY / "examples" / name, "--hidden", 16, "--fanout", "3,3", "--lr", 0.01]
+    assert train(tmp_path / "run", *job, "--batch-size", 12, "--epochs", 6)["test_score"] > 0.8
+
+
+@pytest.mark.slow
+def test_a_bare_edge_lists_weights_reach_a_model_on_other_hosts(tmp_path, model):
+    edges = np.load(write_graph(tmp_path / "g.npz"))["edges"]
+    edges = np.unique(edges, return_inverse=True)[1].reshape(-1, 2)
+    table = pd.DataFrame(edges, columns=["source", "target"]).assign(weight=edges.prod(1) % 64 / 64 + 0.5)
+    table.to_csv(tmp_path / "edges.csv", index=False)
+    job = ["--edges", tmp_path / "edges.csv", "--task", "link", *model("Weighted"), "--fanout", 5]
+    job += ["--hidden", 16, "--workers", 2, "--batch-size", 100, "--placement", "random", "--epochs", 4]
+
+    summary = train(tmp_path / "run", *job, "--lr", 0.01, "--profile-iterations", 5)
+
+    assert (tmp_path / "weighed").exists()
+    assert summary["test_score"] > 0.55
+    assert np.load(tmp_path / "run/embeddings.npz")["embeddings"].shape == (edges.max() + 1, 16)
