@@ -71,9 +71,10 @@ def test_a_larger_share_reaches_into_the_next_part_and_grows_less_than_linearly(
     hosts = make_hosts(1, 1)
     profile = make_profile(JobShape(2, 2, 1, 1), hosts, locality=1, spread=0, features=1e6, neighbours=25e3)
     load = ProfiledJob.of(profile, hosts, BALANCE, None).workload.with_batch_shares(np.array([0.75, 0.25]))
-    expected = [[1.5**0.5 * 2 / 3, 1.5**0.5 / 3], [0, 0.5**0.5]]
+    work = 0.5**0.5  # half of the draws are distinct
+    expected = [[(1.5**work * 2 / 3) ** work, 1.5**0.5 / 3], [0, 0.5**0.5]]
     assert load.feature_bytes.mean(axis=-1) == pytest.approx(1e6 * np.array(expected))
-    assert load.worker_seconds.mean(axis=-1) == pytest.approx(0.3 * np.array([1.5, 0.5]) ** 0.5**0.5)
+    assert load.worker_seconds.mean(axis=-1) == pytest.approx(0.3 * np.array([1.5, 0.5]) ** work)
 
 
 @pytest.mark.parametrize("profiled_servers", [1, 3])
