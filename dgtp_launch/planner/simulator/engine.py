@@ -20,7 +20,7 @@ from dgtp_launch.planner.simulator.rates import RESOURCE, Resources, count_membe
 from dgtp_launch.planner.simulator.timeline import Timeline, begin, finish, new_timeline, start_next
 
 # The class of each kind of flow, where it is not class 0.
-_CLASSES: dict[str, dict[str, int]] = {
+_CLASSES: dict[Sharing, dict[str, int]] = {
     Sharing.BULK_OES: {"requests": 1, "neighbours": 1},
     Sharing.PRIORITY: {kind: 1 for kind in KINDS if kind not in ("features", "batch")},
 }
