@@ -140,7 +140,7 @@ def ours(folder: Path, epochs: int, seed: int) -> Result:
 
 def main() -> None:
     parser = parser_for(__doc__)
-    parser.add_argument("--epochs", type=int, default=10)
+    parser.add_argument("--epochs", type=int, default=30, help="after 10, both are still rising")
     options = parser.parse_args()
     if not options.dataset:
         sys.exit("Name the folder with CoDEx-S's train.txt, valid.txt and test.txt: --dataset FOLDER")
