@@ -21,6 +21,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
 
 from harness import log, table
 
+from tests.running import records
 from tests.testbed import Testbed, testbed
 
 JOB = "--placement colocate --fanout 5,5 --hidden 32 --batch-size 40 --cache off --skip-test"
@@ -32,6 +33,16 @@ def census(bed: Testbed) -> tuple[int, int]:
     processes = bed.processes(len(bed.addresses) - 1)
     sockets = bed.run(len(bed.addresses) - 1, "ss", "-Htn", "state", "established")
     return len(sockets.splitlines()), sum(process.num_threads() for process in processes)
+
+
+def seconds_with_validation(out: Path) -> float:
+    """Per iteration, over whole epochs but the first and the last.
+
+    The summary's figure flatters short epochs: much of each is sampled during the validation before it.
+    """
+    epochs = records(out, "epoch")
+    iterations = len(records(out, "iteration")) / len(epochs) * (len(epochs) - 2)
+    return (epochs[-2]["seconds"] - epochs[0]["seconds"]) / iterations
 
 
 def run(hosts: int, python: str, shaping: str, options: argparse.Namespace) -> list[float]:
@@ -63,7 +74,7 @@ def run(hosts: int, python: str, shaping: str, options: argparse.Namespace) -> l
         summary = json.loads(Path(scratch, "run", "summary.json").read_text())
         assert set(summary["shaping"].values()) == {shaping}
         cpu_seconds = sum(host["cpu_seconds_per_iteration"] for host in summary["hosts"])
-        result = [summary["seconds_per_iteration"], cpu_seconds, time.monotonic() - started]
+        result = [seconds_with_validation(Path(scratch, "run")), cpu_seconds, time.monotonic() - started]
     result += map(max, zip(*counts, strict=True))
     log(f"{hosts} hosts, {python}, {shaping}: {result}")
     return result
@@ -81,7 +92,7 @@ def main() -> None:
     parser.add_argument("--hosts", type=int, default=16, help="for the comparison; 0 skips it")
     parser.add_argument("--most-hosts", type=int, default=32, help="for tc and pacing; 0 skips them")
     parser.add_argument("--repeats", type=int, default=3, help="of the comparison")
-    parser.add_argument("--epochs", type=int, default=4)
+    parser.add_argument("--epochs", type=int, default=5, help="3 or more")
     parser.add_argument("--link", default="1gbit")
     options = parser.parse_args()
     pythons = {"released": str(options.released.absolute())} if options.released else {}
