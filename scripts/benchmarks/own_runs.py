@@ -81,9 +81,11 @@ def cora(bench: Bench) -> None:
     """Epochs of three iterations, so that checkpoints and validation weigh."""
     job = ["--dataset", bench.options.dataset or public_graph("cora"), "--workers", 3, "--batch-size", 16]
     job += ["--cache", "off", "--train-nodes", "random", "--shaping", "tc-strict"]
-    title, length = "Cora on links of 240, 60, 120 Mbit/s", ["--epochs", 16, "--profile-iterations", 18]
-    with hosts_with("240mbit,60mbit,120mbit") as bed:
-        show_predictions(title, compare(bench, title, bed, job, {"Cora": length}))
+    length = ["--epochs", 16, "--profile-iterations", 18]
+    for name, cores in {"0.45 cores each": EQUAL_CORES[:3], "Shared cores": ()}.items():
+        title = f"{name}; 240, 60, 120 Mbit/s"
+        with hosts_with("240mbit,60mbit,120mbit", cores=cores) as bed:
+            show_predictions(title, compare(bench, title, bed, job, {"Cora": length}))
 
 
 def delay(bench: Bench) -> None:

@@ -28,6 +28,7 @@ def test_no_placement_runs_faster_than_its_own_bound_or_the_jobs(stores, workers
     profile = make_profile(shape, hosts, store_hosts=rng.integers(2, size=stores), spread=0.5)
     profile.epoch = EpochCosts(iterations=5, checkpoint_bytes=rng.choice([0, 10**8]))
     profile.byte_cpu_seconds, profile.message_cpu_seconds = rng.choice([0, 1]) * np.array([2e-9, 1e-3])
+    profile.compression_cpu_seconds = 5 * profile.byte_cpu_seconds
     job = ProfiledJob.of(profile, hosts, PlanOptions(), rng.random((2, workers, stores)))
     model = job.model(400, seed)
     simulator, evaluator, bound = Simulator(model), Evaluator(model), lower_bound(model)

@@ -66,6 +66,21 @@ def test_a_placement_pays_for_the_traffic_that_it_adds_and_saves_what_it_drops()
         assert seconds == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.parametrize(("task", "extra"), [("sampler-0", 2 * 2 * 0.1), ("ps-0", 0)])
+def test_compression_is_paid_for_feature_rows_alone(task, extra):
+    shape = JobShape(1, 1, 1, 1)
+    hosts = make_hosts(1e6, 1e6, cpus=1, machine="m", machine_cpus=1)
+    costs = {"features": 1e6, "gradients": 1e6, "store": 1, "sampler": 1, "worker": 1, "ps": 1}
+    profile = profiled(shape, hosts, {"compression_cpu_seconds": 1e-7}, **costs)
+    for flow in profile.flows:
+        flow.volumes = [2e6] * len(flow.volumes) if flow.kind == "batch" else flow.volumes
+    together, apart = profile.placement, profile.placement | {task: 1}
+    for taken_on, expected in ((together, [4, 4 + extra]), (apart, [4 - extra, 4])):
+        profile.placement = taken_on
+        seconds = [predict(profile, hosts, each, OPTIONS).seconds_per_iteration for each in (together, apart)]
+        assert seconds == pytest.approx(expected, rel=0.02)
+
+
 def test_only_rows_that_were_fetched_had_a_cost():
     shape, hosts = JobShape(2, 1, 1, 1), make_hosts(1e6, 1e6, cpus=1)
     profile = profiled(shape, hosts, {"byte_cpu_seconds": 1e-7}, features=4e6, sampler=1, locality=0)

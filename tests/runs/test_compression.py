@@ -26,4 +26,7 @@ def test_fewer_bytes_cross_as_planned_and_the_losses_are_the_same(tmp_path, data
         for key in ("bytes_per_iteration", "planned_bytes_per_iteration"):
             share = row_bytes(packed, kind, key) / row_bytes(plain, kind, key)
             assert share == pytest.approx(packed["compressed_share"], abs=0.03)
-    assert len({json.loads((tmp_path / run / "profile.json").read_text())["job"] for run in "ab"}) == 2
+    of_plain, of_packed = (json.loads((tmp_path / run / "profile.json").read_text()) for run in "ab")
+    assert of_plain["job"] != of_packed["job"]
+    assert of_plain["compression_cpu_seconds"] == 0
+    assert of_packed["compression_cpu_seconds"] * packed["compressed_share"] == pytest.approx(1e-9)

@@ -10,7 +10,7 @@ from dgtp_launch.planner.inputs.runtime_graph import runtime_graph
 from dgtp_launch.planner.inputs.speeds import on_gpu, profiled_twins, speeds_on, task_speeds
 from dgtp_launch.planner.inputs.workload import Workload, own_seconds, profiled_workload
 from dgtp_launch.planner.simulator.graph import Checkpoints
-from dgtp_launch.planner.simulator.model import Model, Sharing
+from dgtp_launch.planner.simulator.model import Model, Sharing, TrafficCosts
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.planning.plan import PlanOptions
 from dgtp_launch.spec.planning.profile import EpochCosts, Profile
@@ -56,8 +56,7 @@ class ProfiledJob:
     pooled: np.ndarray
     remaining: np.ndarray
     epoch: EpochCosts | None
-    message_cpu_seconds: float
-    byte_cpu_seconds: float
+    traffic_costs: TrafficCosts
     resting: Collection[str] = ()
     batch_shares: Sequence[float] = ()
     server_shares: Sequence[float] = ()
@@ -86,8 +85,7 @@ class ProfiledJob:
             ~on_gpu(profile),
             shares.reshape(len(hosts), -1),
             profile.epoch,
-            profile.message_cpu_seconds,
-            profile.byte_cpu_seconds,
+            TrafficCosts.of(profile),
         )
 
     @classmethod
@@ -141,8 +139,7 @@ class ProfiledJob:
             self.speeds,
             self.pooled,
             self.remaining,
-            self.message_cpu_seconds,
-            self.byte_cpu_seconds,
+            self.traffic_costs,
             validation_batches,
         )
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from dgtp_launch.planner.capacity import task_indices, to_array
 from dgtp_launch.planner.inputs.speeds import on_gpu
+from dgtp_launch.planner.simulator.model import TrafficCosts
 from dgtp_launch.spec.planning.profile import Profile
 from dgtp_launch.spec.shape import Task
 
@@ -99,7 +100,7 @@ def own_seconds(profile: Profile) -> np.ndarray:
     names = [task.name for task in profile.shape.tasks()]
     seconds = np.array([profile.tasks[name].seconds[profile.steady] for name in names], dtype=float)
     fetched = {(f.destination, f.source): f.fetched_share for f in profile.flows if f.kind == "features"}
-    paid = dict.fromkeys(names, 0.0)
+    paid, costs = dict.fromkeys(names, 0.0), TrafficCosts.of(profile)
     for flow in profile.flows:
         if profile.placement[flow.source] == profile.placement[flow.destination]:
             continue
@@ -112,7 +113,7 @@ def own_seconds(profile: Profile) -> np.ndarray:
         else:
             sent = [(volumes * flow.fetched_share, profile.hops if flow.kind == "neighbours" else 1)]
         for sizes, messages in sent:
-            cost = sizes * profile.byte_cpu_seconds + (sizes > 0) * messages * profile.message_cpu_seconds
+            cost = sizes * costs.byte_seconds_of(flow.kind) + (sizes > 0) * messages * costs.message_seconds
             paid[flow.source] += float(cost.mean())
             paid[flow.destination] += float(cost.mean())
     means = seconds.mean(axis=1)

@@ -95,7 +95,7 @@ class Simulator:
         self._ends = graph.sources[self._flows], graph.destinations[self._flows]
         classes = np.array([_CLASSES.get(model.sharing, {}).get(kind, 0) for kind in KINDS])
         self._first_channel = tasks + hosts + hosts * hosts * classes[graph.kinds[self._flows]]
-        self._traffic = mean_traffic(model) if model.message_cpu_seconds or model.byte_cpu_seconds else None
+        self._traffic = mean_traffic(model) if any(model.traffic_costs) else None
         self._task_work = np.bincount(
             graph.sources[self._work], graph.amounts.mean(axis=0)[self._work], tasks
         )

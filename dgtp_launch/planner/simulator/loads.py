@@ -13,9 +13,16 @@ from dgtp_launch.planner.jit import compiled, inner
 from dgtp_launch.planner.simulator.graph import CHECKPOINT, DELAY, KINDS, NOT_CACHED, WORK
 from dgtp_launch.planner.simulator.model import HOST_CORES, IN, MACHINE_CORES, OUT, Model
 
-# Mean bytes and messages per iteration from one task to another.
+# Means per iteration from one task to another. The seconds are what each end's CPU pays, if they are apart.
 TRAFFIC = np.dtype(
-    [("source", "i4"), ("destination", "i4"), ("cache_slot", "i4"), ("bytes", "f8"), ("messages", "f8")],
+    [
+        ("source", "i4"),
+        ("destination", "i4"),
+        ("cache_slot", "i4"),
+        ("bytes", "f8"),
+        ("byte_seconds", "f8"),
+        ("message_seconds", "f8"),
+    ],
     align=True,
 )
 
@@ -41,8 +48,6 @@ class Loads(NamedTuple):
     """[task]"""
     launcher: int
     latencies: np.ndarray
-    message_cpu_seconds: float
-    byte_cpu_seconds: float
     stores: int
     needs: np.ndarray
     offered: np.ndarray
@@ -63,8 +68,10 @@ def mean_traffic(model: Model) -> np.ndarray:
     traffic = np.zeros(len(first), TRAFFIC)
     traffic["source"], traffic["destination"] = graph.sources[flows][first], graph.destinations[flows][first]
     traffic["cache_slot"] = graph.cache_slots[flows][first]
-    traffic["bytes"] = np.bincount(group, graph.amounts.mean(axis=0)[flows])
-    traffic["messages"] = np.bincount(group, (graph.amounts > 0).mean(axis=0)[flows])
+    sizes, messages = graph.amounts.mean(axis=0)[flows], (graph.amounts > 0).mean(axis=0)[flows]
+    prices = np.array([model.traffic_costs.byte_seconds_of(kind) for kind in KINDS])[graph.kinds[flows]]
+    traffic["bytes"], traffic["byte_seconds"] = np.bincount(group, sizes), np.bincount(group, sizes * prices)
+    traffic["message_seconds"] = np.bincount(group, messages) * model.traffic_costs.message_seconds
     return traffic
 
 
@@ -73,8 +80,7 @@ def transport_seconds(model: Model, traffic: np.ndarray, host_of: np.ndarray) ->
     sources, destinations, slots = traffic["source"], traffic["destination"], traffic["cache_slot"]
     remaining = model.remaining[host_of[np.maximum(sources, destinations)], slots]
     sent = np.where(slots == NOT_CACHED, 1, remaining) * (host_of[sources] != host_of[destinations])
-    seconds = sent * traffic["bytes"] * model.byte_cpu_seconds
-    seconds += (sent > 0) * traffic["messages"] * model.message_cpu_seconds
+    seconds = sent * traffic["byte_seconds"] + (sent > 0) * traffic["message_seconds"]
     paid = sum(np.bincount(end, seconds, len(host_of)) for end in (sources, destinations))
     return paid * model.pooled
 
@@ -110,8 +116,6 @@ def new_loads(model: Model) -> Loads:
         np.bincount(graph.sources[checkpoints], means[checkpoints], tasks).astype(float),
         model.launcher(),
         model.latencies() * has_latency,
-        float(model.message_cpu_seconds),
-        float(model.byte_cpu_seconds),
         shape.stores,
         capacity.needs,
         capacity.offered,
@@ -148,15 +152,13 @@ def move(loads: Loads, task: int, host: int) -> None:
             entry = loads.traffic[index]
             sender, receiver = host_of[entry.source], host_of[entry.destination]
             if sender != receiver:
-                size = sign * entry.bytes
+                sent = sign
                 if entry.cache_slot != NOT_CACHED:
-                    size *= loads.remaining[host_of[max(entry.source, entry.destination)], entry.cache_slot]
-                demand[OUT, sender] += size
-                demand[IN, receiver] += size
-                if size != 0 and loads.message_cpu_seconds + loads.byte_cpu_seconds > 0:
-                    seconds = (
-                        size * loads.byte_cpu_seconds + sign * entry.messages * loads.message_cpu_seconds
-                    )
+                    sent *= loads.remaining[host_of[max(entry.source, entry.destination)], entry.cache_slot]
+                demand[OUT, sender] += sent * entry.bytes
+                demand[IN, receiver] += sent * entry.bytes
+                if sent != 0 and entry.byte_seconds + entry.message_seconds > 0:
+                    seconds = sent * entry.byte_seconds + sign * entry.message_seconds
                     _charge(loads, entry.source, seconds)
                     _charge(loads, entry.destination, seconds)
         _charge(loads, task, sign * loads.seconds[task, here])

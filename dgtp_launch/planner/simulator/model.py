@@ -1,12 +1,15 @@
 """Everything but the placement that decides how long an iteration takes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
 from dgtp_launch.planner.capacity import Capacity
 from dgtp_launch.planner.simulator.graph import FlowGraph
+from dgtp_launch.spec.planning.profile import Profile
 from dgtp_launch.spec.planning.resources import HostResources
 
 
@@ -23,6 +26,32 @@ class Sharing(IntEnum):
     """Max-min fair, but features and batches get only what the rest leaves."""
 
 
+class TrafficCosts(NamedTuple):
+    """The CPU time that each end pays for a message between hosts, and for each of its bytes."""
+
+    message_seconds: float
+    byte_seconds: float
+    compression_seconds: Mapping[str, float]
+    """What a byte costs more, by the kind of flow."""
+
+    @classmethod
+    def of(cls, profile: Profile) -> "TrafficCosts":
+        rows, batches = (
+            sum(sum(flow.volumes) for flow in profile.flows if flow.kind == kind)
+            for kind in ("features", "batch")
+        )
+        shares = {"features": 1, "batch": min(rows / max(batches, 1), 1)}  # the rest of a batch is its edges
+        seconds = profile.compression_cpu_seconds
+        compression = {kind: share * seconds for kind, share in shares.items()} if seconds else {}
+        return cls(profile.message_cpu_seconds, profile.byte_cpu_seconds, compression)
+
+    def byte_seconds_of(self, kind: str) -> float:
+        return self.byte_seconds + self.compression_seconds.get(kind, 0)
+
+
+FREE_TRAFFIC = TrafficCosts(0, 0, {})
+
+
 @dataclass(frozen=True)
 class Model:
     graph: FlowGraph
@@ -35,9 +64,7 @@ class Model:
     """[task]: whether it competes for its host's cores. If not, it has a core or a GPU of its own."""
     remaining: np.ndarray
     """[host, cache slot]: the share of a cacheable transfer that a sampler on that host still needs."""
-    message_cpu_seconds: float = 0.0
-    byte_cpu_seconds: float = 0.0
-    """What each end pays for a message between hosts, and for each of its bytes."""
+    traffic_costs: TrafficCosts = FREE_TRAFFIC
     validation_batches: float = 0.0
     """Validation's work per training iteration, in training batches."""
 

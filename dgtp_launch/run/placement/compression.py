@@ -27,6 +27,11 @@ def compressed_share(setup: Setup) -> float | None:
     return share if (1 - share) / slowest > _CPU_SECONDS_PER_BYTE else None
 
 
+def cpu_seconds_per_sent_byte(share: float | None) -> float:
+    """At each end. The work follows the rows' own size, so a byte that is left of sparse rows is dear."""
+    return _CPU_SECONDS_PER_BYTE / 2 / share if share else 0.0
+
+
 def _some_rows(setup: Setup, name: str) -> np.ndarray:
     rows = setup.data.array(name)
     with np.errstate(over="ignore"):  # features too large for float16 are reported through the loss

@@ -7,6 +7,7 @@ import numpy as np
 
 from dgtp_launch.run.legs.recording import Recording
 from dgtp_launch.run.legs.trainer import Stretch
+from dgtp_launch.run.placement.compression import cpu_seconds_per_sent_byte
 from dgtp_launch.run.placement.demands import demands_of
 from dgtp_launch.run.setup import Setup
 from dgtp_launch.spec.planning.profile import EpochCosts, FlowProfile, Profile, TaskProfile
@@ -14,7 +15,7 @@ from dgtp_launch.spec.planning.resources import Demand
 from dgtp_launch.spec.shape import PREFETCH_BATCHES, ROLES, FlowKind, Task
 
 # What crossing the network costs each end, beyond passing through shared memory.
-_MESSAGE_CPU_SECONDS, _BYTE_CPU_SECONDS, _COMPRESSED_BYTE_CPU_SECONDS = 100e-6, 0.5e-9, 1.5e-9
+_MESSAGE_CPU_SECONDS, _BYTE_CPU_SECONDS = 100e-6, 0.5e-9
 
 
 def describes(profile: Profile, setup: Setup) -> bool:
@@ -102,9 +103,8 @@ def build_profile(setup: Setup, stretch: Stretch) -> Profile | None:
         warm_up_iterations=warm_up,
         epoch=_epoch_costs(setup, recording),
         message_cpu_seconds=_MESSAGE_CPU_SECONDS,
-        byte_cpu_seconds=_BYTE_CPU_SECONDS
-        if recording.leg.compressed_share is None
-        else _COMPRESSED_BYTE_CPU_SECONDS,
+        byte_cpu_seconds=_BYTE_CPU_SECONDS,
+        compression_cpu_seconds=cpu_seconds_per_sent_byte(recording.leg.compressed_share),
     )
 
 

@@ -64,6 +64,8 @@ class Profile(Stored):
     message_cpu_seconds: float = 0.0
     byte_cpu_seconds: float = 0.0
     """What a message, and each of its bytes, costs each end when the two are on different hosts."""
+    compression_cpu_seconds: float = 0.0
+    """What each end pays more for a byte that compression has left of feature rows."""
 
     @property
     def steady(self) -> slice:
