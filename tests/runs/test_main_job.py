@@ -51,28 +51,9 @@ def test_the_papers_shape_runs_and_each_flow_has_its_own_class(tmp_path, four_ho
     hosts = tmp_path / "hosts.txt"
     hosts.write_text(four_hosts.hosts_file.read_text().replace("\n", " cpus=8 mem=48GB slots=2\n"))
     graph = write_graph(tmp_path / "wide.npz", nodes=4000, train=2000, width=400)
-    job = [
-        "--config",
-        REPOSITORY / "configs/job.yaml",
-        "--dataset",
-        graph,
-        "--batch-size",
-        20,
-        "--hidden",
-        32,
-    ]
-    job += [
-        "--target-accuracy",
-        1,
-        "--lr",
-        "1e-5",
-        "--epochs",
-        2,
-        "--profile-iterations",
-        10,
-        "--cache",
-        "off",
-    ]
+    job = ["--config", REPOSITORY / "configs/job.yaml", "--dataset", graph, "--batch-size", 20]
+    job += ["--hidden", 32, "--target-accuracy", 1, "--lr", "1e-5", "--epochs", 2, "--profile-iterations", 10]
+    job += ["--cache", "off", "--no-balance"]  # uneven shares would be planned from estimated volumes
 
     summary = train(tmp_path / "run", *on(four_hosts), "--hosts", hosts, *job)
 
