@@ -8,7 +8,7 @@ import numpy as np
 from dgtp_launch.planner.capacity import Capacity, task_indices
 from dgtp_launch.planner.inputs.runtime_graph import runtime_graph
 from dgtp_launch.planner.inputs.speeds import on_gpu, profiled_twins, speeds_on, task_speeds
-from dgtp_launch.planner.inputs.workload import Workload, own_seconds, profiled_workload
+from dgtp_launch.planner.inputs.workload import Workload, own_seconds, profiled_workload, traffic_costs
 from dgtp_launch.planner.simulator.graph import Checkpoints
 from dgtp_launch.planner.simulator.model import Model, Sharing, TrafficCosts
 from dgtp_launch.spec.errors import InputError
@@ -70,7 +70,8 @@ class ProfiledJob:
         remaining: np.ndarray | None,
         store_hosts: Sequence[int] | None = None,
     ) -> "ProfiledJob":
-        shape, seconds = profile.shape, own_seconds(profile)
+        shape, costs = profile.shape, traffic_costs(profile)
+        seconds = own_seconds(profile, costs)
         speeds = task_speeds(profile, seconds.sum(axis=1))
         shares = np.ones((len(hosts), shape.workers, shape.stores)) * (1 if remaining is None else remaining)
         return cls(
@@ -85,7 +86,7 @@ class ProfiledJob:
             ~on_gpu(profile),
             shares.reshape(len(hosts), -1),
             profile.epoch,
-            TrafficCosts.of(profile),
+            costs,
         )
 
     @classmethod

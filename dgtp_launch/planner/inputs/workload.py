@@ -95,12 +95,23 @@ class Workload:
         return replace(self, **divided)
 
 
-def own_seconds(profile: Profile) -> np.ndarray:
+def traffic_costs(profile: Profile) -> TrafficCosts:
+    rows, batches = (
+        sum(sum(flow.volumes) for flow in profile.flows if flow.kind == kind)
+        for kind in ("features", "batch")
+    )
+    shares = {"features": 1, "batch": min(rows / max(batches, 1), 1)}  # the rest of a batch is its edges
+    seconds = profile.compression_cpu_seconds
+    compression = {kind: share * seconds for kind, share in shares.items()} if seconds else {}
+    return TrafficCosts(profile.message_cpu_seconds, profile.byte_cpu_seconds, compression)
+
+
+def own_seconds(profile: Profile, costs: TrafficCosts) -> np.ndarray:
     """[task, steady iteration]: the profiled times, less what messages between hosts cost then."""
     names = [task.name for task in profile.shape.tasks()]
     seconds = np.array([profile.tasks[name].seconds[profile.steady] for name in names], dtype=float)
     fetched = {(f.destination, f.source): f.fetched_share for f in profile.flows if f.kind == "features"}
-    paid, costs = dict.fromkeys(names, 0.0), TrafficCosts.of(profile)
+    paid = dict.fromkeys(names, 0.0)
     for flow in profile.flows:
         if profile.placement[flow.source] == profile.placement[flow.destination]:
             continue

@@ -9,7 +9,6 @@ import numpy as np
 
 from dgtp_launch.planner.capacity import Capacity
 from dgtp_launch.planner.simulator.graph import FlowGraph
-from dgtp_launch.spec.planning.profile import Profile
 from dgtp_launch.spec.planning.resources import HostResources
 
 
@@ -33,17 +32,6 @@ class TrafficCosts(NamedTuple):
     byte_seconds: float
     compression_seconds: Mapping[str, float]
     """What a byte costs more, by the kind of flow."""
-
-    @classmethod
-    def of(cls, profile: Profile) -> "TrafficCosts":
-        rows, batches = (
-            sum(sum(flow.volumes) for flow in profile.flows if flow.kind == kind)
-            for kind in ("features", "batch")
-        )
-        shares = {"features": 1, "batch": min(rows / max(batches, 1), 1)}  # the rest of a batch is its edges
-        seconds = profile.compression_cpu_seconds
-        compression = {kind: share * seconds for kind, share in shares.items()} if seconds else {}
-        return cls(profile.message_cpu_seconds, profile.byte_cpu_seconds, compression)
 
     def byte_seconds_of(self, kind: str) -> float:
         return self.byte_seconds + self.compression_seconds.get(kind, 0)
