@@ -19,8 +19,7 @@ import psutil
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
 
-from harness import log, table
-
+from scripts.benchmarks.harness import log, table
 from tests.running import records
 from tests.testbed import Testbed, testbed
 

@@ -13,10 +13,9 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
 
-from harness import table
-
 from dgtp_launch.tasks.transport.channel import ROWS, Channel
 from dgtp_launch.tasks.transport.compression import CompressedChannel
+from scripts.benchmarks.harness import table
 from tests.tasks.transport.linked import in_background, linked
 
 WIDTH = 100
