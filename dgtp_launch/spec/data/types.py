@@ -35,6 +35,8 @@ class Relation(BaseModel, frozen=True):
     """Whether it was made as another's reverse, and is not in the user's data."""
     fields: list[EdgeField] = []
     """In the order of their columns, from the first. Any columns after them are zero."""
+    echoes: list[tuple[int, bool]] = []
+    """The relations that are mostly this one's copy, or with True its reverse, besides `reverse`."""
 
     @property
     def data_width(self) -> int:
@@ -68,6 +70,13 @@ class GraphTypes(BaseModel, frozen=True):
     def edge_width(self) -> int:
         """Of the edges' data: the widest relation's."""
         return max((each.data_width for each in self.relations), default=0)
+
+    def giveaways(self, relation: int) -> list[tuple[int, bool]]:
+        """Where else a link of `relation` shows: each a relation, with True if its ends are swapped there."""
+        found = self.relations[relation]
+        # A relation without a name is its graph's only one, and a link there is hidden both ways.
+        reverse = found.reverse if found.name else relation
+        return ([] if reverse is None else [(reverse, True)]) + found.echoes
 
     def triple(self, relation: int) -> tuple[str, str, str]:
         """As DGL and PyG name it."""
