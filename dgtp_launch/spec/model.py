@@ -74,6 +74,11 @@ class ModelSpec(BaseModel, frozen=True):
         return sum(each.nodes for each in self.types.node_types)
 
     @property
+    def by_type(self) -> bool:
+        """Whether the model is told the types of nodes and edges, which takes several of either."""
+        return len(self.types.node_types) > 1 or len(self.types.relations) > 1
+
+    @property
     def in_widths(self) -> list[int]:
         """Of each node type's input rows."""
         return [a + b for a, b in zip(self.types.feature_widths, self.learned_widths, strict=True)]

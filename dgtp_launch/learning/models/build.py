@@ -42,7 +42,7 @@ def try_model(spec: ModelSpec) -> ModelTraits:
 
 def _built_in(spec: ModelSpec) -> BuiltInModel | RelationalModel:
     name = spec.built_in or "sage"
-    if spec.types.is_heterogeneous:
+    if spec.by_type:
         return _relational(spec, name)
     stack = getattr(importlib.import_module(f"{__package__}.{name}"), BUILT_IN_MODELS[name])
     sizes = (spec.in_width, spec.hidden, spec.out_width, spec.layers, spec.dropout)

@@ -126,9 +126,9 @@ class LinkPrediction(Objective):
     @property
     def _is_undirected(self) -> bool:
         types = self.partition.types
-        if not types.is_heterogeneous:
-            return self.data.symmetric
-        return [types.relations[types.target_relations[0]].reverse] == types.target_relations
+        first = types.relations[types.target_relations[0]]
+        # A relation without a name is its graph's only one, and records no reverse.
+        return [first.reverse] == types.target_relations if first.name else self.data.symmetric
 
     def _others_like(self, nodes: np.ndarray, counters: np.ndarray, key: int) -> np.ndarray:
         """For each node, a uniform one of its type."""

@@ -120,7 +120,8 @@ class Rankings:
         if len(types.relations) > 1:
             chosen = self._context.array(f"part{part}/relations") == relation
             sources, destinations = sources[chosen], destinations[chosen]
-        if side or (self._partition.symmetric and not types.is_heterogeneous):
+        # A named relation's edges may be mirrored in another relation, and not in itself.
+        if side or (self._partition.symmetric and not types.relations[relation].name):
             return np.stack([destinations, sources])
 
         def leaving(other: int) -> np.ndarray:

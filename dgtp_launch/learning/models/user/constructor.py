@@ -140,7 +140,7 @@ class Construction:
             self._unnamed, takes_width = sizes[len(leading) :], True
         else:
             told = _size_parameters(named, about_graph)
-            if spec.types.is_heterogeneous and 0 in told and told[0].default in (-1, (-1, -1)):
+            if spec.by_type and 0 in told and told[0].default in (-1, (-1, -1)):
                 del told[0]  # lazy, so each type keeps its width
             values = {parameter.name: sizes[size] for size, parameter in told.items()}
             takes_width = 0 in told and told[0].name not in given
@@ -165,7 +165,7 @@ class Construction:
 
 def constructions(build: Callable[..., Any], name: str, spec: ModelSpec) -> list[Construction]:
     """A name does not tell a width from a dict of widths, or names from triples. The likeliest is first."""
-    if not spec.types.is_heterogeneous:
+    if not spec.by_type:
         return [Construction(build, name, spec)]
     differ = len(set(spec.in_widths)) > 1
     options = itertools.product([False, True], [differ, not differ])

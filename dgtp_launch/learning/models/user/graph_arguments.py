@@ -52,7 +52,7 @@ def graph_arguments(spec: ModelSpec, relations_as_triples: bool) -> dict[str, Ca
             f"{_COUNT}?(in)?edge(in)?((attr|feats?|features?)?(dim|size|channels)|feats?|features|attrs)"
         )
         offered[pattern] = lambda: edge_width
-    if not spec.types.is_heterogeneous:
+    if not spec.by_type:
         return offered
     names, relations = type_names(spec.types), triples(spec.types)
     relation_names = list(dict.fromkeys(name for _, name, _ in relations))

@@ -38,7 +38,7 @@ def _inputs(spec: ModelSpec, kinds: list[int], blocks: list[Block]) -> Inputs:
     for kind, (node_type, width) in enumerate(zip(spec.types.node_types, spec.in_widths, strict=True)):
         rows.append(torch.rand(kinds.count(kind), width, generator=generator))
         ranks[types == kind] = torch.arange(len(rows[-1])) % max(1, node_type.nodes)
-    arrays = {"ranks": ranks} | ({"types": types} if spec.types.is_heterogeneous else {})
+    arrays = {"ranks": ranks} | ({"types": types} if spec.by_type else {})
     blocks = [_with_edge_data(block, spec.types) for block in blocks]
     return Inputs(rows, blocks, np.arange(len(kinds)), 0, arrays)
 
@@ -67,7 +67,7 @@ def _typed_batch(spec: ModelSpec, expands_once: bool, hops: int) -> Inputs:
 
 
 def made_up_batch(spec: ModelSpec, expands_once: bool, hops: int | None = None) -> Inputs:
-    if spec.types.is_heterogeneous:
+    if spec.by_type:
         return _typed_batch(spec, expands_once, hops or spec.layers)
     blocks: list[Block] = []
     expanded, nodes = 0, _TARGETS

@@ -44,7 +44,7 @@ class UserModel(Model):
         seed_generators(spec.seed)
         with self.blamed(), removing_generated_files():
             candidates = constructions(find_builder(code), code.name, spec)
-            if spec.types.is_heterogeneous:
+            if spec.by_type:
                 first_that_runs(
                     candidates, spec, self._construct, self._adopt, lambda: self._probe(training=False)
                 )
@@ -136,7 +136,7 @@ class UserModel(Model):
 
     def _construct(self, construction: Construction) -> nn.Module:
         self._blame.usage = f"The model is built as {construction}."
-        if self._spec.types.is_heterogeneous:  # so that no earlier attempt leaves a trace
+        if self._spec.by_type:  # so that no earlier attempt leaves a trace
             seed_generators(self._spec.seed)
         with self.blamed():
             module = construction()
@@ -155,7 +155,7 @@ class UserModel(Model):
             f"The model is built as {construction} and called as model({self.call.arguments})."
         )
         self.notes = [self._blame.usage, *notes_on_types(written, way)]
-        if hasattr(written, LAYER_HOOK) and self._spec.types.is_heterogeneous:
+        if hasattr(written, LAYER_HOOK) and self._spec.by_type:
             self.notes.append(f"{LAYER_HOOK} is not used on a heterogeneous graph.")
         elif hasattr(written, LAYER_HOOK) and not self.call.has_hook:
             self.notes.append(f"{LAYER_HOOK} is not used, since its first parameter is not called depth.")

@@ -18,7 +18,7 @@ def graph_in_words(view: View) -> str:
     """For a model that looked something up in vain."""
     names = view.fields.names
     fields = f"The edges have {_listed(names)}." if names else "The edges have no weights or features."
-    if not view.spec.types.is_heterogeneous:
+    if not view.spec.by_type:
         return fields
     relations = [str(each) for each in triples(view.spec.types)]
     added = any(each.is_added for each in view.spec.types.relations)
@@ -32,7 +32,7 @@ def notes_on_types(module: nn.Module, way: Way) -> list[str]:
     view, spec, notes = way.view, way.view.spec, []
     if way.form == "to_hetero":
         notes.append("The model is for one type of node and of edge, so PyG's to_hetero is applied to it.")
-    if way.form == "flat" and spec.types.is_heterogeneous:
+    if way.form == "flat" and spec.by_type:
         if reads_edge_types(module, spec):
             numbered = [f"{number} {name}" for number, (_, name, _) in view.relations.items()]
             notes.append(f"The model gets all types as one graph, with the relations {_listed(numbered)}.")

@@ -45,7 +45,7 @@ def try_user_model(model: UserModel, spec: ModelSpec) -> ModelTraits:
             parameter.add_(torch.randn_like(parameter), alpha=0.1 * (parameter.ndim < 2))
         if scores_pairs_itself(model.module):
             _check_halves(model, spec)
-        has_types = spec.types.is_heterogeneous
+        has_types = spec.by_type
         layerwise = not has_types and call.may_be_layerwise and _agrees_by_layers(model, spec)
         node_arrays: list[NodeArray] = ["ranks"] if layerwise or _needs_ids(model, spec) else []
         edge_data = spec.types.edge_width > 0 and _uses_edge_data(model, spec)

@@ -66,7 +66,7 @@ class DglCall(Call):
             if values is not None:
                 made.srcdata[key] = values[:sources].long()
                 made.dstdata[key] = values[: made.num_dst_nodes()].long()
-        if self.view.spec.types.is_heterogeneous:
+        if self.view.spec.by_type:
             made.edata[dgl.ETYPE] = edges.relations
             made.edata[_NORM] = 1 / made.in_degrees()[edges.ends[1], None]
         made.edata.update(self.view.fields.for_dgl(edges))

@@ -59,7 +59,7 @@ class PygCall(Call):
         super().__init__(module, forward, view)
         stock: Any = module if as_written is None else as_written
         self._edge_keys = [key for key in EDGE_DATA if view.fields.names_in(key) and not _ignores(stock, key)]
-        has_types = view.spec.types.is_heterogeneous and not self.is_typed
+        has_types = view.spec.by_type and not self.is_typed
         lacking = ("adjs", *TYPES) if self.is_typed else () if has_types else TYPES
         wanted = meanings(forward.parameters, [*self._edge_keys, *TYPES], lacking)
         keys = sorted(wanted.values(), key=[*NAMES, "data"].index)
@@ -94,7 +94,7 @@ class PygCall(Call):
         }
         if (ids := self.view.all_ids(inputs)) is not None:
             batch["n_id"] = ids
-        if self.view.spec.types.is_heterogeneous:
+        if self.view.spec.by_type:
             batch |= {"edge_type": edges.relations, "node_type": inputs.node_arrays["types"].long()}
         if "data" in self._wanted.values():
             from torch_geometric.data import Data
