@@ -18,6 +18,7 @@ from dgtp_launch.spec.schedule import Step
 from dgtp_launch.tasks.batches.batch import Batch
 from dgtp_launch.tasks.batches.blocks import nodes_by_type
 from dgtp_launch.tasks.batches.features import Features, Fetch
+from dgtp_launch.tasks.batches.hidden import Giveaways
 from dgtp_launch.tasks.batches.hops import Hops
 from dgtp_launch.tasks.batches.rows import flat_size, rows_by_type
 from dgtp_launch.tasks.context import TaskContext
@@ -39,7 +40,8 @@ class _Sampler:
             own = workers_piece(leg.schedule, step, whole, self._worker.number, leg.job.train_nodes)
             (seeds, targets), examples = self._objective.examples(own, key), len(own)
             # The whole batch's, so that what a node sees does not depend on how the batch is divided.
-            hidden_edges = self._objective.hidden_edges(whole)
+            if (links := self._objective.hidden_edges(whole)) is not None:
+                hidden_edges = self._giveaways.of(links)
         else:
             subjects = self._objective.subjects(step.split, leg.schedule.evaluated(step, self._worker.number))
             seeds, places = np.unique(nodes_in(subjects), return_inverse=True)
@@ -72,6 +74,10 @@ class _Sampler:
         if former and former.epoch == step.epoch:
             return global_batch_of_format_1(schedule, step, former.workers, former.train_nodes)
         return global_batch(schedule, step, self._offsets)
+
+    @cached_property
+    def _giveaways(self) -> Giveaways:
+        return Giveaways(self._leg.partition.types)
 
     @cached_property
     def _offsets(self) -> list[int]:

@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.data.partition import Partition
-from dgtp_launch.spec.data.types import GraphTypes
 
 
 class Layer(NamedTuple):
@@ -54,27 +52,6 @@ def nodes_by_type(nodes: np.ndarray, partition: Partition) -> list[np.ndarray]:
         np.concatenate([nodes[:0], *(nodes[run] for place, run in runs if place % types == node_type)])
         for node_type in range(types)
     ]
-
-
-def hidden_among(
-    nodes: np.ndarray, counts: np.ndarray, edges: Arrays, hidden: np.ndarray, types: GraphTypes
-) -> np.ndarray:
-    """The places of drawn edges that are `hidden`: in either direction, and in a relation's reverse too."""
-    ends, places = np.unique(hidden[:, :2], return_inverse=True)
-    first, second = places.reshape(-1, 2).T
-    codes = np.concatenate([first * len(ends) + second, second * len(ends) + first])
-    rows, neighbours = np.repeat(np.arange(len(nodes)), counts), edges["neighbours"]
-    suspects = np.flatnonzero(np.isin(nodes, ends)[rows])
-    suspects = suspects[np.isin(neighbours[suspects], ends)]
-    drawn = np.searchsorted(ends, nodes[rows[suspects]]) * len(ends) + np.searchsorted(
-        ends, neighbours[suspects]
-    )
-    if "relations" in edges:
-        reverses = [own if each.reverse is None else each.reverse for own, each in enumerate(types.relations)]
-        families = np.minimum(reverses, np.arange(len(reverses)))
-        codes = codes * len(families) + np.tile(families[hidden[:, 2]], 2)
-        drawn = drawn * len(families) + families[edges["relations"][suspects]]
-    return suspects[np.isin(drawn, codes)]
 
 
 class LayerBuilder:

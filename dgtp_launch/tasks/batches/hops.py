@@ -6,8 +6,9 @@ import numpy as np
 
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.schedule import derive_key
-from dgtp_launch.tasks.batches.blocks import Layer, LayerBuilder, by_part, hidden_among, owner_runs
+from dgtp_launch.tasks.batches.blocks import Layer, LayerBuilder, by_part, owner_runs
 from dgtp_launch.tasks.batches.edges import no_edge_arrays
+from dgtp_launch.tasks.batches.hidden import hidden_among
 from dgtp_launch.tasks.context import TaskContext
 
 
@@ -29,14 +30,14 @@ class Hops:
         iteration: int,
         hidden_edges: np.ndarray | None = None,
     ) -> tuple[list[Layer], np.ndarray]:
-        """The layers, input first, and all their nodes."""
+        """The layers, input first, and all their nodes. `hidden_edges` are as `Giveaways` lists them."""
         nodes, expanded = seeds.astype(self._id_dtype), 0
         layers: list[Layer] = []
         for hop, fanout in enumerate(reversed(fanouts)):
             counts, edges = self._ask(nodes[expanded:], fanout, derive_key(key, hop), iteration)
             counts = np.concatenate([np.zeros(expanded, np.int32), counts])
             if hidden_edges is not None:
-                dropped = hidden_among(nodes, counts, edges, hidden_edges, self._context.leg.partition.types)
+                dropped = hidden_among(nodes, counts, edges, hidden_edges)
                 counts -= np.bincount(counts.cumsum().searchsorted(dropped, "right"), minlength=len(counts))
                 edges = {name: np.delete(values, dropped, axis=0) for name, values in edges.items()}
             expanded = len(nodes) if self._context.leg.traits.expands_once else 0

@@ -1,0 +1,51 @@
+"""A step must not see the links that it predicts, so the edges that show them are hidden from it."""
+
+import numpy as np
+
+from dgtp_launch.spec.control.arrays import Arrays
+from dgtp_launch.spec.data.types import GraphTypes
+
+
+def _places_of(types: GraphTypes, relation: int) -> list[tuple[int, bool]]:
+    """Where to hide a link of `relation`: each a relation, with True if the ends are swapped there."""
+    reverse = types.relations[relation].reverse
+    places = {(relation, False), *types.giveaways(relation)}
+    # An undirected link is listed one way only, so an echo may have it either way.
+    both_ways = {each for each, _ in places} if reverse == relation else {relation, reverse}
+    return sorted(places | {(each, not swapped) for each, swapped in places if each in both_ways})
+
+
+class Giveaways:
+    """It lists the edges that would give links away: in their relation, its reverse and its echoes."""
+
+    def __init__(self, types: GraphTypes) -> None:
+        places = [_places_of(types, relation) for relation in range(len(types.relations))]
+        self._counts = np.array([len(each) for each in places])
+        self._ends = self._counts.cumsum()
+        self._relations, self._swapped = np.array([place for each in places for place in each]).T
+
+    def of(self, links: np.ndarray) -> np.ndarray:
+        """[any, 3]: source, destination and relation. Some may be listed twice, or not be in the graph."""
+        relations = links[:, 2] if links.shape[1] > 2 else np.zeros(len(links), int)
+        counts = self._counts[relations]
+        rows = np.arange(len(links)).repeat(counts)
+        places = np.arange(len(rows)) + (self._ends[relations] - counts.cumsum())[rows]
+        swapped = self._swapped[places]
+        return np.stack([links[rows, swapped], links[rows, 1 - swapped], self._relations[places]], axis=1)
+
+
+def hidden_among(nodes: np.ndarray, counts: np.ndarray, edges: Arrays, hidden: np.ndarray) -> np.ndarray:
+    """Finds the places of the drawn edges that are `hidden`, which are as `Giveaways` lists them."""
+    ends, places = np.unique(hidden[:, :2], return_inverse=True)
+    sources, destinations = places.reshape(-1, 2).T
+    codes = destinations * len(ends) + sources
+    rows, neighbours = np.repeat(np.arange(len(nodes)), counts), edges["neighbours"]
+    suspects = np.flatnonzero(np.isin(nodes, ends)[rows])
+    suspects = suspects[np.isin(neighbours[suspects], ends)]
+    drawn = np.searchsorted(ends, nodes[rows[suspects]]) * len(ends) + np.searchsorted(
+        ends, neighbours[suspects]
+    )
+    if "relations" in edges:
+        codes = codes + hidden[:, 2] * len(ends) ** 2
+        drawn = drawn + edges["relations"][suspects].astype(np.int64) * len(ends) ** 2
+    return suspects[np.isin(drawn, codes)]
