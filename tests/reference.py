@@ -6,6 +6,7 @@ from scipy import sparse
 from torch.nn import functional
 
 from dgtp_launch.learning import draws
+from dgtp_launch.learning.models.gcn import Gcn
 from dgtp_launch.learning.models.sage import GraphSage
 from dgtp_launch.learning.order import global_batch
 from dgtp_launch.run.inputs.data import data_for
@@ -54,6 +55,8 @@ NAMES = ("self.weight", "self.bias", "neigh.weight")
 class Reference:
     """Every node gets its drawn neighbours at every layer, so there are no batches or blocks to get wrong."""
 
+    model = GraphSage
+
     def __init__(self, run):
         self.setup = setup = setup_of(run)
         self.job, self.array, parts = setup.job, setup.data.array, range(setup.partition.parts)
@@ -63,7 +66,7 @@ class Reference:
         self.features = torch.tensor(np.concatenate([self.array(f"part{part}/features") for part in parts]))
         torch.manual_seed(self.job.seed)
         sizes = self.features.shape[1], self.job.hidden, setup.model.out_width, len(self.job.fanout)
-        self.state = dict(GraphSage(*sizes, 0).named_parameters())
+        self.state = dict(self.model(*sizes, 0).named_parameters())
 
     def losses(self):
         job, batches, losses = self.job, training_batches(self.setup), []
@@ -124,3 +127,21 @@ class Reference:
         return functional.binary_cross_entropy_with_logits(
             (outputs[pairs[:, 0]] * outputs[pairs[:, 1]]).sum(1), linked
         )
+
+
+class GcnReference(Reference):
+    """Kipf and Welling's dense formula, on the graph without the hidden links. It takes every neighbour."""
+
+    model = Gcn
+
+    def _outputs(self, key, hidden=frozenset()):
+        adjacency = torch.zeros(len(self.nodes), len(self.nodes))
+        adjacency[self.nodes.repeat(np.diff(self.indptr)), self.indices] = 1
+        for first, second in hidden:
+            adjacency[first, second] = adjacency[second, first] = 0
+        scales = adjacency.fill_diagonal_(1).sum(1).rsqrt()
+        rows = self.features
+        for depth in range(len(self.job.fanout)):
+            weight, bias = (self.state[f"convs.{depth}.{name}"] for name in ("lin.weight", "bias"))
+            rows = (scales[:, None] * adjacency * scales) @ (rows.relu() if depth else rows) @ weight.T + bias
+        return rows

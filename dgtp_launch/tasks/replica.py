@@ -51,7 +51,10 @@ class Replica:
 
     def upload(self, batch: Batch) -> Uploaded:
         arrays = {f"{ROWS}{node_type}": rows for node_type, rows in enumerate(batch.rows)}
-        for name, values in self.node_arrays(batch.nodes).items():
+        of_nodes = self.node_arrays(batch.nodes)
+        if batch.hidden_degrees is not None:
+            of_nodes["degrees"] -= batch.hidden_degrees
+        for name, values in of_nodes.items():
             arrays[name] = np.pad(values, (0, sum(map(len, batch.rows)) - len(values)))  # a sum is no node
         return Uploaded(batch, self.device.upload(arrays | batch.targets | batch.layer_arrays()))
 

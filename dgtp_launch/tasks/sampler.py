@@ -7,6 +7,7 @@ follows its last at once, and a slow link never waits for a request.
 import queue
 import threading
 import time
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -47,7 +48,11 @@ class _Sampler:
             seeds, places = np.unique(nodes_in(subjects), return_inverse=True)
             targets, examples = {"subjects": renumbered(subjects, places)}, len(subjects)
         layers, nodes = self._hops.expand(seeds, leg.job.fanout, key, iteration, hidden_edges)
-        batch, sums = self._features.with_sums(Batch(nodes, layers, targets, examples), iteration)
+        batch = Batch(nodes, layers, targets, examples)
+        if hidden_edges is not None and "degrees" in leg.traits.node_arrays:
+            # Or a degree that exceeds the visible edges would tell the model which pairs are linked.
+            batch = replace(batch, hidden_degrees=self._hops.hidden_degrees(nodes, hidden_edges, iteration))
+        batch, sums = self._features.with_sums(batch, iteration)
         fetch = self._features.request(nodes_by_type(batch.nodes, leg.partition), sums, iteration)
         self._context.meter.worked("hops", iteration, started)
         return batch, fetch

@@ -10,10 +10,12 @@ from functools import partial
 import numpy as np
 
 from dgtp_launch.learning.draws import sample_edges
+from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.data.partition import features_name
 from dgtp_launch.spec.leg import row_dtype
 from dgtp_launch.tasks.batches.edges import no_edge_arrays
 from dgtp_launch.tasks.batches.features import copy_rows
+from dgtp_launch.tasks.batches.hidden import stored_among
 from dgtp_launch.tasks.batches.sums import add_up
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.state.embedding_server import EmbeddingServer
@@ -33,8 +35,7 @@ def run_store(context: TaskContext) -> None:
     ]
     relations, relation_count = edge_arrays.get("relations"), len(leg.partition.types.relations)
 
-    def serve_neighbours(channel: Channel, request: Received) -> None:
-        started, nodes, (fanout, key) = time.time(), request.arrays["nodes"], request.arrays["draw"].tolist()
+    def drawn(nodes: np.ndarray, fanout: int, key: int) -> Arrays:
         counts, edges = sample_edges(indptr, first_node, nodes, fanout, key, relations)
         most = counts.max(initial=0) if fanout < 0 else fanout * relation_count
         answer = {
@@ -43,6 +44,14 @@ def run_store(context: TaskContext) -> None:
         }
         for name, values in edge_arrays.items():
             answer[name] = values.take(edges, 0)
+        return answer
+
+    def serve_neighbours(channel: Channel, request: Received) -> None:
+        started, asked = time.time(), request.arrays
+        if "pairs" in asked:
+            answer = {"counts": stored_among(indptr, indices, first_node, asked["pairs"]).astype(np.int32)}
+        else:
+            answer = drawn(asked["nodes"], *asked["draw"].tolist())
         channel.send(request.iteration, answer)
         context.meter.worked("sample", request.iteration, started)
 

@@ -1,6 +1,7 @@
 """Regression and links from end to end, and what `predict` makes of each task."""
 
 import csv
+import json
 import shutil
 
 import numpy as np
@@ -11,7 +12,7 @@ from sklearn import metrics
 
 from dgtp_launch import api
 from tests.data.ogb_folder import write_citation2
-from tests.reference import Reference, setup_of, training_batches, whole_graph_sage
+from tests.reference import GcnReference, Reference, setup_of, training_batches, whole_graph_sage
 from tests.running import assert_clean, cli, on, records, summary_of, train
 
 SCATTERED = ["--placement", "random", "--cache", "off", "--parameter-servers", 2]
@@ -68,6 +69,35 @@ def links(tmp_path_factory, link_job):
 def test_steps_equal_one_process_on_the_global_batch(request, task):
     run = request.getfixturevalue(task)
     assert iteration_losses(run) == pytest.approx(Reference(run).losses(), rel=1e-4)
+
+
+GCN = ["--model", "gcn", "--task", "link", "--fanout=-1,-1", "--dropout", 0, "--epochs", 1, "--skip-test"]
+
+
+@pytest.fixture(scope="module")
+def partly_mirrored(tmp_path_factory, graph):
+    """Read as directed, a third of its edges have a mirror image. Some nodes have a loop."""
+    edges = np.load(graph)["edges"][:1500]
+    edges = np.vstack([edges, edges[::3, ::-1], edges[:50, [0, 0]]])
+    return changed(graph, tmp_path_factory.mktemp("mirrored") / "g.npz", edges=edges)
+
+
+@pytest.mark.parametrize(
+    ("flags", "is_summed"),
+    [
+        (["--directed", "--parts", 3, "--cache", "off", "--placement", "random"], True),
+        pytest.param(
+            ["--cache", "6KB", "--sums", "off", "--placement", "colocate"], False, marks=pytest.mark.slow
+        ),
+    ],
+    ids=["directed, with sums", "undirected, with a cache"],
+)
+def test_gcn_steps_as_on_a_graph_that_never_had_the_batchs_links(
+    tmp_path, small_job, partly_mirrored, flags, is_summed
+):
+    train(run := tmp_path / "run", *small_job, *GCN, "--dataset", partly_mirrored, "--batch-size", 40, *flags)
+    assert iteration_losses(run) == pytest.approx(GcnReference(run).losses(), rel=1e-5)
+    assert (json.loads((run / "profile.json").read_text())["summed_share"] < 1) == is_summed
 
 
 @pytest.mark.slow

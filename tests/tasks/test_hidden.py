@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dgtp_launch.spec.data.types import GraphTypes, NodeType, Relation
-from dgtp_launch.tasks.batches.hidden import Giveaways, hidden_among
+from dgtp_launch.tasks.batches.hidden import Giveaways, hidden_among, stored_among
 
 NODES = 6
 
@@ -55,3 +55,11 @@ def test_a_link_is_hidden_in_its_echoes_and_nowhere_else(reverse, echoes, more):
     types = typed({"reverse": reverse, "echoes": echoes}, {}, {}, {}, {})
     own = both_ways(1, 2, 0, reverse or 0)
     assert dropped(types, [[1, 2, 0], [4, 5, 4]]) == own | more | both_ways(4, 5, 4)
+
+
+@pytest.mark.parametrize("dtype", [np.int32, np.int64])
+def test_a_store_counts_each_stored_edge_among_the_pairs_once(dtype):
+    """The part owns the nodes from 10 up. An edge and a pair are each listed twice."""
+    indptr, indices = np.array([0, 4, 4, 6, 7], dtype), np.array([7, 3, 12, 3, 0, 10, 5], dtype)
+    pairs = np.array([[10, 3], [10, 4], [10, 12], [10, 12], [11, 3], [12, 10], [12, 11]], dtype)
+    assert stored_among(indptr, indices, 10, pairs).tolist() == [3, 0, 1]

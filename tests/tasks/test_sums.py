@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -61,3 +63,13 @@ def test_the_cover_is_near_the_smallest_there_is():
     assert (
         smallest <= len(folded.nodes) - 4000 + len(by_part[0].sizes) <= 1.02 * smallest < 0.6 * far.shape[1]
     )
+
+
+def test_a_row_whose_degree_is_partly_hidden_is_in_no_sum():
+    batch = random_batch(np.random.default_rng(0), 900, 40, 6)
+    batch = replace(batch, hidden_degrees=batch.nodes % 3)
+
+    folded, by_part = fold(batch, np.ones(len(batch.nodes), bool), np.array([0, 900]))
+
+    assert set((by_part[0].nodes % 3).tolist()) == {0}
+    assert np.array_equal(folded.hidden_degrees, folded.nodes % 3)

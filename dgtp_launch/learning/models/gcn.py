@@ -14,7 +14,7 @@ def _norms(degrees: Tensor) -> Tensor:
 
 
 class GcnLayer(nn.Module):
-    """`degrees` are the whole graph's, without self-loops. Each node has one loop, stored or not."""
+    """`degrees` are the whole graph's, less loops and hidden edges. Each node has one loop, stored or not."""
 
     def __init__(self, in_width: int, out_width: int) -> None:
         super().__init__()

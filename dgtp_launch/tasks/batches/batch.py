@@ -30,6 +30,8 @@ class Batch:
     examples: int
     rows: Sequence[np.ndarray] = ()
     """For each node type, the features of its `nodes` once they are gathered, and then any sums."""
+    hidden_degrees: np.ndarray | None = None
+    """For each of `nodes`, how many of its stored edges this step hides. Only if the model takes degrees."""
 
     def without_rows(self, row_counts: Sequence[int], all_nodes: bool) -> Arrays:
         """Most models need to know only those nodes that have hidden rows."""
@@ -38,6 +40,8 @@ class Batch:
             "row_counts": np.array(row_counts),
             "nodes": self.nodes if all_nodes else self.nodes[: len(self.layers[0].indptr) - 1],
         }
+        if self.hidden_degrees is not None:
+            arrays["hidden_degrees"] = self.hidden_degrees
         return arrays | self.layer_arrays() | {_TARGET + name: array for name, array in self.targets.items()}
 
     def layer_arrays(self) -> Arrays:
@@ -56,4 +60,5 @@ class Batch:
             {name.removeprefix(_TARGET): array for name, array in arrays.items() if name.startswith(_TARGET)},
             int(arrays["examples"]),
             rows_by_type(arrays[ROWS], arrays["row_counts"].tolist(), feature_widths),
+            arrays.get("hidden_degrees"),
         )

@@ -1,7 +1,11 @@
 """A step must not see the links that it predicts, so the edges that show them are hidden from it."""
 
+from typing import Any
+
+import numba
 import numpy as np
 
+from dgtp_launch.learning.compiler import IDS, compiled_now
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.data.types import GraphTypes
 
@@ -49,3 +53,29 @@ def hidden_among(nodes: np.ndarray, counts: np.ndarray, edges: Arrays, hidden: n
         codes = codes + hidden[:, 2] * len(ends) ** 2
         drawn = drawn + edges["relations"][suspects].astype(np.int64) * len(ends) ** 2
     return suspects[np.isin(drawn, codes)]
+
+
+_INDICES = [numba.types.Array(each, 1, "C", readonly=True) for each in (numba.int32, numba.int64)]
+
+
+@compiled_now([numba.void(each, IDS, IDS, IDS, IDS, numba.int64[::1]) for each in _INDICES])
+def _count_stored(indices: Any, starts: Any, stops: Any, sources: Any, ends: Any, found: Any) -> None:
+    first = 0
+    for row in range(len(starts)):
+        sought = sources[first : ends[row]]
+        for neighbour in indices[starts[row] : stops[row]]:
+            place = np.searchsorted(sought, neighbour)
+            found[row] += place < len(sought) and sought[place] == neighbour
+        first = ends[row]
+
+
+def stored_among(indptr: np.ndarray, indices: np.ndarray, first_node: int, pairs: np.ndarray) -> np.ndarray:
+    """Counts, for each destination in `pairs`, the part's edges that come from one of its sources there.
+
+    Each pair is a destination and a source, and they ascend. A hub's edges are read once, and not copied.
+    """
+    nodes, sizes = np.unique(pairs[:, 0], return_counts=True)
+    rows, found = nodes - first_node, np.zeros(len(nodes), np.int64)
+    arrays = indptr[rows], indptr[rows + 1], pairs[:, 1], sizes.cumsum()
+    _count_stored(indices, *(each.astype(np.int64) for each in arrays), found)
+    return found

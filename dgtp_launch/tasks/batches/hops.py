@@ -45,20 +45,43 @@ class Hops:
             layers.insert(0, layer._replace(**edges))
         return layers, nodes
 
-    def _ask(self, nodes: np.ndarray, fanout: int, key: int, iteration: int) -> tuple[np.ndarray, Arrays]:
-        """All stores are asked at once. Returns how many edges each node got, and the edges' arrays."""
+    def hidden_degrees(self, nodes: np.ndarray, hidden_edges: np.ndarray, iteration: int) -> np.ndarray:
+        """Counts how much of each node's degree is hidden, in a graph of one relation.
+
+        Only the stores can tell: a link's mirror image need not be an edge, nor need a link that was given.
+        """
+        pairs = hidden_edges[:, 1::-1].astype(self._id_dtype)
+        pairs = pairs[(pairs[:, 0] != pairs[:, 1]) & np.isin(pairs[:, 0], nodes)]  # a degree counts no loop
+        pairs = pairs[np.lexsort(pairs.T[::-1])]
+        asked = by_part(pairs, owner_runs(pairs[:, 0], self._boundaries))
+        answers = self._exchange("pairs", asked, {}, iteration)
+        counts = np.concatenate([np.empty(0, np.int32), *(each["counts"] for each in answers.values())])
+        degrees = np.zeros(len(nodes), np.uint8 if counts.max(initial=0) < 256 else np.int32)
+        ends = np.unique(pairs[:, 0])
+        places = np.flatnonzero(np.isin(nodes, ends))
+        degrees[places] = counts[ends.searchsorted(nodes[places])]
+        return degrees
+
+    def _exchange(
+        self, kind: str, asked: dict[int, np.ndarray], common: Arrays, iteration: int
+    ) -> dict[int, Arrays]:
+        """Asks all these parts' stores at once, and returns their answers."""
         meter, name = self._context.meter, self._context.task.name
-        runs, draw = owner_runs(nodes, self._boundaries), np.array([fanout, key])
-        asked = by_part(nodes, runs)
         for part, own in asked.items():
             store = self._stores[part]
-            store.send(iteration, {"draw": draw, "nodes": own})
+            store.send(iteration, common | {kind: own})
             meter.volume("requests", name, store.peer, iteration, own.nbytes)
         answers = {}
         for part in asked:
             store = self._stores[part]
             answers[part] = answer = store.receive().arrays
             meter.volume("neighbours", store.peer, name, iteration, sum([a.nbytes for a in answer.values()]))
+        return answers
+
+    def _ask(self, nodes: np.ndarray, fanout: int, key: int, iteration: int) -> tuple[np.ndarray, Arrays]:
+        """Returns how many edges each node got, and the edges' arrays."""
+        runs = owner_runs(nodes, self._boundaries)
+        answers = self._exchange("nodes", by_part(nodes, runs), {"draw": np.array([fanout, key])}, iteration)
         starts = [run.start for _, run in runs]
         lengths = [(part, run.stop - run.start) for part, run in runs]
         counts = _in_order(answers, "counts", lengths, np.empty(0, np.int32))

@@ -49,6 +49,8 @@ def fold(batch: Batch, is_far: np.ndarray, boundaries: np.ndarray) -> tuple[Batc
     """
     indptr, indices, *_ = batch.layers[0]
     targets = len(indptr) - 1
+    if batch.hidden_degrees is not None:  # an owner would weigh such a row by its stored degree
+        is_far = is_far & (batch.hidden_degrees == 0)
     far_edges = np.flatnonzero(is_far[indices] & (indices >= targets))  # targets need their own rows anyway
     if not len(far_edges):
         return batch, {}
@@ -73,7 +75,8 @@ def fold(batch: Batch, is_far: np.ndarray, boundaries: np.ndarray) -> tuple[Batc
         part: Summands(batch.nodes[sources[sums // targets == part]], sizes[sums[firsts] // targets == part])
         for part in np.unique(sums[firsts] // targets).tolist()
     }
-    return replace(batch, nodes=batch.nodes[is_kept], layers=layers), by_part
+    hidden_degrees = None if batch.hidden_degrees is None else batch.hidden_degrees[is_kept]
+    return replace(batch, nodes=batch.nodes[is_kept], layers=layers, hidden_degrees=hidden_degrees), by_part
 
 
 _ROWS = types.Array(types.float32, 2, "C", readonly=True)
