@@ -21,6 +21,7 @@ class RunFolder:
         self.checkpoints = path / "checkpoints"
         self.model = path / "model.pt"
         self.embeddings = path / "embeddings.npz"
+        self.node_keys = path / "node_keys.npz"
         self.predictions = path / "predictions.npz"
         self.trace = path / "trace.json"
         self.report = path / "report.html"

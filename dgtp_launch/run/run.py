@@ -18,6 +18,7 @@ from dgtp_launch.run.legs.ledger import Ledger
 from dgtp_launch.run.legs.runner import LegRunner
 from dgtp_launch.run.legs.trainer import Trainer
 from dgtp_launch.run.log import LoggedProgress
+from dgtp_launch.run.numbering import keys_of, save_keys
 from dgtp_launch.run.signals import Signals
 from dgtp_launch.run.site import Site
 from dgtp_launch.run.steering import Steering
@@ -58,6 +59,10 @@ class Run:
         self._progress.write_to(self.folder.logs / "launcher.log")
         if setup.code:
             keep_model_code(setup.code, self.folder)
+            # An empty file spares `predict` the search for ids that the model never gets.
+            save_keys(
+                keys_of(setup.data) if "ranks" in setup.traits.node_arrays else [], self.folder.node_keys
+            )
         save(setup.data.description, self.folder.data)
         settled = {"parts": setup.partition.parts} if setup.job.stores == "planned" else {}
         with replacing(self.folder.config) as file:

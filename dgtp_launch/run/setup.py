@@ -8,6 +8,7 @@ from dgtp_launch.learning.objectives import OBJECTIVES, Objective
 from dgtp_launch.run.embeddings import EmbeddingOrder
 from dgtp_launch.run.inputs.data import RunData
 from dgtp_launch.run.inputs.embedded import learned_widths
+from dgtp_launch.run.numbering import Numbering
 from dgtp_launch.spec.data.dataset import SPLITS
 from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.errors import InputError
@@ -34,6 +35,8 @@ class Setup:
     """The host of each part."""
     most_workers: int = MAX_TASKS
     """Fewer than the job's, if the rest were lost with their hosts. The global batch stays."""
+    numbering: Numbering | None = None
+    """Only at `predict`, for a user's model."""
 
     @property
     def partition(self) -> Partition:
@@ -45,13 +48,17 @@ class Setup:
 
     @cached_property
     def model(self) -> ModelSpec:
-        job = self.job
+        job, types = self.job, self.partition.types
+        if self.numbering:
+            sized = zip(types.node_types, self.numbering.trained_counts, strict=True)
+            node_types = [each.model_copy(update={"nodes": count}) for each, count in sized]
+            types = types.model_copy(update={"node_types": node_types})
         return ModelSpec(
             built_in=job.built_in_model,
             code=self.code,
             arguments=job.model_arg,
             task=job.task,
-            types=self.partition.types,
+            types=types,
             learned_widths=learned_widths(job, self.partition.types),
             hidden=job.hidden,
             out_width=self.objective.output_width,
@@ -59,6 +66,7 @@ class Setup:
             layers=len(job.fanout),
             dropout=job.dropout,
             seed=job.seed,
+            highest_ids=self.numbering.highest_ids if self.numbering else [],
         )
 
     @cached_property

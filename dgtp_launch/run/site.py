@@ -51,6 +51,8 @@ class Site:
             traits = try_model(self.setup, self.hosts)
             for note in traits.notes:
                 self.setup.progress.note(note)
+            if self.setup.numbering:
+                self.setup.numbering.check(traits, self.setup.progress)
             # Lost hosts count too, so that the global batch is an undisturbed run's.
             setup = replace(self.setup, traits=traits, hosts=_resources(listed))
             self.setup = replace(setup, job=setup.job.model_copy(update={"workers": setup.wanted_workers}))
@@ -146,7 +148,9 @@ class Site:
     def _stage(self) -> None:
         setup, partition, folder = self.setup, self.setup.partition, self.setup.data.folder
         files = {name: (folder / f"{name}.npy", file) for name, file in partition.files.items()}
-        files |= {name: node_array(partition, folder, name) for name in setup.traits.node_arrays}
+        given = setup.numbering.files if setup.numbering else {}
+        for name in setup.traits.node_arrays:
+            files[name] = given.get(name) or node_array(partition, folder, name)
         self.files = {name: file.sha256 for name, (_, file) in files.items()}
         everywhere = [name for name in partition.arrays_for(0) if "/" not in name] + setup.traits.node_arrays
         wanted = [(host.agent, dict(files[name] for name in everywhere)) for host in self.hosts]

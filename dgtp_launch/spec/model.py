@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from typing import Literal
 
 from pydantic import BaseModel
@@ -13,6 +14,7 @@ from dgtp_launch.spec.data.types import GraphTypes
 BUILT_IN_MODELS = {"sage": "GraphSage", "gcn": "Gcn", "gat": "Gat"}
 NodeArray = Literal["ranks", "degrees", "types"]
 Summands = Literal["plain", "by_degree"]
+_NAMES_IDS = re.compile(r"\b(NID|_ID|n_id)\b")
 
 
 class SourceFile(BaseModel, frozen=True):
@@ -49,6 +51,11 @@ class ModelCode(BaseModel, frozen=True):
         others = {name: file.source for name, file in self.modules.items()}
         return self.source + json.dumps(others, sort_keys=True) if others else self.source
 
+    @property
+    def names_ids(self) -> bool:
+        """Whether its text mentions the nodes' ids."""
+        return bool(_NAMES_IDS.search(self.identity))
+
 
 class ModelSpec(BaseModel, frozen=True):
     """All that it takes to build the model."""
@@ -59,6 +66,7 @@ class ModelSpec(BaseModel, frozen=True):
     """Each KEY=VALUE of --model-arg."""
     task: TaskKind
     types: GraphTypes
+    """For a user's model, with the numbers of nodes that it was trained on."""
     learned_widths: list[int]
     """For each node type, the width of the learned embedding that follows its features: 0, or one for all."""
     hidden: int
@@ -68,6 +76,8 @@ class ModelSpec(BaseModel, frozen=True):
     layers: int
     dropout: float
     seed: int
+    highest_ids: list[int] = []
+    """Each node type's highest `n_id`, for the trial to try. Only at `predict`."""
 
     @property
     def nodes(self) -> int:
@@ -124,6 +134,10 @@ class ModelTraits(BaseModel, frozen=True):
     """How the first layer weighs the rows that it adds up. None if it does more than add."""
     gpu_obstacle: str | None = None
     """Why it could not run on this host's GPUs, if there were any."""
+    follows_ids: bool = False
+    """Whether its outputs change with `n_id`. This and the next are tried only with `highest_ids`."""
+    id_obstacle: str | None = None
+    """How it fails on the highest ids, if it does."""
     notes: list[str] = []
     """For the user: how the model is built and called."""
 

@@ -46,7 +46,7 @@ class Inputs:
     key: int
     """The step's key."""
     node_arrays: dict[str, Tensor] = field(default_factory=dict)
-    """For each source, if the traits ask: its `ranks` among its type's ids, in-`degrees` and `types`."""
+    """For each source, if the traits ask: its `ranks` (the model's `n_id`), in-`degrees` and `types`."""
 
 
 class Model(ABC):

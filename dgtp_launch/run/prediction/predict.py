@@ -4,6 +4,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from dgtp_launch.run.placement.cache_planner import CachePlanner
 from dgtp_launch.run.placement.demands import demands_of
 from dgtp_launch.run.prediction.graph import graph_to_predict
 from dgtp_launch.run.prediction.questions import Question, question_of
+from dgtp_launch.run.prediction.trained_nodes import numbering_for
 from dgtp_launch.run.prediction.wishes import Wishes
 from dgtp_launch.run.setup import Setup
 from dgtp_launch.run.signals import Signals
@@ -47,12 +49,18 @@ def predict(run: Path, wishes: Wishes, flags: Mapping[str, Any], shown: Progress
     _check(job, folder, wishes)
     hosts, code = read_hosts(job.hosts), read_model_code(job, folder)
 
-    with LoggedProgress(shown) as progress, Signals() as signals, Cluster(hosts, job) as cluster:
+    with (
+        TemporaryDirectory(prefix="dgtp-launch-") as scratch,
+        LoggedProgress(shown) as progress,
+        Signals() as signals,
+        Cluster(hosts, job) as cluster,
+    ):
         probed = probe(cluster, progress, job.device)
         preload(code, probed)
         parts = stated_parts(job, folder if is_own else None) or len(hosts)
         (data := graph_to_predict(job, folder, parts, is_own, progress)).announce(progress)
-        setup = Setup(job, code, data, progress)
+        numbering = numbering_for(job, code, folder, data, Path(scratch), progress) if code else None
+        setup = Setup(job, code, data, progress, numbering=numbering)
         question = question_of(wishes, setup)
         question.given[SAVED_MODEL] = np.fromfile(folder.model, np.uint8)
         question.given |= setup.embeddings.load(folder.embeddings, progress)
@@ -80,7 +88,9 @@ def _check(job: Job, folder: RunFolder, wishes: Wishes) -> None:
     check_predictions_path(wishes.out)
     if not folder.model.is_file():
         raise InputError(f"{folder} has no model.pt yet. Finish the run with: dgtp-launch --resume {folder}")
-    for path in filter(None, [*own_files(source_of(job.data), job.data), wishes.pairs, folder.embeddings]):
+    for path in filter(
+        None, [*own_files(source_of(job.data), job.data), wishes.pairs, folder.embeddings, folder.node_keys]
+    ):
         if wishes.out.exists() and path.exists() and wishes.out.samefile(path):
             raise InputError(f"--out {wishes.out} is one of the files to be read. Choose another.")
 

@@ -21,7 +21,6 @@ from dgtp_launch.learning.state import describe_tensors, seed_generators
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.model import ModelSpec, ModelTraits, NodeArray
 
-_NAMES_IDS = re.compile(r"\b(NID|_ID|n_id)\b")
 _MOST_LAYERS = 8
 _CHUNK_NODES, _TOLERANCE = 3, 1e-3
 
@@ -49,6 +48,9 @@ def try_user_model(model: UserModel, spec: ModelSpec) -> ModelTraits:
         layerwise = not has_types and call.may_be_layerwise and _agrees_by_layers(model, spec)
         node_arrays: list[NodeArray] = ["ranks"] if layerwise or _needs_ids(model, spec) else []
         edge_data = spec.types.edge_width > 0 and _uses_edge_data(model, spec)
+        follows_ids, id_obstacle = (
+            _try_ids(model, spec) if node_arrays and spec.highest_ids else (False, None)
+        )
     return ModelTraits(
         tensors=tensors,
         expands_once=call.expands_once,
@@ -56,6 +58,8 @@ def try_user_model(model: UserModel, spec: ModelSpec) -> ModelTraits:
         edge_data=edge_data,
         layerwise=layerwise,
         gpu_obstacle=call.gpu_obstacle(),
+        follows_ids=follows_ids,
+        id_obstacle=id_obstacle,
         notes=notes + notes_on_edge_data(call, edge_data),
     )
 
@@ -112,7 +116,7 @@ def _notes_on_depth(model: UserModel, spec: ModelSpec) -> list[str]:
 def _needs_ids(model: UserModel, spec: ModelSpec) -> bool:
     """If its text names them, or if it fails without them, as code installed on the host may."""
     assert spec.code
-    if _NAMES_IDS.search(spec.code.identity) or "n_id" in model.call.arguments:
+    if spec.code.names_ids or "n_id" in model.call.arguments:
         return True
     batch = made_up_batch(spec, model.call.expands_once)
     del batch.node_arrays["ranks"]
@@ -120,6 +124,28 @@ def _needs_ids(model: UserModel, spec: ModelSpec) -> bool:
         model.outputs(batch)
         return False
     return True
+
+
+def _try_ids(model: UserModel, spec: ModelSpec) -> tuple[bool, str | None]:
+    """Finds out whether the outputs change with the graph's highest ids, and how the model fails on them."""
+    model.module.eval()
+    for parameter in model.module.parameters():  # or a table that starts as zeros would not show
+        if parameter.is_floating_point():
+            parameter.add_(torch.randn_like(parameter), alpha=0.01)
+
+    def outputs(highest: bool) -> Tensor:
+        batch = made_up_batch(spec, model.call.expands_once)
+        if highest:
+            ranks = batch.node_arrays["ranks"]
+            ranks[:] = torch.tensor(spec.highest_ids)[batch.node_arrays.get("types", 0)]
+        seed_generators(0)
+        return model.outputs(batch).nan_to_num()
+
+    usual = outputs(highest=False)
+    try:
+        return not torch.equal(outputs(highest=True), usual), None
+    except InputError as error:
+        return True, str(error).partition("\n")[0]
 
 
 def _uses_edge_data(model: UserModel, spec: ModelSpec) -> bool:
