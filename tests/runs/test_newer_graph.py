@@ -30,8 +30,8 @@ def write_ring(folder, names):
     folder.mkdir(exist_ok=True)
     nodes = [f"{name},{place / 7},{place % 2}\n" for place, name in enumerate(names)]
     (folder / "nodes.csv").write_text("id,size,label\n" + "".join(nodes))
-    edges = [f"{names[place - 1]},{name}\n" for place, name in enumerate(names)]
-    (folder / "edges.csv").write_text("source,target\n" + "".join(edges))
+    edges = [f"{names[place - 1]},{name},{1 + place}\n" for place, name in enumerate(names)]
+    (folder / "edges.csv").write_text("source,target,weight\n" + "".join(edges))
     return folder
 
 

@@ -6,13 +6,14 @@ from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 
-from dgtp_launch.data.prepare import cached_partition
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.run.inputs.data import RunData, data_dir_of, data_for
 from dgtp_launch.run.inputs.parts import stated_parts
 from dgtp_launch.run.numbering import Keys, Numbering, keys_of, load_keys, renumbered
+from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.data.training_data import TrainingData
 from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.files.stored import load
 from dgtp_launch.spec.job import Job, load_job
 from dgtp_launch.spec.model import ModelCode
 from dgtp_launch.spec.progress import Progress
@@ -44,7 +45,7 @@ def _recovered(job: Job, code: ModelCode, run: RunFolder, data: RunData, progres
     """Takes the ids from a cached partition of the run's data, or else from those data, if either is left."""
     own, trained = load_job(run.config, {}), data.remembered
     for found in chain([data], _cached(data_dir_of(job), data_dir_of(own))):
-        with suppress(InputError):  # a damaged partition
+        with suppress(InputError, OSError, ValueError, EOFError):  # a damaged partition
             if trained and found.partition.nodes == trained.nodes and found.content == trained.content:
                 return keys_of(found)
     if code.names_ids:  # for any other model, this is unlikely to be worth reading a graph
@@ -57,8 +58,8 @@ def _recovered(job: Job, code: ModelCode, run: RunFolder, data: RunData, progres
 
 
 def _cached(*data_dirs: Path) -> Iterator[RunData]:
-    seen: set[str] = set()
+    """Lists the partitions where the releases without node keys cached them, with edge data or not."""
     for data_dir in dict.fromkeys(data_dirs):
-        while found := cached_partition(lambda digest: digest not in seen, data_dir):
-            seen.add(found[0].digest)
-            yield RunData(*found)
+        for manifest in sorted(data_dir.expanduser().glob("partitions/[!.]*/partition.json")):
+            with suppress(InputError):
+                yield RunData(load(Partition, manifest), manifest.parent)
