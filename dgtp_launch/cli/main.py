@@ -1,5 +1,6 @@
 """The entry point: picks the command, and turns errors into messages and exit statuses."""
 
+import io
 import os
 import signal
 import sys
@@ -35,6 +36,9 @@ def _fill_closed_streams() -> None:
 
 def main() -> None:
     _fill_closed_streams()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # Under the C locale, a user's names may not be printable.
+            stream.reconfigure(errors="backslashreplace")
     try:
         _dispatch(sys.argv[1:])
     except LaunchError as error:

@@ -1,1 +1,1 @@
-"""Data sets and their partitions."""
+"""The data layer takes a user's files to parts on the disk: infer, ingest, split, encode, partition."""

@@ -52,3 +52,7 @@ def edge_chunks(indptr: np.ndarray, indices: np.ndarray) -> Iterator[tuple[np.nd
 def row_chunks(array: np.ndarray) -> Iterator[slice]:
     step = max(1, CHUNK_VALUES // max(1, array[:1].size))
     return (slice(start, start + step) for start in range(0, len(array), step))
+
+
+def index_type(largest: int) -> type[np.signedinteger]:
+    return np.int32 if largest <= np.iinfo(np.int32).max else np.int64

@@ -6,7 +6,7 @@ added up, so that their order does not count. This tells data apart; it is no gu
 
 import hashlib
 import json
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise
@@ -16,9 +16,9 @@ import numpy as np
 
 from dgtp_launch.data.arrays import edge_chunks, map_array, row_chunks
 from dgtp_launch.data.hashes import mix, node_hashes, pair_hashes, row_hashes
+from dgtp_launch.data.node_ids import stored_ids
 from dgtp_launch.spec.data.dataset import SPLITS
 from dgtp_launch.spec.data.partition import Partition, features_name
-from dgtp_launch.spec.data.types import GraphTypes
 from dgtp_launch.spec.files.stored import replacing
 
 _MEMORY = "content.json"
@@ -30,18 +30,18 @@ def content_digest(partition: Partition, folder: Path) -> str:
     if labels is not None and labels == list(range(len(labels))):
         labels = None  # As in format 1, which knew classes only by their numbers.
     targets = partition.task, partition.classes, partition.multilabel
-    facts: list[object] = [stored_arrays_digest(partition, folder), targets, labels]
-    if partition.types.is_heterogeneous or partition.types.edge_width:
+    facts: list[object] = [_stored_arrays_digest(partition, folder), targets, labels]
+    if partition.types.has_names or partition.types.edge_width:
         # Their order counts, since a model's parameters follow it.
         facts.append(partition.types.model_dump(exclude_defaults=True))
     return _sha256(facts)
 
 
-def stored_arrays_digest(partition: Partition, folder: Path) -> str:
-    """`arrays_digest` of a partition's files, which are read only the first time."""
+def _stored_arrays_digest(partition: Partition, folder: Path) -> str:
+    """The partition's files are read only the first time."""
     with suppress(OSError, ValueError, LookupError, TypeError):
         return str(json.loads((folder / _MEMORY).read_bytes())[partition.digest])
-    digest = arrays_digest(partial(map_array, folder), partition.files, partition.types, partition.ranges)
+    digest = _arrays_digest(partition, folder)
     with suppress(OSError):
         with replacing(folder / _MEMORY) as file:
             file.write(json.dumps({partition.digest: digest}).encode())
@@ -49,11 +49,15 @@ def stored_arrays_digest(partition: Partition, folder: Path) -> str:
     return digest
 
 
-def arrays_digest(
-    load: Callable[[str], np.ndarray], names: Collection[str], types: GraphTypes, ranges: list[int]
-) -> str:
-    """`load` gives a partition's array by its name. This holds 8 bytes per node, and little else."""
-    keys, count = node_hashes(load("original_ids"), types, ranges), len(types.node_types)
+def _arrays_digest(partition: Partition, folder: Path) -> str:
+    """This holds 8 bytes per node, and little else."""
+    load, names, types, ranges = (
+        partial(map_array, folder),
+        partition.files,
+        partition.types,
+        partition.ranges,
+    )
+    keys, count = node_hashes(stored_ids(partition, folder), types, ranges), len(types.node_types)
     edges = features = 0
     for run, (start, stop) in enumerate(pairwise(ranges)):
         part, node_type = divmod(run, count)

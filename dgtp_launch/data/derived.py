@@ -11,8 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from dgtp_launch.data import cache
-from dgtp_launch.data.arrays import edge_chunks, map_array, write_array
-from dgtp_launch.data.graph import index_type
+from dgtp_launch.data.arrays import edge_chunks, index_type, map_array, write_array
 from dgtp_launch.data.node_ids import NodeIds
 from dgtp_launch.data.room import explaining_disk_errors
 from dgtp_launch.spec.data.partition import ArrayFile, Partition
@@ -70,7 +69,7 @@ def _scratch_folder() -> Path:
 
 def _ranks(partition: Partition, folder: Path) -> np.ndarray:
     ranks = np.empty(partition.nodes, dtype=index_type(partition.nodes))
-    ids = NodeIds(partition, map_array(folder, "original_ids"))
+    ids = NodeIds.stored(partition, folder)
     for number, each in enumerate(partition.types.node_types):
         ranks[ids.nodes_of(number)] = np.arange(each.nodes)
     return ranks

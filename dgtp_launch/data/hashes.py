@@ -6,11 +6,15 @@ Stored content digests and held-out edges follow from these, so their results mu
 import json
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dgtp_launch.data.arrays import row_chunks
 from dgtp_launch.spec.data.types import GraphTypes
+
+if TYPE_CHECKING:
+    from dgtp_launch.data.text_ids import Ids
 
 
 def mix(values: np.ndarray) -> np.ndarray:
@@ -47,13 +51,22 @@ def id_hashes(original_ids: np.ndarray) -> np.ndarray:
     """Of the user's ids: what names a node, however the nodes are numbered."""
     if original_ids.dtype.kind in "iu":
         return mix(original_ids)
-    return row_hashes(original_ids)
+    if original_ids.dtype != object:
+        return row_hashes(original_ids)
+    # Ids of like length are padded together, so that a long one widens few others.
+    hashes, sizes = (
+        np.empty(len(original_ids), np.uint64),
+        np.array([len(each).bit_length() for each in original_ids]),
+    )
+    for size in np.unique(sizes):
+        hashes[sizes == size] = row_hashes(original_ids[sizes == size].astype(str))
+    return hashes
 
 
-def node_hashes(original_ids: np.ndarray, types: GraphTypes, ranges: Sequence[int]) -> np.ndarray:
+def node_hashes(original_ids: "Ids", types: GraphTypes, ranges: Sequence[int]) -> np.ndarray:
     """Two types may use the same id. `ranges` bound runs of one type, in turn, as a `Partition`'s do."""
     keys = np.empty(len(original_ids), dtype=np.uint64)
-    for rows in row_chunks(original_ids):
+    for rows in row_chunks(keys):
         keys[rows] = id_hashes(original_ids[rows])
     if len(types.node_types) > 1:
         names = row_hashes(np.array([each.name for each in types.node_types]))

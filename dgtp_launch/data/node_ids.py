@@ -1,15 +1,34 @@
 """Between a partition's node numbers and the user's own ids."""
 
+from pathlib import Path
+from typing import TYPE_CHECKING
+
 import numpy as np
 
+from dgtp_launch.data.arrays import map_array
 from dgtp_launch.spec.data.partition import Partition
+
+if TYPE_CHECKING:
+    from dgtp_launch.data.text_ids import Ids
+
+
+def stored_ids(partition: Partition, folder: Path) -> "Ids":
+    if "id_offsets" not in partition.files:
+        return map_array(folder, "original_ids")
+    from dgtp_launch.data.text_ids import TextIds
+
+    return TextIds(map_array(folder, "original_ids"), map_array(folder, "id_offsets"))
 
 
 class NodeIds:
-    def __init__(self, partition: Partition, original_ids: np.ndarray) -> None:
+    def __init__(self, partition: Partition, original_ids: "Ids") -> None:
         self._partition, self._ids = partition, original_ids
         self._types = partition.types.node_types
         self._ascending: dict[int, np.ndarray] = {}
+
+    @classmethod
+    def stored(cls, partition: Partition, folder: Path) -> "NodeIds":
+        return cls(partition, stored_ids(partition, folder))
 
     def ids(self, nodes: np.ndarray) -> np.ndarray:
         """In the shape of `nodes`. Integers if those of all these nodes' types are, and text otherwise."""
@@ -37,7 +56,9 @@ class NodeIds:
             return np.full(ids.shape, -1, dtype=np.int64)
         known = self.ids(nodes)
         if not all(each.dtype.kind == "i" for each in (known, ids)):
-            ids, known = ids.astype(str), known.astype(str)
+            ids, known = (each if each.dtype == object else each.astype(str) for each in (ids, known))
+            if object in (ids.dtype, known.dtype):  # Some id is too long to pad the others to.
+                ids, known = ids.astype(object), known.astype(object)
             order = np.argsort(known, kind="stable")
             nodes, known = nodes[order], known[order]
         places = np.searchsorted(known, ids) % len(known)

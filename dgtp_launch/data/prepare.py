@@ -2,20 +2,21 @@
 
 import hashlib
 import json
-import tempfile
+import shutil
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
+from secrets import token_hex
+from tempfile import TemporaryDirectory
 
 from dgtp_launch.data import cache
 from dgtp_launch.data.fingerprint import fingerprint
+from dgtp_launch.data.legacy.format_1 import find_released, reading_of
+from dgtp_launch.data.locate import NAMED, Source, edge_data_files, own_files, source_of
 from dgtp_launch.data.named.public import obtain, origin_of
-from dgtp_launch.data.partitioning.child import READING, Request, build_in_child
-from dgtp_launch.data.readers.finish import check_flags, finish_graph
-from dgtp_launch.data.released import find_released, outline_of
+from dgtp_launch.data.partition.child import READING, Request, build_in_child
 from dgtp_launch.data.room import explaining_disk_errors
-from dgtp_launch.data.sources import Source, edge_data_files, own_files, source_of
 from dgtp_launch.spec.data.dataset import DataOptions, Reading
 from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.errors import InputError
@@ -24,8 +25,9 @@ from dgtp_launch.spec.limits import MAX_HOSTS
 from dgtp_launch.spec.progress import Progress
 
 # Raise this when the same input should give other arrays, so that old partitions are not reused.
-_RECIPE = 2
-_NAMED = ("demo", "synthetic", "ogb", "dgl-set")
+_RECIPE = 3
+_FORMAT_2_RECIPE = 2
+"""Named sets keep it, since they are read as they were."""
 _SILENT = Progress()
 
 
@@ -34,20 +36,49 @@ def check_dataset(options: DataOptions) -> None:
     own_files(_checked_source(options), options)
 
 
-def inspect_dataset(options: DataOptions, data_dir: Path, progress: Progress = _SILENT) -> Reading:
+def inspect_dataset(
+    options: DataOptions, data_dir: Path, progress: Progress = _SILENT, schema_file: Path | None = None
+) -> Reading:
     """What a run would read. A public set is downloaded; nothing is partitioned."""
     data_dir = data_dir.expanduser().absolute()
-    with explaining_disk_errors(data_dir), tempfile.TemporaryDirectory() as scratch:
+    with explaining_disk_errors(data_dir), ExitStack() as stack:
+        if schema_file:
+            _check_schema_file(schema_file, source_of(options))
         source, options, _ = _located(options, 1, data_dir, progress)
-        request = Request(source=source, options=options, parts=1, folder=Path(scratch), inspect=True)
-        if source.kind in ("dgl-partition", "dgl-graph"):
-            # DGL ends the whole process on some damaged files.
+        # Temporary files may be large, and /tmp may be memory. The folder is made only if there are any.
+        folder, large = Path(stack.enter_context(TemporaryDirectory())), data_dir / f".inspect-{token_hex(8)}"
+        stack.callback(shutil.rmtree, large, ignore_errors=True)
+        request = Request(
+            source=source,
+            options=options,
+            parts=1,
+            folder=folder,
+            scratch=large,
+            inspect=True,
+            schema_file=schema_file,
+        )
+        if source.kind in ("dgl-partition", "dgl-graph", "matlab"):
+            # Their libraries end the whole process on some damaged files.
             build_in_child(request, cache.make_private_folder(data_dir) / f"{source.name}.log", progress)
         else:
-            from dgtp_launch.data.partitioning.build import build
+            from dgtp_launch.data.partition.build import build
 
             build(request, progress)
         return Reading.model_validate_json((request.folder / READING).read_bytes())
+
+
+def _check_schema_file(path: Path, source: Source) -> None:
+    if source.kind in (*NAMED, "zip"):
+        fix = "Unzip it first" if source.kind == "zip" else "Leave out --save-schema"
+        raise InputError(
+            f"A schema describes your own files, and {source.name} has none that it could name. {fix}."
+        )
+    if path.suffix.lower() not in (".yaml", ".yml"):
+        raise InputError(f"--save-schema {path} must end in .yaml, so that --dataset takes it. Rename it.")
+    if path.exists():
+        raise InputError(
+            f"{path} exists, and may hold your corrections. Remove it, or give --save-schema another name."
+        )
 
 
 def prepare_partition(
@@ -61,44 +92,41 @@ def prepare_partition(
         source, options, files = _located(options, parts, data_dir, progress)
         partitions = cache.make_private_folder(data_dir / "partitions")
         hashes = fingerprint(files, data_dir / "hashes", progress)
-        key_for = partial(_key, source, files, hashes)
-        key = key_for(options)
-        # Only reading tells whether the edges have data. If not, both kinds of job share the plain folder.
-        plain, with_data = (
-            partitions / f"{source.name}-{parts}-{key_for(options.model_copy(update={'edge_data': wanted}))}"
-            for wanted in (False, True)
-        )
+        key_for, recipe = partial(_key, source, files, hashes), _recipe(source, options)
+        key = key_for(options, recipe)
+
+        def folders(recipe: int) -> list[Path]:
+            """Only reading tells whether the edges have data. If not, both kinds of job share the first."""
+            variants = (options.model_copy(update={"edge_data": wanted}) for wanted in (False, True))
+            return [partitions / f"{source.name}-{parts}-{key_for(each, recipe)}" for each in variants]
+
+        plain, with_data = folders(recipe)
         folder, twin = (with_data, plain) if options.edge_data else (plain, with_data)
-        if found := _stored(folder, plain, key):
-            return found
         may_be_released = options.task == "classify" and options.for_prediction is None
+        earlier = [twin, *(folders(_FORMAT_2_RECIPE) if recipe != _FORMAT_2_RECIPE else ())]
+        if found := _stored(folder, [plain, *earlier], key):
+            return found
         released = find_released(options, parts, data_dir, progress) if may_be_released else None
         if released and (found := _known_reuse(*released, source, options, key)):
             return found
+        earlier += [released[1]] if released else []
         with cache.locked(plain, progress):
-            if found := _stored(folder, plain, key):
-                return found
-            if released and (found := _known_reuse(*released, source, options, key)):
+            if found := _stored(folder, [plain, *earlier], key):
                 return found
             if folder.exists():
                 progress.note(f"The cached partition {folder} is damaged, so it is made again.")
             with cache.scratch_for(folder) as draft:
-                request = Request(
-                    source=source,
-                    options=options,
-                    parts=parts,
-                    folder=draft,
-                    released=released and released[1],
-                    twin=twin,
-                )
+                request = Request(source=source, options=options, parts=parts, folder=draft, earlier=earlier)
                 build_in_child(request, partitions / f"{folder.name}.log", progress)
                 if fingerprint(files, data_dir / "hashes", progress) != hashes:
                     raise InputError(f"{source.path} changed while it was read. Run the command again.")
                 partition = load(Partition, draft / cache.MANIFEST)
-                for place in (twin, released and released[1]):
-                    if place and (known := cache.intact_partition(place)) and known.files == partition.files:
+                for place, known in ((place, cache.intact_partition(place)) for place in earlier):
+                    if known and known.files == partition.files:
                         _remember_reuse(partition, place / cache.later_manifest(key))
                         return partition, place
+                    if known and place != twin and known.digest != partition.digest:
+                        progress.note(f"{source.name} is now read differently from the cached {place.name}.")
                 if folder != plain and not partition.types.edge_width and not cache.intact_partition(plain):
                     _remember_reuse(partition, draft / cache.later_manifest(key))
                     folder = plain
@@ -106,8 +134,11 @@ def prepare_partition(
         return partition, folder
 
 
-def _stored(folder: Path, plain: Path, key: str) -> tuple[Partition, Path] | None:
-    for place, manifest in ((folder, cache.MANIFEST), (plain, cache.later_manifest(key))):
+def _stored(folder: Path, others: list[Path], key: str) -> tuple[Partition, Path] | None:
+    for place, manifest in (
+        (folder, cache.MANIFEST),
+        *((each, cache.later_manifest(key)) for each in others),
+    ):
         if partition := cache.intact_partition(place, manifest):
             return partition, place
     return None
@@ -132,8 +163,21 @@ def cached_partition(is_wanted: Callable[[str], bool], data_dir: Path) -> tuple[
 
 def _checked_source(options: DataOptions) -> Source:
     source = source_of(options)
-    if source.kind in _NAMED:
-        check_flags(options, source.name)
+    if (options.label or "").lower().endswith(".npy"):
+        raise InputError(
+            "--label takes a column's name, and no .npy file. Put the labels in a table of nodes, beside "
+            "their ids."
+        )
+    if source.kind in NAMED:
+        for flag in ("label", "features", "ignore", "id", "source", "destination", "missing"):
+            if getattr(options, flag):
+                raise InputError(
+                    f"--{flag} chooses among your own columns, and {source.name} has none. Leave it out."
+                )
+        if options.task == "regress":
+            raise InputError(
+                f"{source.name} has no numbers to predict. Leave out --task regress, or give your own data."
+            )
     if source.name.startswith("ogbl-") and source.kind == "ogb" and options.task != "link":
         raise InputError(f"{source.name} has links to predict, and no labels. Add --task link.")
     return source
@@ -148,7 +192,7 @@ def _located(
     if options.directed and not source.may_be_directed:
         progress.note(f"--directed changes nothing for {source.name}.")
         options = options.model_copy(update={"directed": False})
-    if source.kind in _NAMED:
+    if source.kind in NAMED:
         options = options.model_copy(update={"edge_data": False})
     if source.kind in ("ogb", "dgl-set"):
         downloaded, files = obtain(source, parts, cache.make_private_folder(data_dir), progress)
@@ -156,20 +200,27 @@ def _located(
     return source, options, files
 
 
-def _key(source: Source, files: list[Path], hashes: list[str], options: DataOptions) -> str:
+def _recipe(source: Source, options: DataOptions) -> int:
+    """Only the links of a graph with types are held out otherwise than in format 2, among the named sets."""
+    has_echoes = options.task == "link" and "mag" in source.name
+    return _FORMAT_2_RECIPE if options.as_format_2 or (source.kind in NAMED and not has_echoes) else _RECIPE
+
+
+def _key(source: Source, files: list[Path], hashes: list[str], options: DataOptions, recipe: int) -> str:
     # The manifest points at a user's own DGL partition, so there the place counts as well as the content.
     place = str(source.path.resolve()) if source.kind == "dgl-partition" else ""
-    if (trained := options.trained_types) and not (trained.is_heterogeneous or trained.edge_width):
+    if (trained := options.trained_types) and not (trained.has_names or trained.edge_width):
         # Such a model changes nothing in how a graph is read.
         options = options.model_copy(update={"trained_types": None, "edge_data": False})
     # Without defaults, so that an option added later leaves the keys as they are.
-    settings = options.model_dump(exclude={"dataset", "nodes", "edges"}, exclude_defaults=True)
+    settings = options.model_dump(exclude={"dataset", "nodes", "edges", "as_format_2"}, exclude_defaults=True)
     unread = set() if options.edge_data else set(edge_data_files(source))
     read = [number for number, file in enumerate(files) if file not in unread]
-    # A file's name tells its format and its role.
-    content = [[files[number].name for number in read], [hashes[number] for number in read]]
-    recipe = [_RECIPE, source.kind, source.scale, place, settings, content]
-    return hashlib.sha256(json.dumps(recipe, sort_keys=True, default=str).encode()).hexdigest()[:16]
+    # A file's name tells its format and its role, and a folder such as split=train holds a column.
+    keys = [[name for name in file.parts[:-1] if "=" in name and recipe > _FORMAT_2_RECIPE] for file in files]
+    content = [["/".join([*keys[n], files[n].name]) for n in read], [hashes[number] for number in read]]
+    facts = [recipe, source.kind, source.scale, place, settings, content]
+    return hashlib.sha256(json.dumps(facts, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
 
 def _known_reuse(
@@ -179,12 +230,10 @@ def _known_reuse(
     partition = cache.intact_partition(folder, cache.later_manifest(key))
     if partition and partition.digest == released.digest:
         return partition, folder
-    if source.kind not in _NAMED or options != DataOptions(
-        dataset=options.dataset, directed=options.directed
-    ):
+    if source.kind not in NAMED or options != DataOptions(dataset=options.dataset, directed=options.directed):
         return None
     # Named sets are read as they always were, and may be too large to read on this machine.
-    reading = finish_graph(outline_of(released), options, [origin_of(source)]).reading
+    reading = reading_of(released, origin_of(source))
     values = released.model_dump(exclude={"version", "symmetric", "reading"})
     partition = Partition(**values, symmetric=not options.directed, reading=reading)
     _remember_reuse(partition, folder / cache.later_manifest(key))

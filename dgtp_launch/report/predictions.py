@@ -34,14 +34,19 @@ class Predictions:
 def _write_npz(predictions: Predictions, file: IO[bytes]) -> None:
     with zipfile.ZipFile(file, "w") as archive:
         for name, sample in predictions.rows(slice(1)).items():
-            header = np.lib.format.header_data_from_array_1_0(sample)
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                shape = (predictions.count, *sample.shape[1:])
-                np.lib.format.write_array_header_1_0(
-                    member, header | {"shape": shape, "fortran_order": False}
+            dtype, archive.compression = sample.dtype, zipfile.ZIP_STORED
+            if dtype.hasobject:  # Ids of very unequal lengths. The format pads them, which packs well.
+                longest = max(
+                    len(each) for chunk in predictions.chunks() for each in ("-", *chunk[name].flat)
                 )
-                for chunk in predictions.chunks():
-                    member.write(chunk[name].tobytes())
+                dtype, archive.compression = np.dtype(f"U{longest}"), zipfile.ZIP_DEFLATED
+            header = {"descr": np.lib.format.dtype_to_descr(dtype), "fortran_order": False}
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                shape, step = (predictions.count, *sample.shape[1:]), max(1, _CHUNK_BYTES // dtype.itemsize)
+                np.lib.format.write_array_header_1_0(member, header | {"shape": shape})
+                for values in (chunk[name].ravel() for chunk in predictions.chunks()):
+                    for start in range(0, len(values), step):
+                        member.write(values[start : start + step].astype(dtype, copy=False).tobytes())
 
 
 def _tables(predictions: Predictions, as_text: Callable[[Any], Any]) -> Iterator[Any]:
@@ -52,7 +57,7 @@ def _tables(predictions: Predictions, as_text: Callable[[Any], Any]) -> Iterator
         for plural, array in predictions.flattened(chunk).items():
             name, names = plural.removesuffix("s"), predictions.column_names.get(plural)
             if array.ndim == 1:
-                columns[name] = as_text(pyarrow.array(array)) if array.dtype.kind == "U" else array
+                columns[name] = as_text(pyarrow.array(array)) if array.dtype.kind in "UO" else array
             else:
                 columns |= {
                     f"{name}_{n}": each

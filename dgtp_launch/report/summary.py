@@ -54,6 +54,7 @@ class Summary(Stored):
     folder: str = ""
     dataset: str = ""
     generated: bool = False
+    warnings: list[str] = []
     task: TaskKind = "classify"
     metric: str = "accuracy"
     epoch_losses: list[float] = []

@@ -3,6 +3,7 @@
 import zipfile
 from contextlib import suppress
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,12 @@ from dgtp_launch.spec.state import EMBEDDINGS, LEARNED
 def _read(path: Path, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     with suppress(OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
         with np.load(path, allow_pickle=False) as file:
-            types, ids, rows = file["node_types"], file["node_ids"], file["embeddings"]
+            types, rows = file["node_types"], file["embeddings"]
+            if "node_ids" in file:
+                ids = file["node_ids"]
+            else:
+                content, offsets = file["node_id_bytes"].tobytes(), file["node_id_offsets"]
+                ids = np.array([content[start:stop].decode() for start, stop in pairwise(offsets)], object)
         if types.shape == ids.shape and rows.shape == (len(ids), width):
             return types, ids, rows
     raise InputError(f"{path} is missing or damaged. `dgtp-launch --resume` writes it again.")
@@ -50,6 +56,10 @@ class EmbeddingOrder:
             return
         nodes = np.concatenate([self._data.ids.nodes_of(each) for each in self.learned.types])
         named = {"node_types": self._data.ids.type_names(nodes), "node_ids": self._data.ids.ids(nodes)}
+        if named["node_ids"].dtype == object:  # One long id must not widen all the others.
+            encoded = [each.encode() for each in named.pop("node_ids")]
+            named["node_id_bytes"] = np.frombuffer(b"".join(encoded), np.uint8)
+            named["node_id_offsets"] = np.cumsum([0, *map(len, encoded)])
         with replacing(path) as file:
             np.savez(file, version=1, embeddings=state[EMBEDDINGS], **named)  # type: ignore[arg-type]
 

@@ -37,6 +37,7 @@ def record_speed(summary: Summary, trainer: Trainer, steering: Steering, with_si
 def record_learning(summary: Summary, setup: Setup, history: History) -> None:
     partition, best, metric = setup.partition, history.best_epoch, setup.objective.metric
     summary.dataset, summary.generated = partition.name, partition.generated
+    summary.warnings = partition.reading.warnings if partition.reading else []
     summary.task, summary.metric = setup.job.task, metric.name
     summary.epoch_losses, summary.valid_scores, summary.best_epoch = (
         history.epoch_losses,

@@ -21,6 +21,7 @@ from dgtp_launch.spec.files.job_values import (
     ModelReference,
     Names,
     Shares,
+    Spellings,
 )
 from dgtp_launch.spec.files.yamlfile import AnyCase, Size, UserModel, read_yaml, validate
 from dgtp_launch.spec.limits import MAX_HOSTS
@@ -29,7 +30,7 @@ from dgtp_launch.spec.planning.plan import PlacementStrategy, SearchMethod
 
 _DEMO_BATCH_SIZE = 64
 _DATA_NAMES = {"dataset", "nodes", "edges"}
-_NO_FLAGS = ("edge_data", "trained_types", "for_prediction")
+_NO_FLAGS = ("edge_data", "as_format_2", "trained_schema", "trained_types", "for_prediction")
 DATA_KEYS = [key for key in DataOptions.model_fields if key not in _NO_FLAGS]
 PREDICTION_KEYS = [
     *(key for key in DATA_KEYS if key != "task"),
@@ -69,6 +70,14 @@ class Job(UserModel):
 
     nodes: Path | None = Field(None, description="A table of nodes, in place of --dataset.")
     edges: Path | None = Field(None, description="A table of edges, with --nodes or alone.")
+    id: str | None = Field(None, min_length=1, description="The column with each node's id.")
+    source: str | None = Field(None, min_length=1, description="The column with each edge's source.")
+    destination: str | None = Field(
+        None, min_length=1, description="The column with each edge's destination."
+    )
+    missing: Spellings | None = Field(
+        None, description="How no value is written. Default: NA, null and more."
+    )
     relation: str | None = Field(
         None, min_length=1, description="The column of --edges with each edge's type."
     )

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dgtp_launch.data.graph import Graph
-from dgtp_launch.data.partitioning.libraries import Metis, dgl_imports, dgl_metis, pymetis_metis
-from dgtp_launch.data.partitioning.metis import assign_parts, node_weights
-from dgtp_launch.data.partitioning.task_graph import task_graph
-from dgtp_launch.data.sources import source_of
+from dgtp_launch.data.graph.graph import Graph
+from dgtp_launch.data.locate import source_of
+from dgtp_launch.data.partition.libraries import Metis, dgl_imports, dgl_metis, pymetis_metis
+from dgtp_launch.data.partition.metis import assign_parts, node_weights
+from dgtp_launch.data.pipeline import task_graph
 from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.errors import LaunchError
 from dgtp_launch.spec.progress import Progress

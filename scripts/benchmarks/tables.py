@@ -1,18 +1,20 @@
-"""Time and peak memory of reading a generated graph from CSV and Parquet, as a Markdown table.
+"""The time of `dgtp-launch inspect` on generated tables, as Markdown tables.
 
-The yardstick is pyarrow's bare read of the same two files, plus our read of the same graph from an .npz file.
-Each read runs in a fresh process, after its imports, with the files in the page cache. The nodes are
-shuffled and their ids have gaps, so that the tables have to be sorted and every edge looked up.
+`compare` runs it beside an earlier commit's on the same files: CSV and Parquet, whose nodes are shuffled and
+whose ids have gaps, so that they have to be sorted and every edge looked up; and any other data sets given.
+`capped`, which needs root, reads folders of Parquet parts in a cgroup, at a tenth of their size and whole.
 """
 
 import argparse
-import hashlib
 import json
-import re
+import os
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -20,87 +22,150 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
-from dgtp_launch.data.readers import npz
-from dgtp_launch.data.readers.tables import graph as tables
-from dgtp_launch.spec.data.dataset import SPLITS, DataOptions
-from dgtp_launch.spec.files.units import format_size
+from dgtp_launch.spec.data.dataset import SPLITS
+from dgtp_launch.spec.files.units import format_size, parse_size
 
-NODES, EDGES, FEATURES, CLASSES = 2_400_000, 60_000_000, 100, 47
-READERS = {"csv": pyarrow.csv.read_csv, "parquet": pyarrow.parquet.read_table}
+REPOSITORY = Path(__file__).parents[2]
 WRITERS = {"csv": pyarrow.csv.write_csv, "parquet": pyarrow.parquet.write_table}
-COLUMNS = ("Nodes", "Edges", "Format", "Size", "Bare read", ".npz", "Tables", "Ratio", "Peak memory")
+CLASSES = 47
+SAME = ("nodes", "edges", "feature_width", "classes", "splits")
 
 
-def write(folder: Path, scale: float) -> None:
-    random, nodes = np.random.default_rng(0), round(NODES * scale)
-    ids, rows = 3 * np.arange(nodes) + 1, random.permutation(nodes)
-    edges = random.integers(nodes, size=(round(EDGES * scale), 2))
-    features = random.standard_normal((FEATURES, nodes), dtype=np.float32).round(4)
-    labels, places = random.integers(CLASSES, size=nodes), random.integers(3, size=nodes)
-    masks = {split: places == place for place, split in enumerate(SPLITS)}
-    np.savez(folder / "graph.npz", edges=edges, feat=features.T.copy(), label=labels, node_id=ids, **masks)
-    columns = {"id": ids, "label": labels, "split": np.array(SPLITS)[places]}
-    columns |= {f"feat_{place}": column for place, column in enumerate(features)}
-    both = {
-        "nodes": pa.table({name: column[rows] for name, column in columns.items()}),
-        "edges": pa.table({"source": ids[edges[:, 0]], "target": ids[edges[:, 1]]}),
-    }
-    for ending, save in WRITERS.items():
-        for name, table in both.items():
+def tables(
+    nodes: int, edges: int, features: int, parts: int, as_text: bool
+) -> Iterator[tuple[str, int, pa.Table]]:
+    random = np.random.default_rng(0)
+
+    def ids(numbers: np.ndarray) -> pa.Array:
+        return pa.array(np.char.add("user-", numbers.astype(str)) if as_text else 3 * numbers + 1)
+
+    for part, rows in enumerate(np.array_split(random.permutation(nodes), parts)):
+        columns = {"id": ids(rows), "label": random.integers(CLASSES, size=len(rows))}
+        columns["split"] = np.array(SPLITS)[random.integers(3, size=len(rows))]
+        values = random.standard_normal((features, len(rows)), dtype=np.float32)
+        columns |= {f"feat_{n}": each for n, each in enumerate(values.round(4) if parts == 1 else values)}
+        yield "nodes", part, pa.table(columns)
+        ends = random.integers(nodes, size=(2, edges // parts))
+        yield "edges", part, pa.table({"source": ids(ends[0]), "target": ids(ends[1])})
+
+
+def inspect(code: Path, flags: list[object], scratch: Path, cgroup: Path | None = None) -> dict:
+    """In a fresh process, from its start to its end."""
+    command = [
+        sys.executable,
+        "-m",
+        "dgtp_launch",
+        "inspect",
+        "--json",
+        "--data-dir",
+        scratch / "data",
+        *flags,
+    ]
+
+    def enter() -> None:
+        if cgroup:
+            (cgroup / "cgroup.procs").write_text(str(os.getpid()))
+
+    start, environment = time.perf_counter(), os.environ | {"PYTHONPATH": str(code)}
+    cpu_start = sum(os.times()[2:4])
+    done = subprocess.run(
+        list(map(str, command)), capture_output=True, env=environment, cwd=code, preexec_fn=enter
+    )
+    if done.returncode:
+        sys.exit(f"inspect ended with {done.returncode}: {done.stderr.decode()[-500:]}")
+    times = {"wall": time.perf_counter() - start, "cpu": sum(os.times()[2:4]) - cpu_start}
+    return times | json.loads(done.stdout)
+
+
+@contextmanager
+def memory_cgroup(limit_bytes: int) -> Iterator[Path]:
+    root = Path("/sys/fs/cgroup")
+    is_v1 = (root / "memory").is_dir()
+    own = [line.split(":") for line in Path("/proc/self/cgroup").read_text().splitlines()]
+    parent = (
+        root / "memory" / next(path for _, kind, path in own if kind == "memory").lstrip("/")
+        if is_v1
+        else root
+    )
+    (group := (parent if parent.is_dir() else root / "memory") / f"dgtp-tables-{os.getpid()}").mkdir()
+    try:
+        (group / ("memory.limit_in_bytes" if is_v1 else "memory.max")).write_text(str(limit_bytes))
+        for swap, value in (("memory.memsw.limit_in_bytes", limit_bytes), ("memory.swap.max", 0)):
+            if (group / swap).exists():
+                (group / swap).write_text(str(value))
+        yield group
+    finally:
+        group.rmdir()
+
+
+def compare(arguments: argparse.Namespace, scale: float, folder: Path) -> None:
+    (earlier := folder / "earlier").mkdir()
+    archive = subprocess.run(
+        ["git", "archive", arguments.commit], cwd=REPOSITORY, check=True, capture_output=True
+    )
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=earlier, check=True)
+    for name, _, table in tables(round(2.4e6 * scale), round(60e6 * scale), 100, 1, False):
+        for ending, save in WRITERS.items():
             save(table, folder / f"{name}.{ending}")
+    del table
+    os.sync()
+    cases = {end: ["--nodes", folder / f"nodes.{end}", "--edges", folder / f"edges.{end}"] for end in WRITERS}
+    cases |= {path.name: ["--dataset", path.absolute()] for path in arguments.datasets}
+    print(f"| Data | Directed edges | {arguments.commit} | Now | Ratio |\n|---|---:|---:|---:|---:|")
+    for name, flags in cases.items():
+        pairs = [
+            [inspect(code, flags, folder) for code in (earlier, REPOSITORY)] for _ in range(arguments.repeats)
+        ]
+        if any(pairs[0][0][key] != pairs[0][1][key] for key in SAME):
+            sys.exit(f"The two commits read {name} differently.")
+        before, now = (statistics.median(pair[side][arguments.clock] for pair in pairs) for side in (0, 1))
+        print(
+            f"| {name} | {pairs[0][0]['edges']:,} | {before:.2f} s | {now:.2f} s | {now / before:.2f} |",
+            flush=True,
+        )
 
 
-def read_once(folder: Path, how: str, ending: str) -> dict[str, object]:
-    nodes, edges = (folder / f"{name}.{ending}" for name in ("nodes", "edges"))
-    pa.array([0]).to_numpy()  # pyarrow imports pandas, where that is installed, on its first use.
-    start, cpu_start, graph = time.perf_counter(), time.process_time(), None
-    if how == "bare":
-        for file in (nodes, edges):
-            READERS[ending](file)
-    elif how == "npz":
-        graph = npz.read(folder / "graph.npz", DataOptions())
-    else:
-        graph = tables.read(nodes, DataOptions(nodes=nodes, edges=edges))
-    times = {"wall": time.perf_counter() - start, "cpu": time.process_time() - cpu_start}
-    # Unlike getrusage's figure, this one is not inherited from the parent.
-    peak_kib = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-    digest = hashlib.sha256()
-    for array in (graph.indptr, graph.indices, graph.features, graph.labels) if graph else ():
-        digest.update(array.data)
-    return {**times, "peak_bytes": 1024 * peak_kib, "digest": digest.hexdigest()}
-
-
-def measure(folder: Path, how: str, ending: str = "") -> dict:
-    command = [sys.executable, __file__, "--read", str(folder), how, ending]
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+def capped(arguments: argparse.Namespace, scale: float, folder: Path) -> None:
+    print("| Nodes | Edge rows | Size | Time | Against the tenth |\n|---:|---:|---:|---:|---:|")
+    seconds = []
+    for share in (0.1, 1):
+        nodes, edges = round(5e6 * share * scale), round(80e6 * share * scale)
+        for name, part, table in tables(nodes, edges, 128, round(20 * share), arguments.text_ids):
+            (parts := folder / str(share) / name).mkdir(parents=True, exist_ok=True)
+            pyarrow.parquet.write_table(table, parts / f"part-{part:05}.snappy.parquet")
+        files, times = list((folder / str(share)).rglob("*.parquet")), []
+        os.sync()
+        for _ in range(arguments.repeats):
+            for file in files:  # so that the pages which it reads count against its own cgroup
+                with file.open("rb") as opened:
+                    os.posix_fadvise(opened.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            with memory_cgroup(parse_size(arguments.memory)) as cgroup:
+                times.append(
+                    inspect(REPOSITORY, ["--dataset", folder / str(share)], folder, cgroup)[arguments.clock]
+                )
+        seconds.append(statistics.median(times))
+        size = format_size(sum(file.stat().st_size for file in files))
+        print(
+            f"| {nodes:,} | {edges:,} | {size} | {seconds[-1]:.1f} s | {seconds[-1] / seconds[0]:.1f} |",
+            flush=True,
+        )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scales", type=float, nargs="+", default=[0.1, 1], help="1 needs 7 GB of disk.")
+    parser.add_argument("mode", nargs="?", choices=["compare", "capped"], default="compare")
+    parser.add_argument("--scales", type=float, nargs="+", default=[1], help="1 needs 12 GB of disk.")
+    parser.add_argument("--commit", default="4efc175", help="What to compare with.")
+    parser.add_argument("--datasets", type=Path, nargs="+", default=[], help="More to compare on.")
+    parser.add_argument("--memory", default="1GiB", help="The cgroup's limit.")
+    parser.add_argument("--text-ids", action="store_true", help="For capped: ids such as user-17.")
     parser.add_argument("--clock", choices=["wall", "cpu"], default="wall")
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--scratch", type=Path, help="Where the files are written.")
-    parser.add_argument("--read", nargs=3, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if arguments.read:
-        print(json.dumps(read_once(Path(arguments.read[0]), *arguments.read[1:])))
-        return
-    print(f"| {' | '.join(COLUMNS)} |\n|{'---:|' * len(COLUMNS)}")
     for scale in arguments.scales:
         with tempfile.TemporaryDirectory(dir=arguments.scratch) as name:
-            write(folder := Path(name), scale)
-            pa.default_memory_pool().release_unused()
-            arrays = measure(folder, "npz")
-            for ending in READERS:
-                bare, ours = measure(folder, "bare", ending), measure(folder, "tables", ending)
-                if ours["digest"] != arrays["digest"]:
-                    sys.exit(f"The {ending} tables and the .npz file gave different graphs.")
-                seconds = [result[arguments.clock] for result in (bare, arrays, ours)]
-                size = sum(file.stat().st_size for file in folder.glob(f"*.{ending}"))
-                cells = [f"{round(NODES * scale):,}", f"{round(EDGES * scale):,}", ending, format_size(size)]
-                cells += [f"{value:.1f} s" for value in seconds]
-                cells += [f"{seconds[2] / sum(seconds[:2]):.2f}", format_size(ours["peak_bytes"])]
-                print(f"| {' | '.join(cells)} |", flush=True)
+            (compare if arguments.mode == "compare" else capped)(arguments, scale, Path(name))
 
 
 if __name__ == "__main__":

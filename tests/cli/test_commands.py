@@ -15,7 +15,7 @@ search-seconds mu beta priority no-priority compress no-compress checkpoint-seco
 silence-seconds help nodes edges label features ignore split self-loops no-self-loops task model-arg
 optimizer weight-decay lr-schedule class-weights negatives patience metric evaluation tensorboard
 no-tensorboard parts stores device balance no-balance replan no-replan encrypt no-encrypt sums target embed
-embedding-width embedding-lr relation"""
+embedding-width embedding-lr relation id source destination missing"""
 PUBLIC = "Bar InputError Interrupted LaunchError Progress RunError launch plan predict simulate"
 
 

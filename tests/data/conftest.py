@@ -1,7 +1,7 @@
 import pytest
 
 from dgtp_launch.data import prepare
-from dgtp_launch.data.partitioning import libraries
+from dgtp_launch.data.partition import libraries
 from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.progress import Progress
 
@@ -31,7 +31,7 @@ def either_metis(request):
 @pytest.fixture
 def partition_here(monkeypatch, tmp_path):
     """`prepare_partition` without its child, which would import torch again for every test."""
-    from dgtp_launch.data.partitioning.build import build
+    from dgtp_launch.data.partition.build import build
 
     monkeypatch.setattr(prepare, "build_in_child", lambda request, log, progress: build(request, progress))
 

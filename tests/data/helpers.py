@@ -2,8 +2,11 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from dgtp_launch.data.readers import read_graph
-from dgtp_launch.data.sources import own_files, source_of
+from dgtp_launch.data.account import Account
+from dgtp_launch.data.graph.assemble import assemble
+from dgtp_launch.data.locate import own_files, source_of
+from dgtp_launch.data.named import synthetic
+from dgtp_launch.data.pipeline import read_graph
 from dgtp_launch.spec.data.dataset import SPLITS, DataOptions
 from dgtp_launch.spec.progress import Bar, Progress
 
@@ -59,6 +62,18 @@ def read_data(dataset=None, **flags):
     return read_graph(source, options)
 
 
+def graph_of(dataset, **options):
+    return assemble(dataset, DataOptions(**options), Account())
+
+
+def generate(*arguments):
+    return graph_of(synthetic.generate(*arguments))
+
+
+def generate_demo():
+    return graph_of(synthetic.generate_demo())
+
+
 def _content(ids, sources, destinations, features, labelled):
     return {
         "edges": sorted(zip(ids[sources].tolist(), ids[destinations].tolist(), strict=True)),
@@ -74,7 +89,7 @@ def graph_content(graph):
     """Everything in a graph, by the user's own ids."""
     destinations = np.repeat(np.arange(graph.nodes), np.diff(graph.indptr))
     labelled = {split: (ids, graph.labels[ids]) for split, ids in graph.splits.items()}
-    return _content(graph.original_ids, graph.indices, destinations, graph.features, labelled)
+    return _content(graph.original_ids[:], graph.indices, destinations, graph.feature_rows(), labelled)
 
 
 def partition_content(partition, folder):

@@ -4,8 +4,8 @@ import gzip
 
 import numpy as np
 
-from dgtp_launch.data.named.synthetic import generate_demo
 from dgtp_launch.data.named.synthetic_mag import generate_mag
+from tests.data.helpers import generate_demo
 
 
 def write_products(data_dir):
@@ -14,7 +14,7 @@ def write_products(data_dir):
     edges = edges_once(graph)
     tables = {
         "raw/edge": edges,
-        "raw/node-feat": graph.features,
+        "raw/node-feat": graph.feature_rows(),
         "raw/node-label": graph.labels,
         "raw/num-node-list": np.array([graph.nodes]),
         "raw/num-edge-list": np.array([len(edges)]),
@@ -33,7 +33,7 @@ def write_citation2(data_dir, form="zip", held_out=300, rivals=20):
     graph, random = generate_demo(), np.random.default_rng(0)
     test, valid, train = np.split(random.permutation(edges_once(graph)), [held_out, 2 * held_out])
     folder = data_dir / "ogbl_citation2"
-    tables = {"edge": train, "node-feat": graph.features, "node_year": np.full(graph.nodes, 2017)}
+    tables = {"edge": train, "node-feat": graph.feature_rows(), "node_year": np.full(graph.nodes, 2017)}
     tables |= {"num-node-list": np.array([graph.nodes]), "num-edge-list": np.array([len(train)])}
     write_tables(folder / "raw", tables)
     (folder / "split/time").mkdir(parents=True)
@@ -52,10 +52,10 @@ def write_citation2(data_dir, form="zip", held_out=300, rivals=20):
 
 def write_mag(data_dir):
     """Write `data_dir/ogbn_mag`, and return its node sets and edge sets."""
-    nodes, edges = generate_mag(0.0006)
+    nodes, edges = (dataset := generate_mag(0.0006)).nodes, dataset.edges
     papers, folder = nodes[-1], data_dir / "ogbn_mag"
     tables = {
-        "raw/node-feat/paper/node-feat": papers.features,
+        "raw/node-feat/paper/node-feat": papers.features.whole,
         "raw/node-feat/paper/node_year": np.full(len(papers.ids), 2017),
         "raw/node-label/paper/node-label": papers.targets.labels,
         **{f"split/time/paper/{split}": rows for split, rows in papers.splits.items()},

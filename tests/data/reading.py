@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dgtp_launch.data.readers import read_graph
-from dgtp_launch.data.sources import source_of
+from dgtp_launch.data.locate import source_of
+from dgtp_launch.data.pipeline import read_graph
 from dgtp_launch.spec.data.dataset import DataOptions
 
 

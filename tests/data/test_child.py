@@ -9,9 +9,9 @@ from contextlib import contextmanager
 import psutil
 import pytest
 
-from dgtp_launch.data.partitioning.child import Request, build_in_child
+from dgtp_launch.data.locate import parse_dataset
+from dgtp_launch.data.partition.child import Request, build_in_child
 from dgtp_launch.data.prepare import prepare_partition
-from dgtp_launch.data.sources import parse_dataset
 from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError, RunError
 from dgtp_launch.spec.progress import Bar, Progress
@@ -48,7 +48,7 @@ def as_from_a_shell():
 
 def partitioner_of(pid):
     (child,) = (
-        c for c in psutil.Process(pid).children() if "dgtp_launch.data.partitioning.child_main" in c.cmdline()
+        c for c in psutil.Process(pid).children() if "dgtp_launch.data.partition.child_main" in c.cmdline()
     )
     return child
 
@@ -136,7 +136,7 @@ def test_without_dgl_nothing_imports_torch(tmp_path):
 import pathlib, sys
 sys.modules["dgl"] = None
 from dgtp_launch.data import prepare
-from dgtp_launch.data.partitioning.build import build
+from dgtp_launch.data.partition.build import build
 from dgtp_launch.spec.data.dataset import DataOptions
 prepare.build_in_child = lambda request, log, progress: build(request, progress)
 partition, _ = prepare.prepare_partition(DataOptions(task="link"), 2, pathlib.Path(sys.argv[1]))

@@ -70,7 +70,7 @@ def test_format_1_has_the_digest_of_a_new_cut_and_remembers_it(partition_here, r
     assert digest == content_digest(*partition_here(SAMPLE / "graph.npz", 2))
     # Runs store this, so it may never change.
     assert digest == "f46ad97478a974d87dc44213b91ff1607de1497451490356200a86c705784b8d"
-    monkeypatch.delattr(content, "arrays_digest")
+    monkeypatch.delattr(content, "_arrays_digest")
     assert content_digest(*released) == digest
 
 

@@ -9,13 +9,12 @@ import pytest
 from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 
-from dgtp_launch.data import arrays
+from dgtp_launch.data import arrays, pipeline
 from dgtp_launch.data.content import content_digest
-from dgtp_launch.data.named.synthetic import generate_demo
-from dgtp_launch.data.partitioning import build, task_graph
+from dgtp_launch.data.partition import build
 from dgtp_launch.spec.data.dataset import SPLITS
 from dgtp_launch.spec.errors import InputError
-from tests.data.helpers import graph_content, ring_arrays, save_ring
+from tests.data.helpers import generate_demo, graph_content, ring_arrays, save_ring
 from tests.data.reading import stored_edges, user_pairs
 
 pytestmark = pytest.mark.usefixtures("without_dgl")
@@ -56,7 +55,7 @@ def test_the_demos_edges_are_split_evenly_and_balanced(partition_here):
         round(total / 20),
         round(total / 10),
     ]
-    assert "held out" in " ".join(partition.reading.lines)
+    assert "held out" in " ".join(partition.reading.text)
     for name in ("train_edges", "test_edges", "test_negatives"):
         assert np.mean([first < second for first, second in user_pairs(folder, name)]) == pytest.approx(
             0.5, abs=0.04
@@ -110,13 +109,13 @@ def test_metis_sees_no_held_out_edge(partition_here, monkeypatch):
 @pytest.fixture
 def partition_given(partition_here, tmp_path, monkeypatch):
     """A ring of 12 nodes, for which the data set gives `links` and maybe more."""
-    read = task_graph.read_graph
+    read = pipeline.read_graph
 
     def run(directed=False, **given_arrays):
         fields = {
             kind: {s: np.array(rows) for s, rows in each.items()} for kind, each in given_arrays.items()
         }
-        monkeypatch.setattr(task_graph, "read_graph", lambda *arguments: replace(read(*arguments), **fields))
+        monkeypatch.setattr(pipeline, "read_graph", lambda *arguments: replace(read(*arguments), **fields))
         edges = np.vstack([ring_arrays()["edges"], *fields["links"].values()])
         path = save_ring(
             Path(tempfile.mkdtemp(dir=tmp_path)) / f"{len(list(tmp_path.iterdir()))}.npz", edges=edges
@@ -139,7 +138,7 @@ def test_given_splits_that_share_edges_do_not_leak(partition_given, directed):
     assert not stored_edges(partition, folder) & both_ways([(2, 3), (4, 5), (5, 6)])
     assert user_pairs(folder, "test_negatives") == [(0, 6), (0, 7), (0, 8)]
     assert len(user_pairs(folder, "valid_negatives")) == 1
-    assert "only in the later one: 3" in " ".join(partition.reading.lines)
+    assert "only in the later one: 3" in " ".join(partition.reading.text)
 
 
 @pytest.mark.parametrize("kind", ["negatives", "rivals"])

@@ -37,6 +37,7 @@ def run_command(number, *more):
 
 def test_inspect_prints_what_the_manual_shows():
     assert run_command(0).stdout == examples("text")[0]
+    assert Path("graph.yaml").read_text() == examples("yaml")[0]
 
 
 def test_inspect_as_json():
@@ -55,6 +56,7 @@ def test_inspect_as_json():
 
 @pytest.mark.slow
 def test_the_two_tables_train(tmp_path):
+    run_command(0)
     done = run_command(1)
     assert all(line in done.stdout + done.stderr for line in examples("text")[0].splitlines())
     assert len(list(tmp_path.glob("runs/*/model.pt"))) == 1
@@ -73,7 +75,7 @@ def test_the_npz_example():
 
 
 def test_tables_and_arrays_need_neither_torch_nor_dgl():
-    imports = "import sys, dgtp_launch.data.readers.npz, dgtp_launch.data.readers.tables.graph"
+    imports = "import sys, dgtp_launch.data.pipeline"
     subprocess.run(
         [sys.executable, "-c", f"{imports}; assert not {{'torch', 'dgl'}} & set(sys.modules)"], check=True
     )

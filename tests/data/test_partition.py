@@ -8,14 +8,21 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from dgtp_launch.data import arrays
-from dgtp_launch.data.named.synthetic import generate, generate_demo
-from dgtp_launch.data.partitioning import libraries, metis, writer
-from dgtp_launch.data.partitioning import parts as cutting
+from dgtp_launch.data.partition import libraries, metis, writer
+from dgtp_launch.data.partition import parts as cutting
 from dgtp_launch.spec.data.dataset import SPLITS, Encoding
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.progress import Bar
 from scripts.benchmarks.partition_quality import quality
-from tests.data.helpers import Recorder, graph_content, partition_content, ring_arrays, save_ring
+from tests.data.helpers import (
+    Recorder,
+    generate,
+    generate_demo,
+    graph_content,
+    partition_content,
+    ring_arrays,
+    save_ring,
+)
 from tests.data.reading import read_file
 
 
@@ -119,9 +126,9 @@ def test_offsets_get_a_wider_type_than_ids_where_they_need_it(monkeypatch, tmp_p
         monkeypatch.setattr(module, "index_type", lambda largest: np.int8 if largest < 128 else np.int64)
     edges = np.random.default_rng(0).integers(100, size=(2000, 2))
     graph = read_file(save_ring(tmp_path / "dense.npz", **ring_arrays(100) | {"edges": edges}))
-    parts = cutting.cut(graph, np.arange(100) % 2, 2)
+    parts = list(cutting.cut(graph, np.arange(100) % 2, 2))
     assert (parts[0].indices.dtype, parts[0].indptr.dtype) == (np.int8, np.int64)
-    partition = writer.write_arrays(parts, {}, "dense", tmp_path, Bar())
+    partition = writer.write_arrays(graph, np.arange(100) % 2, 2, "dense", tmp_path, Bar())
     assert partition_content(partition, tmp_path) == graph_content(graph)
 
 

@@ -13,14 +13,21 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from dgtp_launch.data.locate import Source
 from dgtp_launch.data.named import download, public
 from dgtp_launch.data.named.ogb_package import import_ogb
 from dgtp_launch.data.named.public_readers import read_public
-from dgtp_launch.data.named.synthetic import generate_demo
-from dgtp_launch.data.readers.checks import Checker
-from dgtp_launch.data.sources import Source
+from dgtp_launch.data.named.published import plain_set
 from dgtp_launch.spec.errors import InputError, RunError
-from tests.data.helpers import Recorder, RunsCode, graph_content, partition_content, ring_arrays
+from tests.data.helpers import (
+    Recorder,
+    RunsCode,
+    generate_demo,
+    graph_content,
+    graph_of,
+    partition_content,
+    ring_arrays,
+)
 from tests.data.ogb_folder import write_citation2, write_mag, write_products, write_tables
 from tests.data.reading import stored_edges, user_pairs
 from tests.data.typed.shop import Stored, with_reverses
@@ -282,11 +289,10 @@ def test_the_arrays_are_those_of_dgls_own_classes(tmp_path, stem):
     graph = type("InPlace", (stock,), in_place)(raw_dir=str(tmp_path), force_reload=True, verbose=False)[0]
     data = {key: tensor.numpy() for key, tensor in graph.ndata.items()}
     splits = {"train": data["train_mask"], "valid": data["val_mask"], "test": data["test_mask"]}
-    expected = Checker(name, np.arange(graph.num_nodes())).graph(
-        np.stack([end.numpy() for end in graph.edges()], axis=1), data["feat"], data["label"], splits, False
-    )
-    ours = read_public(Source(kind="dgl-set", name=name, path=folder), directed=False)
-    assert graph_content(ours) == graph_content(expected)
+    edges = np.stack([end.numpy() for end in graph.edges()], axis=1)
+    expected = plain_set(name, edges, data["feat"], data["label"], splits, 0)
+    ours = read_public(Source(kind="dgl-set", name=name, path=folder))
+    assert graph_content(graph_of(ours)) == graph_content(graph_of(expected))
 
 
 @pytest.mark.parametrize("form", ["zip", "legacy", "tensors"])

@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dgtp_launch.data import prepare
-from dgtp_launch.data.partitioning import libraries, task_graph
+from dgtp_launch.data import pipeline, prepare
+from dgtp_launch.data.dataset import Features
+from dgtp_launch.data.partition import libraries
 from dgtp_launch.spec.data.dataset import DataOptions
 from tests.data.helpers import Recorder, save_ring
 
@@ -46,13 +47,15 @@ def test_a_rightly_read_partition_is_reused_as_it_is(partition_here, data_dir):
 
 @pytest.mark.parametrize("array", ["features", "labels", "original_ids"])
 def test_a_misread_partition_serves_only_its_own_runs(partition_here, data_dir, monkeypatch, array):
-    released, read = prepare.released_partition(OPTIONS, 3, data_dir), task_graph.read_graph
+    released, read = prepare.released_partition(OPTIONS, 3, data_dir), pipeline.read_graph
 
     def read_differently(*arguments):
         graph = read(*arguments)
+        if array == "features":
+            return replace(graph, features=[Features.of(graph.feature_rows()[::-1])])
         return replace(graph, **{array: getattr(graph, array)[::-1].clip(0)})
 
-    monkeypatch.setattr(task_graph, "read_graph", read_differently)
+    monkeypatch.setattr(pipeline, "read_graph", read_differently)
     partition, folder = partition_here(GRAPH, 3, progress=(progress := Recorder()))
     assert partition.digest != released[0].digest
     assert folder != released[1]

@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 
 from dgtp_launch.data.named.catalogue import SHAPES
-from dgtp_launch.data.named.synthetic import generate, generate_demo
+from tests.data.helpers import generate, generate_demo
 
 
 def adjacency(graph):
@@ -17,7 +17,7 @@ def adjacency(graph):
 def test_the_shape_is_the_public_sets(name, scale):
     graph, shape = generate(name, scale), SHAPES[name]
     degrees = np.diff(graph.indptr)
-    assert graph.features.shape == (round(shape.nodes * scale), shape.feature_width)
+    assert graph.feature_rows().shape == (round(shape.nodes * scale), shape.feature_width)
     assert degrees.mean() == pytest.approx(shape.degree, rel=0.02)
     assert degrees.max() > 5 * np.median(degrees)
     assert len(np.unique(graph.labels)) == graph.classes == shape.classes
@@ -32,18 +32,18 @@ def test_the_shape_is_the_public_sets(name, scale):
 def test_the_seed_decides_the_graph():
     first, again, other = (generate("arxiv", 0.01, seed) for seed in (0, 0, 1))
     assert np.array_equal(first.indices, again.indices)
-    assert np.array_equal(first.features, again.features)
+    assert np.array_equal(first.feature_rows(), again.feature_rows())
     assert not np.array_equal(first.indices, other.indices)
 
 
 def test_labels_are_learnable_and_neighbours_help():
     graph = generate_demo()
     train, test = graph.splits["train"], graph.splits["test"]
-    neighbours = adjacency(graph) @ graph.features / np.maximum(np.diff(graph.indptr), 1)[:, None]
+    neighbours = adjacency(graph) @ graph.feature_rows() / np.maximum(np.diff(graph.indptr), 1)[:, None]
 
     def linear_accuracy(inputs):
         weights = np.linalg.lstsq(inputs[train], np.eye(graph.classes)[graph.labels[train]], rcond=None)[0]
         return np.mean((inputs[test] @ weights).argmax(axis=1) == graph.labels[test])
 
-    alone = linear_accuracy(graph.features)
-    assert 0.5 < alone < linear_accuracy(np.hstack([graph.features, neighbours])) - 0.02 < 0.93
+    alone = linear_accuracy(graph.feature_rows())
+    assert 0.5 < alone < linear_accuracy(np.hstack([graph.feature_rows(), neighbours])) - 0.02 < 0.93

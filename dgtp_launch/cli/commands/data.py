@@ -1,6 +1,7 @@
 """Commands that work on a data set alone."""
 
 import json
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -18,27 +19,41 @@ from dgtp_launch.spec.job import DATA_KEYS, load_job
 
 @command
 @job_flags([*DATA_KEYS, "data_dir"])
-def inspect(config: Config = None, as_json: AsJson = False, **flags: Any) -> None:
+def inspect(
+    config: Config = None,
+    as_json: AsJson = False,
+    save_schema: Annotated[
+        Path | None, typer.Option(metavar="FILE.yaml", help="Write what the columns were taken to mean.")
+    ] = None,
+    **flags: Any,
+) -> None:
     """Say what would be read from the data."""
     from dgtp_launch.data.prepare import inspect_dataset
 
     job = load_job(config, flags)
-    reading = inspect_dataset(job.data, job.data_dir or default_data_dir(), terminal_progress())
+    schema_file, progress = save_schema and save_schema.expanduser().absolute(), terminal_progress()
+    reading = inspect_dataset(job.data, job.data_dir or default_data_dir(), progress, schema_file)
+    if save_schema:
+        progress.note(f"The schema is in {save_schema}. Correct any line of it, and give it as --dataset.")
     if as_json:
-        print(json.dumps(_as_json(reading), indent=2, ensure_ascii=False))
+        print(json.dumps(_as_json(reading), indent=2))
         return
-    print("\n".join(reading.lines))
-    if reading.types and reading.types.is_heterogeneous:
+    print("\n".join(reading.text))
+    if reading.types and reading.types.has_names:
         _print_types(reading.types)
 
 
 def _as_json(reading: Reading) -> dict[str, Any]:
     """With the types by name, in place of `types`, which numbers them."""
     means = {"__all__": {"fill"}}
-    hidden: dict[str, Any] = {"encoding": {"sources": means, "by_type": {"__all__": means}}, "types": True}
+    hidden: dict[str, Any] = {
+        "encoding": {"sources": means, "by_type": {"__all__": means}},
+        "types": True,
+        "table_schema": True,
+    }
     types = reading.types or GraphTypes.plain(reading.nodes, reading.edges, reading.feature_width)
     keys = [",".join(types.triple(number)) for number in range(len(types.relations))]
-    keys = keys if types.is_heterogeneous else [""]
+    keys = keys if types.has_names else [""]
     relations = {
         keys[number]: {
             **dict(zip(("source", "name", "destination"), types.triple(number), strict=True)),

@@ -1,23 +1,25 @@
 """Reading OGB's folders as the ogb package does. That would load torch, and keep a pickle as its cache."""
 
-import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dgtp_launch.data.graph import Graph, in_neighbours, index_type
+from dgtp_launch.data.arrays import index_type
+from dgtp_launch.data.dataset import Dataset, EdgeSet, Features, NodeSet
+from dgtp_launch.data.ingest.checks import Checker
+from dgtp_launch.data.locate import Source
 from dgtp_launch.data.named.catalogue import PUBLIC_SHAPES
 from dgtp_launch.data.named.ogb_package import ogb_facts
-from dgtp_launch.data.named.pickles import load_torch_file
-from dgtp_launch.data.readers.checks import Checker
+from dgtp_launch.data.named.published import checked_features, plain_set
 from dgtp_launch.data.room import require_memory
-from dgtp_launch.data.sources import Source
+from dgtp_launch.data.sources.npz import unpacked_bytes
+from dgtp_launch.data.sources.pickles import load_torch_file
 from dgtp_launch.spec.data.dataset import SPLITS, Split
 
 
-def read_ogb(source: Source, directed: bool) -> Graph:
+def read_ogb(source: Source) -> Dataset:
     facts, raw = ogb_facts(source.name), source.path / "raw"
     split_folder = source.path / "split" / facts["split"]
     if facts["binary"] == "True":
@@ -28,18 +30,14 @@ def read_ogb(source: Source, directed: bool) -> Graph:
     else:
         nodes, edges, features = _read_tables(raw, source.name)
         if source.name.startswith("ogbl-"):
-            features = Checker(str(source.path), np.arange(nodes)).features(features)
-            return _link_graph(edges, features, split_folder, directed)
+            return _link_graph(
+                edges, checked_features(Checker(str(source.path), np.arange(nodes)), features), split_folder
+            )
         labels = _table(raw / "node-label.csv.gz")
     splits = {split: _table(split_folder / f"{split}.csv.gz") for split in SPLITS}
-    return Checker(str(source.path), np.arange(nodes)).graph(
-        edges, features, labels, splits, directed, int(facts["num classes"])
-    )
-
-
-def unpacked_bytes(path: Path) -> int:
-    with zipfile.ZipFile(path) as archive:
-        return sum(member.file_size for member in archive.infolist())
+    if len(features) != nodes:
+        raise ValueError(f"it has features for {len(features):,} of its {nodes:,} nodes")
+    return plain_set(source.path, edges, features, labels, splits, int(facts["num classes"]))
 
 
 def _table(path: Path) -> np.ndarray:
@@ -61,9 +59,9 @@ def _read_tables(raw: Path, name: str) -> tuple[int, np.ndarray, np.ndarray]:
     return nodes, edges, features
 
 
-def _link_graph(edges: np.ndarray, features: np.ndarray, split_folder: Path, directed: bool) -> Graph:
+def _link_graph(edges: np.ndarray, features: Features, split_folder: Path) -> Dataset:
     """`edges` are those for training. Each held-out edge comes with wrong destinations."""
-    nodes = len(features)
+    nodes = features.nodes
 
     def numbers(values: Any) -> np.ndarray:
         values = np.asarray(values)
@@ -81,14 +79,6 @@ def _link_graph(edges: np.ndarray, features: np.ndarray, split_folder: Path, dir
             if rivals[split].ndim != 2 or len(rivals[split]) != len(links[split]):
                 raise ValueError(f"{split}.pt does not have one row of negatives per edge")
     every = np.concatenate([numbers(edges), links["valid"], links["test"]])
-    return Graph(
-        *in_neighbours(every[:, 0], every[:, 1], nodes, directed),
-        features=features,
-        labels=np.full(nodes, -1, dtype=np.int32),
-        classes=0,
-        splits=dict.fromkeys(SPLITS, np.empty(0, dtype=np.int64)),
-        original_ids=np.arange(nodes),
-        symmetric=not directed,
-        links=links,
-        rivals=rivals,
+    return Dataset(
+        [NodeSet("", np.arange(nodes), features)], [EdgeSet("", "", "", every, links=links, rivals=rivals)]
     )

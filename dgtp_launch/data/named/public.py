@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dgtp_launch.data.cache import locked
+from dgtp_launch.data.locate import Source
 from dgtp_launch.data.named.catalogue import MAG_EDGES, PUBLIC_SHAPES
 from dgtp_launch.data.named.ogb_package import ogb_facts
 from dgtp_launch.data.room import require_memory_for
-from dgtp_launch.data.sources import Source
 from dgtp_launch.spec.data.dataset import SPLITS
 from dgtp_launch.spec.errors import RunError
 from dgtp_launch.spec.progress import Progress
@@ -130,7 +130,8 @@ def _fetch(release: Release, folder: Path, progress: Progress) -> None:
 
 
 def _is_planetoid_file(path: Path, name: str) -> bool:
-    from dgtp_launch.data.named.public_readers import DAMAGE, read_planetoid_file
+    from dgtp_launch.data.named.public_readers import read_planetoid_file
+    from dgtp_launch.data.sources.pickles import DAMAGE
 
     try:
         read_planetoid_file(path, name)

@@ -1,10 +1,5 @@
 """Reading the downloaded public data sets. Each gives the arrays that DGL's or ogb's own class gives."""
 
-import pickle
-import zipfile
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -12,37 +7,30 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dgtp_launch.data.graph import Graph
+from dgtp_launch.data.dataset import Dataset
+from dgtp_launch.data.locate import Source
 from dgtp_launch.data.named.catalogue import SHAPES
-from dgtp_launch.data.named.pickles import load_arrays
-from dgtp_launch.data.readers.checks import Checker
+from dgtp_launch.data.named.mag import read_mag
+from dgtp_launch.data.named.published import plain_set
 from dgtp_launch.data.room import require_memory
-from dgtp_launch.data.sources import Source
+from dgtp_launch.data.sources.npz import unpacked_bytes
+from dgtp_launch.data.sources.pickles import DAMAGE, load_arrays
 from dgtp_launch.spec.data.dataset import SPLITS, Split
 from dgtp_launch.spec.errors import InputError
 
-DAMAGE = (
-    *(OSError, EOFError, ValueError, LookupError, RuntimeError, TypeError, AttributeError, OverflowError),
-    *(zlib.error, zipfile.BadZipFile, pickle.UnpicklingError),
-)
 _PLANETOID_VALID_NODES = 500
 
 
-def read_public(source: Source, directed: bool) -> Graph:
-    """Any of the homogeneous sets."""
-    with explaining_damage(source):
+def read_public(source: Source) -> Dataset:
+    try:
+        if source.name == "ogbn-mag":
+            return read_mag(source.path)
         if source.kind == "ogb":
             # pandas is slow to import.
             from dgtp_launch.data.named.ogb_readers import read_ogb
 
-            return read_ogb(source, directed)
+            return read_ogb(source)
         return _read_reddit(source.path) if source.name == "reddit" else _read_planetoid(source.path)
-
-
-@contextmanager
-def explaining_damage(source: Source) -> Iterator[None]:
-    try:
-        yield
     except DAMAGE as error:
         raise InputError(
             f"{source.path} is damaged: {str(error).strip()[:200]}. "
@@ -61,7 +49,7 @@ def read_planetoid_file(path: Path, name: str) -> Any:
     return value
 
 
-def _read_planetoid(folder: Path) -> Graph:
+def _read_planetoid(folder: Path) -> Dataset:
     def read(ending: str) -> Any:
         name = f"ind.{folder.name}.{ending}"
         return read_planetoid_file(folder / name, name)
@@ -88,16 +76,13 @@ def _read_planetoid(folder: Path) -> Graph:
         "valid": np.arange(train, train + _PLANETOID_VALID_NODES),
         "test": test,
     }
-    return Checker(str(folder), np.arange(nodes)).graph(
-        edges, features.astype(np.float32), labels, splits, directed=False, classes=known_labels.shape[1]
-    )
+    return plain_set(folder, edges, features.astype(np.float32), labels, splits, known_labels.shape[1])
 
 
-def _read_reddit(folder: Path) -> Graph:
+def _read_reddit(folder: Path) -> Dataset:
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    with zipfile.ZipFile(folder / "reddit_graph.npz") as archive:
-        require_memory(4 * sum(member.file_size for member in archive.infolist()), "Reading reddit")
+    require_memory(4 * unpacked_bytes(folder / "reddit_graph.npz"), "Reading reddit")
     matrix = sparse.load_npz(folder / "reddit_graph.npz").tocoo()
     # DGL numbers the nodes in this order, and people's predictions carry its numbers.
     order = reverse_cuthill_mckee(sparse.csr_matrix((np.ones(matrix.nnz, bool), (matrix.row, matrix.col))))
@@ -107,6 +92,4 @@ def _read_reddit(folder: Path) -> Graph:
     with np.load(folder / "reddit_data.npz") as data:
         features, labels, kinds = (data[name][order] for name in ("feature", "label", "node_types"))
     splits = {split: kinds == kind for kind, split in enumerate(SPLITS, start=1)}
-    return Checker(str(folder), np.arange(len(order))).graph(
-        edges, features.astype(np.float32), labels, splits, directed=False, classes=SHAPES["reddit"].classes
-    )
+    return plain_set(folder, edges, features.astype(np.float32), labels, splits, SHAPES["reddit"].classes)

@@ -4,7 +4,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from dgtp_launch.data.graph import Graph, in_neighbours, index_type
+from dgtp_launch.data.arrays import index_type
+from dgtp_launch.data.dataset import Dataset, EdgeSet, Features, NodeSet, Targets
 from dgtp_launch.data.named.catalogue import DEMO_SHAPE, SHAPES, Shape
 from dgtp_launch.spec.data.dataset import SPLITS, Split
 
@@ -21,36 +22,27 @@ _MAX_DRAW_ROUNDS = 12
 _FEATURE_CHUNK_ROWS = 1 << 14
 
 
-def generate(name: str, scale: float, seed: int = 0) -> Graph:
+def generate(name: str, scale: float, seed: int = 0) -> Dataset:
     """A graph like `name` (a homogeneous one of `SHAPES`) with `scale` times its nodes."""
     return _generate(SHAPES[name].scaled(scale), seed)
 
 
-def generate_demo() -> Graph:
+def generate_demo() -> Dataset:
     return _generate(DEMO_SHAPE, seed=0)
 
 
-def _generate(shape: Shape, seed: int) -> Graph:
+def _generate(shape: Shape, seed: int) -> Dataset:
     random = np.random.default_rng(seed)
     community = np.arange(shape.nodes) * community_count(shape) // shape.nodes
     # Real ids say nothing of the communities, so neither do these.
     shuffled = random.permutation(shape.nodes).astype(index_type(shape.nodes))
-    sources, destinations = (shuffled[end] for end in _edges(shape, community, random))
-    indptr, indices = in_neighbours(sources, destinations, shape.nodes, directed=False)
-    del sources, destinations
-
+    pairs = np.stack([shuffled[end] for end in _edges(shape, community, random)], axis=1)
     labels = np.empty(shape.nodes, dtype=np.int32)
     labels[shuffled] = labels_for(shape, community, random)
     splits = splits_for(shape, shape.nodes, random)
-    return Graph(
-        indptr=indptr,
-        indices=indices,
-        features=features_for(shape, labels, random),
-        labels=labels,
-        classes=shape.classes,
-        splits=splits,
-        original_ids=np.arange(shape.nodes),
-        symmetric=True,
+    features, targets = Features.of(features_for(shape, labels, random)), Targets(labels, shape.classes)
+    return Dataset(
+        [NodeSet("", np.arange(shape.nodes), features, targets, splits)], [EdgeSet("", "", "", pairs)]
     )
 
 

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dgtp_launch.data.dataset import Dataset, EdgeSet, Features, NodeSet, Targets
 from dgtp_launch.data.named.catalogue import MAG_EDGES, MAG_NODES, SHAPES
-from dgtp_launch.data.named.mag import LABELLED, Sets
+from dgtp_launch.data.named.mag import LABELLED
 from dgtp_launch.data.named.synthetic import community_count, features_for, labels_for, splits_for
-from dgtp_launch.data.readers.meaning.labels import Targets
-from dgtp_launch.data.typed.sets import EdgeSet, NodeSet
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ _WIRING = {
 _WEIGHTED_ROUNDS = 12
 
 
-def generate_mag(scale: float, seed: int = 0) -> Sets:
+def generate_mag(scale: float, seed: int = 0) -> Dataset:
     random, shape = np.random.default_rng(seed), SHAPES["mag"].scaled(scale)
     counts = {name: round(count * scale) for name, count in MAG_NODES.items()}
     communities = community_count(shape)
@@ -48,8 +47,10 @@ def generate_mag(scale: float, seed: int = 0) -> Sets:
     labels = labels_for(shape, homes[LABELLED], random).astype(np.int32)
     splits = splits_for(shape, len(labels), random)
     features, targets = features_for(shape, labels, random), Targets(labels, shape.classes)
-    papers = NodeSet(LABELLED, np.arange(len(labels)), features, targets, splits)
-    return [papers if name == LABELLED else NodeSet(name, np.arange(n)) for name, n in counts.items()], edges
+    papers = NodeSet(LABELLED, np.arange(len(labels)), Features.of(features), targets, splits)
+    return Dataset(
+        [papers if name == LABELLED else NodeSet(name, np.arange(n)) for name, n in counts.items()], edges
+    )
 
 
 class _End:

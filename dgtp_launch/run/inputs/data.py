@@ -36,7 +36,7 @@ class RunData:
 
     @cached_property
     def ids(self) -> NodeIds:
-        return NodeIds(self.partition, self.array("original_ids"))
+        return NodeIds.stored(self.partition, self.folder)
 
     @cached_property
     def content(self) -> str:
@@ -50,20 +50,25 @@ class RunData:
         return TrainingData(
             content=self.content,
             read_as_format_1=reading is None,
+            read_as_format_2=reading is None,
             arrays=[name for name in partition.files if "/" not in name],
             nodes=partition.nodes,
             statistics=OBJECTIVES[partition.task].statistics(self.array),
             **partition.model_dump(
                 include={"symmetric", "ogb_name", "feature_width", "classes", "multilabel", "types"}
             ),
-            **(reading.model_dump(include={"encoding", "class_labels", "target_names"}) if reading else {}),
+            **(
+                reading.model_dump(include={"encoding", "class_labels", "target_names", "table_schema"})
+                if reading
+                else {}
+            ),
         )
 
     def announce(self, progress: Progress) -> None:
         partition = self.partition
         sizes = f"{partition.nodes:,} nodes, {partition.edges:,} edges, {partition.parts} parts"
         progress.note(f"{partition.name}: {'generated data, ' if partition.generated else ''}{sizes}")
-        for line in partition.reading.lines if partition.reading else ():
+        for line in partition.reading.text if partition.reading else ():
             progress.note(f"  {line}")
 
 
@@ -79,8 +84,9 @@ def parts_of(run: RunFolder) -> int | None:
 
 
 def options_as_trained(job: Job, trained: TrainingData) -> DataOptions:
-    """A model that was trained without the edges' data does not get it later."""
-    return job.data if trained.types else job.data.model_copy(update={"edge_data": False})
+    """A model that was trained without the edges' data does not get it later, nor another reading."""
+    edge_data = job.data.edge_data and trained.types is not None
+    return job.data.model_copy(update={"edge_data": edge_data, "as_format_2": trained.read_as_format_2})
 
 
 def data_for(job: Job, parts: int, run: RunFolder | None, progress: Progress) -> RunData:

@@ -3,9 +3,9 @@
 from dgtp_launch.cluster.probing.hosts import ProbedHost
 from dgtp_launch.cluster.probing.probe import resources_of
 from dgtp_launch.cluster.staging import check_disks, held_files
+from dgtp_launch.data.locate import source_of
 from dgtp_launch.data.named.catalogue import SHAPES
-from dgtp_launch.data.readers.dgl.config import read_dgl_config
-from dgtp_launch.data.sources import source_of
+from dgtp_launch.data.sources.dgl.config import read_dgl_config
 from dgtp_launch.planner.parts import parts_needed, place_parts
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.run.inputs.data import RunData, data_for, parts_of

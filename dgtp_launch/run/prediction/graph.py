@@ -23,11 +23,14 @@ def graph_to_predict(job: Job, run: RunFolder, parts: int, is_own: bool, progres
             return data_for(job, parts, run, progress)
     trained = _trained_on(run)
     types = trained.types
-    is_plain = types is None or not (types.is_heterogeneous or types.edge_width)
+    is_plain = types is None or not (types.has_names or types.edge_width)
     as_trained = {"for_prediction": trained.encoding, "trained_types": None if is_plain else types}
-    options = job.data.model_copy(update=as_trained | {"edge_data": bool(types and types.edge_width)})
+    as_read = {"trained_schema": trained.table_schema, "as_format_2": trained.read_as_format_2}
+    options = job.data.model_copy(
+        update=as_trained | as_read | {"edge_data": bool(types and types.edge_width)}
+    )
     partition, folder = prepare_partition(options, parts, data_dir_of(job), progress)
-    if partition.types.is_heterogeneous and is_plain:
+    if partition.types.has_names and is_plain:
         raise InputError(
             f"The model takes one type of node and edge, and {partition.name} has several. "
             "Give a graph like its own."

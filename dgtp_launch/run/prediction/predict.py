@@ -11,7 +11,7 @@ import numpy as np
 
 from dgtp_launch.cluster.cluster import Cluster
 from dgtp_launch.cluster.probing.probe import probe
-from dgtp_launch.data.sources import own_files, source_of
+from dgtp_launch.data.locate import own_files, source_of
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.predictions import check_predictions_path, write_predictions
 from dgtp_launch.run.clock import Clock

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from dgtp_launch.data.readers.pairs import read_pairs
+from dgtp_launch.data.pairs import read_pairs
 from dgtp_launch.learning.objectives.subjects import named_pairs
 from dgtp_launch.report.predictions import Predictions
 from dgtp_launch.run.prediction.wishes import Wishes

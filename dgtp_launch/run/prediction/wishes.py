@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from dgtp_launch.data.typed.targets import named_relation, target_node_type
+from dgtp_launch.data.graph.targets import named_relation, target_node_type
 from dgtp_launch.learning.objectives import OBJECTIVES
 from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.data.types import GraphTypes
@@ -32,7 +32,7 @@ class Wishes:
 
     def node_type(self, types: GraphTypes) -> int | None:
         """The one that --target names."""
-        if self.target is None or not types.is_heterogeneous:
+        if self.target is None or not types.has_names:
             return None
         names = [each.name for each in types.node_types]
         if self.target.strip().lower() not in map(str.lower, names):
@@ -45,7 +45,7 @@ class Wishes:
     def relation(self, types: GraphTypes) -> tuple[int, int] | None:
         """The trained relation that is meant, with 1 if its reverse is. None if it could be several."""
         targets = types.target_relations
-        if self.target is None or not types.is_heterogeneous:
+        if self.target is None or not types.has_names:
             return (targets[0], 0) if len(targets) == 1 else None
         known = {
             reverse: (each, 1) for each in targets if (reverse := types.relations[each].reverse) is not None

@@ -1,7 +1,7 @@
 """What the user says about a data set, and what was then read from it."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import BaseModel
 
@@ -50,6 +50,8 @@ class Reading(BaseModel, frozen=True):
     unused: list[str] = []
     lines: list[str] = []
     """A few sentences on where everything came from."""
+    warnings: list[str] = []
+    """A sentence or two on each doubt, with what decides it."""
     class_labels: list[bool] | list[int] | list[float] | list[str] | None = None
     """The user's own label of each class. None where that is the class's number."""
     target_names: list[str] = []
@@ -57,6 +59,12 @@ class Reading(BaseModel, frozen=True):
     encoding: Encoding = Encoding()
     types: GraphTypes | None = None
     """None where it was not recorded, which it always is for more than one type."""
+    table_schema: dict[str, Any] | None = None
+    """What the columns were taken to mean, as in a schema file. None for a named set, and before format 3."""
+
+    @property
+    def text(self) -> list[str]:
+        return [*self.lines, *(f"Warning: {each}" for each in self.warnings)]
 
 
 class DataOptions(BaseModel, frozen=True):
@@ -75,6 +83,15 @@ class DataOptions(BaseModel, frozen=True):
     task: TaskKind = "classify"
     target: str | None = None
     relation: str | None = None
+    id: str | None = None
+    source: str | None = None
+    destination: str | None = None
+    missing: list[str] | None = None
+    """How no value is written, besides an empty cell. None for the usual ways."""
+    as_format_2: bool = False
+    """Leave out what evidence has corrected since format 2, so that a run from then keeps its data."""
+    trained_schema: dict[str, Any] | None = None
+    """With `for_prediction`: the `table_schema` of training, which decides what nothing else does."""
     edge_data: bool = False
     """Whether to read the edges' weights and features, which only a user's model can take."""
     trained_types: GraphTypes | None = None

@@ -12,6 +12,7 @@ Nodes are numbered so that each part owns one range, and each node type one rang
     <split>_ids         [count]         ascending, for train, valid and test
     <split>_labels      [count] int32; [count, classes] uint8 if multi-label; [count, targets] float64
     original_ids        [nodes]         the user's own id of each node; stays on the launcher
+    id_offsets          [nodes + 1]     if some id is long: `original_ids` is then their UTF-8, end to end
 
 For links, these take the place of ids and labels. No held-out edge is in `indices`, in either direction.
 
@@ -20,7 +21,7 @@ For links, these take the place of ids and labels. No held-out edge is in `indic
     <split>_rivals      [count, K]      for each edge, the wrong destinations that it is ranked against
 
 Where there are several relations, edges and negatives have theirs as a third column. An edge is listed in its
-relation's direction, and only that relation and its reverse lack a held-out one.
+relation's direction, and only that relation, its reverse and its echoes lack a held-out one.
 
 A partition that is made for prediction has every edge, and its splits' arrays are empty.
 
@@ -50,7 +51,7 @@ class ArrayFile(BaseModel, frozen=True):
 
 
 class Partition(Stored):
-    version: int = 2
+    version: int = 3
     name: str
     """A short name for the data set, safe as a file name."""
     digest: str

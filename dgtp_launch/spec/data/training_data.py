@@ -1,5 +1,7 @@
 """data.json: what a run is trained on, as far as resuming it and using its model depend on that."""
 
+from typing import Any
+
 from dgtp_launch.spec.data.dataset import Encoding
 from dgtp_launch.spec.data.types import GraphTypes
 from dgtp_launch.spec.files.stored import Stored
@@ -10,6 +12,8 @@ class TrainingData(Stored):
     """The same for the same data, however it is partitioned."""
     read_as_format_1: bool = False
     """The run began on a partition of format 1, and goes on with that reading of the files."""
+    read_as_format_2: bool = True
+    """It began before inference went by evidence, and goes on without those corrections."""
     nodes: int
     symmetric: bool = False
     ogb_name: str | None = None
@@ -17,6 +21,7 @@ class TrainingData(Stored):
     """Which arrays its splits have."""
     feature_width: int
     encoding: Encoding = Encoding()
+    table_schema: dict[str, Any] | None = None
     types: GraphTypes | None = None
     """None in a run from before there were types: it has one of each, and no edge data."""
     classes: int

@@ -59,8 +59,9 @@ class GraphTypes(BaseModel, frozen=True):
         return cls(node_types=[node_type], relations=[Relation(edges=edges)])
 
     @property
-    def is_heterogeneous(self) -> bool:
-        return len(self.node_types) > 1 or len(self.relations) > 1
+    def has_names(self) -> bool:
+        """Whether there are types or relations to tell apart, in messages, hashes and exported files."""
+        return any(each.name for each in self.node_types) or any(each.name for each in self.relations)
 
     @property
     def feature_widths(self) -> list[int]:

@@ -22,6 +22,15 @@ def split_names(value: Any) -> Any:
     return [name for name in value.split(",") if name.strip()] if isinstance(value, str) else value
 
 
+def _spellings(value: Any) -> Any:
+    """YAML reads a bare null in a list as nothing."""
+    return (
+        ["null" if each is None else str(each) for each in value]
+        if isinstance(value, list)
+        else split_names(str(value))
+    )
+
+
 def _three_shares(shares: list[float]) -> list[float]:
     if len(shares) != 3 or shares[0] <= 0 or min(shares) < 0 or sum(shares) > 1 + 1e-6:
         raise ValueError("is not three shares that add up to 1 at most. Write, for example, 0.6,0.2,0.2.")
@@ -89,6 +98,7 @@ Fanout = Annotated[
     list[Annotated[int, Field(ge=-1, le=2**31 - 1), AfterValidator(_draws_some)]], BeforeValidator(_numbers)
 ]
 Names = Annotated[list[str], BeforeValidator(split_names)]
+Spellings = Annotated[list[str], BeforeValidator(_spellings)]
 Shares = Annotated[list[float], BeforeValidator(_numbers), AfterValidator(_three_shares)]
 ModelArguments = Annotated[
     list[Annotated[str, AfterValidator(_model_argument)]], BeforeValidator(_model_arguments)

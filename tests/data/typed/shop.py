@@ -2,16 +2,22 @@
 
 import numpy as np
 
+from dgtp_launch.data.dataset import Dataset, EdgeSet, Features, NodeSet
 from dgtp_launch.data.node_ids import NodeIds
-from dgtp_launch.data.partitioning.parts import cut, cut_links
-from dgtp_launch.data.partitioning.writer import write_arrays
-from dgtp_launch.data.readers.meaning.fields import Account
-from dgtp_launch.data.typed.edge_data import edge_data_of
-from dgtp_launch.data.typed.graph import typed_graph
-from dgtp_launch.data.typed.sets import EdgeSet, NodeSet
-from dgtp_launch.spec.data.dataset import DataOptions
+from dgtp_launch.data.partition.writer import write_arrays
 from dgtp_launch.spec.data.partition import features_name
+from dgtp_launch.spec.data.types import EdgeField
 from dgtp_launch.spec.progress import Bar
+from tests.data.helpers import graph_of
+
+
+def edge_data_of(columns):
+    return {
+        EdgeField(
+            name=name, is_weight=name.lower() == "weight", is_integer=values.dtype.kind == "i"
+        ): values.astype(np.float32).reshape(-1, 1)
+        for name, values in columns.items()
+    }
 
 
 def shop():
@@ -19,11 +25,11 @@ def shop():
     random = np.random.default_rng(0)
     nodes = [
         NodeSet("user", np.arange(40)[::-1] * 3),
-        NodeSet("item", np.arange(30), random.integers(9, size=(30, 2)).astype(np.uint8)),
-        NodeSet("tag", np.array(["x", "10", "é"]), np.eye(3, dtype=np.float16)),
+        NodeSet("item", np.arange(30), Features.of(random.integers(9, size=(30, 2)).astype(np.uint8))),
+        NodeSet("tag", np.array(["x", "10", "é"]), Features.of(np.eye(3, dtype=np.float16))),
     ]
     rated = random.integers([40, 30], size=(200, 2))
-    data = edge_data_of({"weight": random.integers(1, 99, size=200) / 4, "day": np.arange(200)}, 200)
+    data = edge_data_of({"weight": random.integers(1, 99, size=200) / 4, "day": np.arange(200)})
     return nodes, [
         EdgeSet("user", "rates", "item", rated, data),
         EdgeSet("user", "likes", "item", rated[:120]),
@@ -33,7 +39,7 @@ def shop():
 
 
 def assemble(nodes, edges, **options):
-    return typed_graph(nodes, edges, DataOptions(**{"task": "link", "edge_data": True} | options), Account())
+    return graph_of(Dataset(nodes, edges), **{"task": "link", "edge_data": True} | options)
 
 
 def users_edges(nodes, edges):
@@ -46,7 +52,8 @@ def users_edges(nodes, edges):
                 (each.destination, ids[each.destination][destination]),
             )
             found.setdefault(
-                (ends[0], each.name, ends[1]), each.data.values[row].tolist() if each.data else []
+                (ends[0], each.name, ends[1]),
+                [value for column in each.data.values() for value in column[row].tolist()],
             )
     return found
 
@@ -60,8 +67,7 @@ def store(graph, parts, folder):
     folder /= f"cut{len(list(folder.iterdir()))}"
     folder.mkdir()
     assignment = np.random.default_rng(parts).permutation(graph.nodes) % parts
-    pieces, links = cut(graph, assignment, parts), cut_links(graph, assignment)
-    return Stored(write_arrays(pieces, links, "shop", folder, Bar(), graph.types), folder)
+    return Stored(write_arrays(graph, assignment, parts, "shop", folder, Bar()), folder)
 
 
 class Stored:

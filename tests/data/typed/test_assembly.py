@@ -4,14 +4,12 @@ import numpy as np
 import pytest
 
 from dgtp_launch.data.content import content_digest
+from dgtp_launch.data.dataset import EdgeSet, NodeSet, Targets
 from dgtp_launch.data.derived import node_array
-from dgtp_launch.data.readers.meaning.labels import Targets
-from dgtp_launch.data.typed.edge_data import edge_data_of
-from dgtp_launch.data.typed.sets import EdgeSet, NodeSet
-from dgtp_launch.data.typed.targets import target_node_type
+from dgtp_launch.data.graph.targets import target_node_type
 from dgtp_launch.spec.data.dataset import DataOptions, Encoding
 from dgtp_launch.spec.errors import InputError
-from tests.data.typed.shop import assemble, shop, store, users_edges, with_reverses
+from tests.data.typed.shop import assemble, edge_data_of, shop, store, users_edges, with_reverses
 
 AB = [NodeSet("a", np.arange(3)), NodeSet("b", np.arange(3))]
 PAIRS = np.array([[0, 1], [1, 2]])
@@ -30,7 +28,7 @@ def test_parts_hold_the_users_edges_and_features(tmp_path, parts, directed):
     )
     assert stored.edges() == (given if directed else with_reverses(given))
     assert stored.features() == {
-        (each.name, own): [] if each.features is None else each.features[row].tolist()
+        (each.name, own): [] if each.features is None else each.features.whole[row].tolist()
         for each in nodes
         for row, own in enumerate(each.ids.tolist())
     }
@@ -76,7 +74,6 @@ def test_a_taken_name_and_empty_sets():
     graph = assemble([*AB, NodeSet("c", np.array([], str))], edges)
     assert [name for name, *_ in relations_of(graph)][3:] == ["rev_r_2", "rev_rev_r", "rev_s"]
     assert (graph.types.target_relations, graph.original_ids.dtype.kind) == ([0, 1], "i")
-    assert "not the exact reverse" in graph.reading.lines[-1]
     with pytest.raises(InputError, match="--self-loops"):
         assemble(AB, edges[:1], self_loops=True)
 
@@ -84,31 +81,17 @@ def test_a_taken_name_and_empty_sets():
 def test_many_relations_are_announced_shortly():
     graph = assemble(AB, [EdgeSet("a", f"r{number}", "b", PAIRS) for number in range(200)])
     assert (graph.relations.dtype, graph.relations.max()) == (np.uint16, 399)
-    assert len("".join(graph.reading.lines)) < 500
+    assert len("".join(graph.reading.text)) < 500
 
 
 def test_one_type_and_one_relation_is_homogeneous_with_its_edge_data(tmp_path):
     pairs = np.array([[0, 1], [1, 0], [1, 2], [1, 2], [2, 2]])
-    data = edge_data_of({"Weight": np.arange(2.0, 7), "n": np.arange(5)}, 5)
+    data = edge_data_of({"Weight": np.arange(2.0, 7), "n": np.arange(5)})
     graph = assemble(AB[:1], [EdgeSet("a", "r", "a", pairs, data)], self_loops=True)
     found = {(a[1], b[1]): values for (a, _, b), values in store(graph, 2, tmp_path).edges().items()}
     given = {(0, 1): [2, 0], (1, 0): [3, 1], (1, 2): [4, 2], (2, 1): [4, 2], (2, 2): [6, 4]}
     assert found == given | {(0, 0): [1, 0], (1, 1): [1, 0]}
     assert (graph.types.triple(0), graph.relations) == (("", "", ""), None)
-
-
-def test_only_finite_numbers_become_edge_fields():
-    columns = {
-        "w": [1, 2],
-        "time": [0, 2**30],
-        "two": [[1.0, 2], [3, 4]],
-        "text": ["a", "b"],
-        "gap": [1, np.nan],
-    }
-    data = edge_data_of({name: np.array(values) for name, values in columns.items()}, 2)
-    facts = [(each.name, each.width, each.is_weight, each.is_integer) for each in data.fields]
-    assert facts == [("w", 1, True, True), ("time", 1, False, False), ("two", 2, False, False)]
-    assert (data.left_out, data.values[1].tolist()) == (["text", "gap"], [2, 2**30, 3, 4])
 
 
 def test_the_target_type_is_named_or_the_only_one_with_labels():
@@ -126,9 +109,8 @@ def test_a_newer_graph_is_numbered_as_the_model_knows_it(tmp_path):
     def newer(nodes, edges):
         return assemble(nodes, edges, trained_types=trained, for_prediction=Encoding())
 
-    turned = edge_data_of(
-        {"day": np.arange(200), "new": np.ones(200), "weight": edges[0].data.values[:, 0]}, 200
-    )
+    weights = next(iter(edges[0].data.values()))
+    turned = edge_data_of({"day": np.arange(200), "new": np.ones(200), "weight": weights})
     graph = newer(nodes[1::-1], [edges[2], replace(edges[0], data=turned)])
     assert [graph.types.triple(n) for n in range(8)] == [trained.triple(n) for n in range(8)]
     assert (graph.types.target_relations, graph.types.feature_widths) == ([1], [0, 2, 3])
@@ -136,7 +118,7 @@ def test_a_newer_graph_is_numbered_as_the_model_knows_it(tmp_path):
     for message, sets in {
         "node type a": ([*nodes, AB[0]], edges),
         "relation user,hates,item": (nodes, [replace(edges[1], name="hates")]),
-        "weight on user,rates,item": (nodes, [replace(edges[0], data=None)]),
+        "weight on user,rates,item": (nodes, [replace(edges[0], data={})]),
         "2 features for each item": ([nodes[0], replace(nodes[1], features=None)], edges[:1]),
     }.items():
         with pytest.raises(InputError, match=message):
@@ -163,7 +145,7 @@ def test_content_follows_types_relations_and_edge_data_but_not_the_cut(tmp_path)
     nodes, edges = shop()
     content, digest = digests(nodes, edges)
     assert digests(nodes, edges, 5)[0] == content
-    heavier = replace(edges[0], data=replace(edges[0].data, values=edges[0].data.values + 1))
+    heavier = replace(edges[0], data={field: values + 1 for field, values in edges[0].data.items()})
     same_arrays = [digests(nodes, edges, edge_data=False), digests(nodes, [heavier, *edges[1:]])]
     same_arrays.append(digests(nodes, [*edges[:3], replace(edges[3], name="is")]))
     assert {each[1] for each in same_arrays} == {digest}

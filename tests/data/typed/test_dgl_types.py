@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from dgtp_launch.data.content import content_digest
-from dgtp_launch.data.partitioning.parts import cut
+from dgtp_launch.data.partition.parts import cut
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.progress import Progress
 from tests.data.helpers import read_data
@@ -141,9 +141,9 @@ def test_ids_are_dgls_own_or_those_beside_the_parts(partition_here, tmp_path):
     original = dgl.distributed.partition_graph(graph, "shop", 2, str(tmp_path), return_mapping=True)[0]
     config = tmp_path / "shop.json"
     read = read_data(config)
-    assert any("the partition's own numbers for item, tag, user" in line for line in read.reading.lines)
+    assert any("the partition's own numbers for item, tag, user" in line for line in read.reading.text)
     assert read.original_ids[:40].tolist() == list(range(40))
-    assert np.array_equal(read.features, graph.nodes["item"].data["feat"][original["item"]])
+    assert np.array_equal(read.feature_rows(), graph.nodes["item"].data["feat"][original["item"]])
     ranges = json.loads(config.read_text())["node_map"]
     ids = {name: (1000 - original[name]).split([b - a for a, b in ranges[name]]) for name in COUNTS}
     for part in range(2):
@@ -202,7 +202,7 @@ DAMAGE = {
     "that ntypes lacks": lambda c: edit(c, lambda v: rename(v, "item:has:tag", "item:has:label")),
     "belongs to no type": lambda c: edit(c, lambda v: rename(v, "item:has:tag", "item:is:tag")),
     "joins nodes of other types": turn_round,
-    "does not hold a row for each": lambda c: edit(c, shift_edges),
+    "its edges are not those": lambda c: edit(c, shift_edges),
     "not those that the JSON's edge_map": lambda c: [
         edit(c, shift_edges),
         *(file.unlink() for file in c.parent.glob("*/edge_feat.dgl")),
@@ -257,12 +257,12 @@ def test_dgl_finds_the_users_triples_and_rows_in_our_parts(partition_here, tmp_p
 
 
 def test_our_parts_read_back_though_one_lacks_a_type(tmp_path):
-    from dgtp_launch.data.partitioning.dgl_writer import write_dgl_partition
+    from dgtp_launch.data.export.dgl import write_dgl_partition
 
     nodes, edges = shop()
     graph, config = assemble(nodes, edges), tmp_path / "ours/shop.json"
     assignment = np.where(np.arange(graph.nodes) < 70, np.arange(graph.nodes) % 3, 1)
-    parts = cut(graph, assignment, 3)
+    parts = list(cut(graph, assignment, 3))
     write_dgl_partition(parts, graph.types, config, Progress())
     for number in range(3):
         assert (

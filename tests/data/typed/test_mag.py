@@ -10,7 +10,7 @@ from tests.data.ogb_folder import write_mag
 
 
 def test_the_generated_graph_has_the_published_counts_and_hubs():
-    nodes, edges = generate_mag(0.01)
+    nodes, edges = (dataset := generate_mag(0.01)).nodes, dataset.edges
     assert (sum(MAG_NODES.values()), sum(MAG_EDGES.values())) == (
         SHAPES["mag"].nodes,
         SHAPES["mag"].undirected_edges,
@@ -22,7 +22,7 @@ def test_the_generated_graph_has_the_published_counts_and_hubs():
         degrees = np.bincount(each.pairs[:, 1])
         assert degrees.max() > 10 * np.median(degrees)
     papers = nodes[-1]
-    assert (papers.features.shape[1], papers.targets.classes) == (128, 349)
+    assert (papers.features.width, papers.targets.classes) == (128, 349)
     assert [len(rows) for rows in papers.splits.values()] == [6_295, 648, 419]
     labels = papers.targets.labels[edges[2].pairs]
     assert 0.2 < (labels[:, 0] == labels[:, 1]).mean() < 0.5

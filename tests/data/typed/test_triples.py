@@ -4,9 +4,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dgtp_launch.data.partitioning.links import hold_out
-from dgtp_launch.data.typed.sets import EdgeSet, NodeSet
-from dgtp_launch.spec.data.dataset import SPLITS
+from dgtp_launch.data.dataset import EdgeSet, NodeSet
+from dgtp_launch.data.splits.links import hold_out
+from dgtp_launch.spec.data.dataset import SPLITS, DataOptions
 from dgtp_launch.spec.errors import InputError
 from tests.data.typed.shop import assemble, shop, store, users_edges, with_reverses
 
@@ -14,7 +14,7 @@ ENTITIES = [NodeSet("e", np.arange(200))]
 
 
 def held_out(nodes, edges, folder, parts=3, **options):
-    stored = store(hold_out(assemble(nodes, edges, **options), None, "shop"), parts, folder)
+    stored = store(hold_out(assemble(nodes, edges, **options), DataOptions(), "shop"), parts, folder)
     return stored, {split: stored.triples(f"{split}_edges") for split in SPLITS}
 
 
@@ -22,14 +22,19 @@ def held_out(nodes, edges, folder, parts=3, **options):
     ("target", "directed", "relations"),
     [(None, False, 4), ("rates", False, 4), ("follows", True, 4), (None, True, 1)],
 )
-def test_only_the_target_and_its_reverse_lose_their_held_out_edges(tmp_path, target, directed, relations):
+def test_only_the_target_its_reverse_and_its_copies_lose_their_held_out_edges(
+    tmp_path, target, directed, relations
+):
     nodes, edges = shop()
     stored, links = held_out(nodes, edges[:relations], tmp_path, target=target, directed=directed)
     given, held = users_edges(nodes, edges[:relations]), links["valid"] + links["test"]
     wanted = [each for each in given if target in (None, each[1]) and each[0] != each[2]]
-    assert Counter(links["train"] + held) == Counter(wanted)
     assert len(held) == pytest.approx(0.15 * len(wanted), abs=2)
-    left = {edge: data for edge, data in given.items() if edge not in held}
+    # All who like an item have rated it, and most who have rated one like it.
+    echoes = {"rates": "likes", "likes": "rates"}
+    gone = {*held, *((a, echoes[name], b) for a, name, b in held if name in echoes)}
+    left = {edge: data for edge, data in given.items() if edge not in gone}
+    assert Counter(links["train"] + held) == Counter(each for each in wanted if each in left or each in held)
     assert stored.edges() == (left if directed else with_reverses(left))
     assert not {(b, name, a) for a, name, b in held} & set(left)
     for split in ("valid", "test"):
@@ -37,8 +42,6 @@ def test_only_the_target_and_its_reverse_lose_their_held_out_edges(tmp_path, tar
         assert [each[1] for each in negatives] == [each[1] for each in links[split]]
         assert len(set(negatives) - set(given)) == len(negatives)
         assert (np.diff(stored.load(f"{split}_edges")[:, 0]) >= 0).all()
-    if target is None and relations > 1:
-        assert any((a, "likes", b) in left for a, name, b in held if name == "rates")
 
 
 def test_the_choice_follows_ids_and_names_only(tmp_path):

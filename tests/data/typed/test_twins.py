@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dgtp_launch.data.partitioning import build
+from dgtp_launch.data.partition import build
 from dgtp_launch.spec.data.dataset import Encoding
 from dgtp_launch.spec.data.types import GraphTypes
 from tests.data.helpers import ring_arrays, save_ring

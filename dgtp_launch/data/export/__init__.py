@@ -1,0 +1,1 @@
+"""A partition is written here in the formats of other systems."""

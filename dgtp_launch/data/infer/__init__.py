@@ -1,0 +1,1 @@
+"""The first step completes a schema: what the user left open is decided by evidence, and doubt is spoken."""

@@ -1,0 +1,72 @@
+"""Some text files of edges begin with counts, and some are a matrix. Neither may pass for a list of edges."""
+
+import re
+
+from dgtp_launch.data.account import Account
+from dgtp_launch.data.columns.table import Table
+from dgtp_launch.data.sources.base import Expected
+from dgtp_launch.data.sources.header import PADDING, is_comment, is_number
+from dgtp_launch.spec.errors import InputError
+
+_ROWS_JUDGED = 1000
+_SMALLEST_MATRIX = 4
+
+
+def after_counts(table: Table, expected: Expected, account: Account) -> Table | None:
+    """The table without its first line, if that holds the number of rows, perhaps after that of the nodes."""
+    first = next(
+        (line for line in table.file.first_lines if line.strip(PADDING) and not is_comment(line)), ""
+    )
+    cells = re.split(r"[\s,;|]+", first.lstrip(" \ufeff").rstrip(PADDING + ",;|"))
+    if len(cells) > 3 or not all(re.fullmatch(r"\d{1,15}", cell) for cell in cells):
+        return None
+    *sizes, count = map(int, cells)
+    try:
+        rest = Table(table.path, expected)
+        ids = [
+            int(cell) for end in rest.sample(rest.names[:2], _ROWS_JUDGED) for cell in end if cell.isdecimal()
+        ]
+    except InputError:
+        return None
+    is_narrower = len(cells) != len(rest.names)
+    if not is_narrower and (len(ids) < 8 or max(ids) > max(sizes, default=0) or 2 * count < len(ids) // 2):
+        return None
+    if count == rest.rows or (
+        is_narrower and len(cells) == 1 and len(rest.names) > 1 and count in (2 * rest.rows, rest.rows / 2)
+    ):
+        account.lines.append(f"The first line of {table.path.name} holds counts, and is no edge.")
+        return rest
+    if is_narrower and len(rest.names) > len(cells):
+        raise InputError(
+            f"{table.path}: its first line, {' '.join(cells)}, seems to hold counts, but {rest.rows:,} rows "
+            "follow. Check that the file is whole, and remove that line."
+        )
+    if len(ids) >= 40 and count > max(ids):
+        account.warnings.append(
+            f"{table.path.name}: line 1, {' '.join(cells)}, is read as an edge, though it is unlike the "
+            f"others. If it holds counts, remove it, and check the file, which has {rest.rows:,} more rows."
+        )
+    return None
+
+
+def refuse_matrix(table: Table) -> None:
+    """A matrix is square, perhaps with names along its sides, and is full of zeros."""
+    if len(table.names) < _SMALLEST_MATRIX or (
+        table.has_header and len(table.names) < 3 * _SMALLEST_MATRIX // 2
+    ):
+        return
+    if len(table.head.rows) > len(table.names) + 1:
+        return
+    inner = [cell for column in table.sample(table.names[1:50], 50) for cell in column[1:]]
+    zeros = sum(not cell or (is_number(cell) and float(cell) == 0) for cell in inner)
+    are_marks = set(inner) <= {"0", "1", "0.0", "1.0"} or 3 * zeros > len(inner)
+    if (
+        zeros
+        and are_marks
+        and all(is_number(cell) for cell in inner if cell)
+        and abs(table.rows - len(table.names)) <= 1
+    ):
+        raise InputError(
+            f"{table.path} is an adjacency matrix, and no list of edges. Save its numbers with numpy.save, "
+            "and give that .npy file as --edges; or write one edge a row."
+        )

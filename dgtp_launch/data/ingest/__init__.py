@@ -1,0 +1,1 @@
+"""The second step reads what a schema describes into a `Dataset`."""

@@ -1,0 +1,87 @@
+"""User 1 and movie 1 must not become one node. These checks look for two kinds of id in one list of edges."""
+
+import re
+
+import numpy as np
+
+from dgtp_launch.data import names, scratch
+from dgtp_launch.data.account import Account
+from dgtp_launch.data.columns.table import Table
+from dgtp_launch.data.ingest.index import NodeIndex
+from dgtp_launch.data.schema import EdgeTable
+from dgtp_launch.data.text_ids import Ids
+from dgtp_launch.spec.errors import InputError
+
+_TYPE_NAMES = (
+    *("user", "customer", "author", "actor", "student", "patient", "player", "person"),
+    *("item", "movie", "product", "book", "song", "track", "business", "paper", "article", "artist", "game"),
+    *("course", "merchant", "order", "post", "video", "tag", "group", "drug", "disease", "gene"),
+)
+_GAPS = ("NaN", "nan", "NULL", "null", "None", "N/A", "n/a", "#N/A", "<NA>", "\\N", "?", "-")
+_FEWEST_COUNTED, _DENSE_SHARE, _UNEQUAL_SHARE = 10, 0.9, 0.85
+
+
+def check_one_type(
+    table: Table, schema: EdgeTable, pairs: np.ndarray, ids: Ids, as_format_2: bool, account: Account
+) -> None:
+    """For edges without a table of nodes, whose schema does not say of which types their ends are."""
+    ends, seen, ascending = (schema.src_id_field, schema.dst_id_field), np.zeros((2, len(ids)), bool), 0
+    for rows in scratch.passing(pairs):
+        seen[0, pairs[rows, 0]] = seen[1, pairs[rows, 1]] = True
+        ascending += int((pairs[rows, 0] < pairs[rows, 1]).sum())
+    if not (seen[0] & seen[1]).any() and not table.file.is_matrix:
+        return
+    first, second = (re.sub(r"_?id$", "", names.plain(end)) for end in ends)
+    are_nouns = first != second and first in _TYPE_NAMES and second in _TYPE_NAMES
+    etype = f"{first}, has, {second}" if are_nouns else "user, has, item"
+    fix = f"a meta.yaml that says `edge_data: [{{file_name: {table.path.name}, etype: [{etype}]}}]`"
+    if (are_nouns and not (as_format_2 and ":" in ends[0])) or (table.file.is_bipartite and not as_format_2):
+        why = "their names tell" if are_nouns else "the file's first lines tell"
+        raise InputError(
+            f"{table.path}: {' and '.join(ends)} share ids, and seem to be two types of node, as {why}. "
+            f"Give its folder as --dataset, with {fix}. For one type, write that type twice in the etype."
+        )
+    # A list of undirected edges, or of citations, also has ends that span different ids.
+    if ids.dtype.kind == "i" and 0.02 < ascending / len(pairs) < 0.98:
+        (low, high), (other_low, other_high) = spans = sorted(ids[own][[0, -1]].tolist() for own in seen)
+        counts = sorted(seen.sum(axis=1).tolist())
+        are_counted = low == other_low in (0, 1) and counts[0] >= _FEWEST_COUNTED
+        is_dense = all(
+            count >= _DENSE_SHARE * (b - a + 1) for count, (a, b) in zip(counts, spans, strict=True)
+        )
+        if are_counted and is_dense and high < _UNEQUAL_SHARE * other_high:
+            account.warnings.append(
+                f"{table.path.name}: {' and '.join(ends)} each count from {low}, one to {high:,} and one to "
+                f"{other_high:,}, as two types of node would. They are read as one. For two, give its folder "
+                f"as --dataset, with {fix}."
+            )
+
+
+def check_end_types(table: Table, free: list[str], pairs: np.ndarray, nodes: int) -> None:
+    """Some lists name each end's type in a column."""
+    columns = [name for usual in names.END_TYPES if (name := names.find(usual, free))]
+    known: dict[str, int] = {}
+    type_of = np.full(nodes, -1, np.int32)
+    for piece in table.pieces(columns) if len(columns) == 2 else ():
+        types = [piece.words(name) for name in columns]
+        codes = np.stack(
+            [np.array([known.setdefault(w, len(known)) for w in t.words])[t.codes] for t in types], 1
+        )
+        ends = pairs[piece.rows.start : piece.rows.stop]
+        type_of[ends] = np.where(type_of[ends] < 0, codes, type_of[ends])
+        if (other := (type_of[ends] != codes).any(axis=1)).any():
+            raise piece.error(
+                f"by {' and '.join(columns)}, an id here stands for nodes of several types. Write a file for "
+                "each relation, with its etype in a meta.yaml; or, if an id is one node whatever its type, "
+                f"add --ignore {','.join(columns)}.",
+                int(other.argmax()),
+            )
+
+
+def warn_of_gaps(index: NodeIndex, account: Account) -> None:
+    """No table of nodes says whether such an id is meant."""
+    if (known := index.known(_GAPS)).any():
+        account.warnings.append(
+            f"The edges name a node {names.listed(np.array(_GAPS)[known])}. If that stands for a missing "
+            "end, remove those rows."
+        )

@@ -1,0 +1,1 @@
+"""The last step cuts a graph, and writes its parts."""

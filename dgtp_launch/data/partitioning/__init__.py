@@ -1,1 +1,0 @@
-"""From a graph to the parts on the disk."""

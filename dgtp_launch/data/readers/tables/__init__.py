@@ -1,1 +1,0 @@
-"""Graphs in tables: CSV, TSV and Parquet, read by pyarrow."""

@@ -1,0 +1,162 @@
+"""Arrays that grow with the edges or the features lie in temporary files, and are mapped.
+
+A small array stays in memory, so a small graph takes the same path without touching the disk.
+"""
+
+import atexit
+import mmap
+import os
+import shutil
+import tempfile
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cached_property
+from pathlib import Path
+from typing import IO, TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from dgtp_launch.data.arrays import row_chunks
+from dgtp_launch.data.cache import make_private_folder
+from dgtp_launch.spec.progress import Bar
+
+IN_MEMORY_BYTES = 1 << 24
+# Each thread holds a batch or two, so their number must not follow a large machine's cores.
+_THREADS = min(4, os.cpu_count() or 1)
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class _Space:
+    def __init__(self, parent: Path | None, bar: Bar) -> None:
+        self._parent, self.bar = parent, bar
+
+    @cached_property
+    def folder(self) -> Path:
+        try:
+            return Path(tempfile.mkdtemp("", ".scratch-", self._parent and make_private_folder(self._parent)))
+        except OSError:
+            return Path(tempfile.mkdtemp(prefix="dgtp-launch-"))
+
+    def remove(self) -> None:
+        if "folder" in vars(self):
+            shutil.rmtree(self.folder, ignore_errors=True)
+
+
+_ANYWHERE = _Space(None, Bar())
+atexit.register(_ANYWHERE.remove)
+_space = ContextVar("space", default=_ANYWHERE)
+
+
+@contextmanager
+def working_in(parent: Path) -> Iterator[None]:
+    """Keep the block's temporary files under `parent`, since /tmp may be memory."""
+    token = _space.set(space := _Space(parent, Bar()))
+    try:
+        yield
+    finally:
+        _space.reset(token)
+        space.remove()
+
+
+@contextmanager
+def telling(bar: Bar) -> Iterator[None]:
+    """Show on `bar` what the block's long passes `tell`."""
+    space = _space.get()
+    space.bar = bar
+    try:
+        yield
+    finally:
+        space.bar = Bar()
+
+
+def tell(detail: str) -> None:
+    _space.get().bar.update(0, detail)
+
+
+def new_folder() -> Path:
+    return Path(tempfile.mkdtemp(dir=_space.get().folder))
+
+
+def new_file() -> IO[bytes]:
+    """It has no name, so it goes when its last mapping does, however the process ends."""
+    return tempfile.TemporaryFile(dir=_space.get().folder)
+
+
+def zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    if size <= IN_MEMORY_BYTES:
+        return np.zeros(shape, dtype)
+    with new_file() as file:
+        file.truncate(size)
+        if hasattr(os, "posix_fallocate"):  # A full disk is then an error now, and no SIGBUS later.
+            os.posix_fallocate(file.fileno(), 0, size)
+        return np.ndarray(shape, dtype, mmap.mmap(file.fileno(), size))
+
+
+class Spool:
+    """Collects an array of unknown length, some rows at a time."""
+
+    def __init__(self, dtype: DTypeLike, *row_shape: int) -> None:
+        self._held = [np.empty((0, *row_shape), dtype)]
+        self._file: IO[bytes] | None = None
+        self.rows = 0
+
+    def add(self, rows: np.ndarray) -> None:
+        self._held.append(np.ascontiguousarray(rows, self._held[0].dtype))
+        self.rows += len(rows)
+        if self._file or self.rows * rows[:1].size * self._held[0].itemsize > IN_MEMORY_BYTES:
+            self._file = self._file or new_file()
+            self._file.writelines(each.reshape(-1).view(np.uint8).data for each in self._held)
+            del self._held[1:]
+
+    def finish(self) -> np.ndarray:
+        if self._file is None:
+            return np.concatenate(self._held)
+        with self._file as file:
+            file.flush()
+            content = mmap.mmap(file.fileno(), 0)
+        return np.ndarray((self.rows, *self._held[0].shape[1:]), self._held[0].dtype, content)
+
+
+def release(array: np.ndarray) -> None:
+    """Let go of the pages of a mapped array that were touched. Its content stays."""
+    owner: object = array
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    if isinstance(owner, mmap.mmap):
+        owner.madvise(mmap.MADV_DONTNEED)
+
+
+def passing(*arrays: np.ndarray) -> Iterator[slice]:
+    """The rows of equally long arrays, in chunks that do not stay in memory."""
+    for rows in row_chunks(max(arrays, key=lambda array: array[:1].size)):
+        yield rows
+        for array in arrays:
+            release(array)
+
+
+def joined(arrays: list[np.ndarray]) -> np.ndarray:
+    if len(arrays) == 1:
+        return arrays[0]
+    spool = Spool(np.result_type(*{array.dtype for array in arrays}), *arrays[0].shape[1:])
+    for array in arrays:
+        for rows in passing(array):
+            spool.add(array[rows])
+    return spool.finish()
+
+
+def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Like `map`. Unlike an executor's, it takes only a few items ahead of its results."""
+    running: deque[Future[Result]] = deque()
+    with ThreadPoolExecutor(_THREADS) as pool:
+        for item in items:
+            running.append(pool.submit(work, item))
+            if len(running) > _THREADS:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()

@@ -1,0 +1,117 @@
+"""Sorting what may not fit in memory: text by DuckDB, and 64-bit codes by NumPy.
+
+NumPy's vectorised sort orders a run of codes several times as fast as DuckDB does, and a range of keys from
+all runs is again short enough for it.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import chain, pairwise
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dgtp_launch.data import scratch
+
+RUN_VALUES = 1 << 22
+_DUCKDB_SETTINGS = {"memory_limit": "384MB", "threads": 2, "autoinstall_known_extensions": False}
+_TEXT_BATCH_BYTES = 1 << 24
+Coded = tuple[np.ndarray, ...]
+"""int64 codes, and perhaps an int64 value that goes with each."""
+
+
+def distinct_codes(chunks: Iterable[Coded]) -> Iterator[Coded]:
+    """Each code once, ascending, with the value that it came with first."""
+    runs = scratch.in_threads(_sorted, _runs(chunks))
+    first, second = next(runs, None), next(runs, None)
+    if first is None or second is None:
+        yield from filter(None, [first])
+        return
+    spools, bounds, samples = [scratch.Spool(np.int64) for _ in first], [0], []
+    step, runs = max(1, RUN_VALUES >> 12), chain(iter([first, second]), runs)
+    del first, second
+    for run in runs:
+        for spool, column in zip(spools, run, strict=True):
+            spool.add(column)
+        bounds.append(spools[0].rows)
+        samples.append(run[0][::step].copy())
+        scratch.tell(f"sorting {bounds[-1]:,} edges")
+    columns = [spool.finish() for spool in spools]
+    keys = np.sort(np.concatenate(samples))[:: max(1, RUN_VALUES // step // 2)][1:]
+    cuts = []
+    for start, stop in pairwise(bounds):
+        cuts.append([start, *(start + columns[0][start:stop].searchsorted(keys)), stop])
+        scratch.release(columns[0])
+
+    def merged(number: int) -> Coded:
+        found = _sorted([tuple(each[cut[number] : cut[number + 1]] for each in columns) for cut in cuts])
+        for column in columns:
+            scratch.release(column)
+        return found
+
+    yield from (each for each in scratch.in_threads(merged, range(len(keys) + 1)) if len(each[0]))
+
+
+def _runs(chunks: Iterable[Coded]) -> Iterator[list[Coded]]:
+    run, length = [], 0
+    for chunk in chunks:
+        run.append(chunk)
+        if (length := length + len(chunk[0])) >= RUN_VALUES:
+            yield run
+            run, length = [], 0
+    if length:
+        yield run
+
+
+def _sorted(chunks: list[Coded]) -> Coded:
+    codes, *values = (np.concatenate(column) for column in zip(*chunks, strict=True))
+    if values:
+        order = np.argsort(codes, kind="stable")
+        codes, values = codes[order], [values[0][order]]
+    else:
+        codes.sort()
+    first = np.ones(len(codes), dtype=bool)
+    np.not_equal(codes[1:], codes[:-1], out=first[1:])
+    return (codes, *values) if first.all() else (codes[first], *(each[first] for each in values))
+
+
+@contextmanager
+def _database(**settings: object) -> Iterator[Any]:
+    import duckdb
+
+    try:
+        with duckdb.connect(config=_DUCKDB_SETTINGS | settings) as connection:  # type: ignore[arg-type]
+            yield connection
+    except duckdb.OutOfMemoryException:
+        raise MemoryError from None
+    except duckdb.IOException as error:
+        raise OSError(28 if "space" in str(error) else None, str(error)[:200]) from None
+    except (duckdb.InterruptException, RuntimeError) as error:
+        raise KeyboardInterrupt if "interrupt" in str(error).lower() else error from None
+
+
+def text_hashes(text: Any, salt: int) -> np.ndarray:
+    """64 bits for each text. They differ between versions of DuckDB, so they are never stored."""
+    import duckdb
+
+    with duckdb.cursor() as connection:
+        rows = connection.from_arrow(pa.table({"text": text}))
+        return rows.project(f"hash(concat(text, '{salt}')) AS hash").fetchnumpy()["hash"].view(np.int64)
+
+
+def sorted_text(batches: Iterable[Any], distinct: bool) -> Iterator[Any]:
+    """Batches with the column `text`, by its code points. Unless `distinct`, `row` is where each was."""
+    import pyarrow.parquet
+
+    folder, done, size = scratch.new_folder(), 0, 1
+    schema = pa.schema({"text": pa.large_string(), "row": pa.int64()})
+    with (folder / "text").open("wb") as file, pyarrow.parquet.ParquetWriter(file, schema) as writer:
+        for text in batches:
+            writer.write_table(pa.table([text, np.arange(done, done + len(text))], schema=schema), 1 << 16)
+            done, size = done + len(text), size + text.nbytes
+    with _database(temp_directory=str(folder)) as connection:
+        rows = connection.read_parquet(str(folder / "text"))
+        rows = rows.project("text").distinct() if distinct else rows
+        yield from rows.order("text").to_arrow_reader(max(1, min(1 << 18, _TEXT_BATCH_BYTES * done // size)))
+    (folder / "text").unlink()

@@ -1,0 +1,1 @@
+"""The third step decides which nodes or links are for training, validation and the test."""

@@ -1,1 +1,0 @@
-"""From sets of nodes and of edges, by type, to one graph."""
