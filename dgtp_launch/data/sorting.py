@@ -6,17 +6,20 @@ all runs is again short enough for it.
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from hashlib import sha256
 from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dgtp_launch.data import scratch
+from dgtp_launch.data.text_ids import TextIds
 
 RUN_VALUES = 1 << 22
 _DUCKDB_SETTINGS = {"memory_limit": "384MB", "threads": 2, "autoinstall_known_extensions": False}
-_TEXT_BATCH_BYTES = 1 << 24
+_KEY_BYTES = 256
 Coded = tuple[np.ndarray, ...]
 """int64 codes, and perhaps an int64 value that goes with each."""
 
@@ -100,18 +103,44 @@ def text_hashes(text: Any, salt: int) -> np.ndarray:
         return rows.project(f"hash(concat(text, '{salt}')) AS hash").fetchnumpy()["hash"].view(np.int64)
 
 
-def sorted_text(batches: Iterable[Any], distinct: bool) -> Iterator[Any]:
-    """Batches with the column `text`, by its code points. Unless `distinct`, `row` is where each was."""
+def sorted_text(batches: Iterable[Any], distinct: bool) -> Iterator[tuple[Any, np.ndarray]]:
+    """Batches of the texts by their code points, each with the rows where they were.
+
+    DuckDB merges many thousands of rows at once, however long they are. So a long text waits aside, and its
+    beginning and its checksum stand in for it.
+    """
     import pyarrow.parquet
 
-    folder, done, size = scratch.new_folder(), 0, 1
-    schema = pa.schema({"text": pa.large_string(), "row": pa.int64()})
-    with (folder / "text").open("wb") as file, pyarrow.parquet.ParquetWriter(file, schema) as writer:
+    folder, schema = (
+        scratch.new_folder(),
+        pa.schema({"key": pa.large_binary(), "row": "int64", "aside": "int64"}),
+    )
+
+    def written(writer: Any) -> Iterator[Any]:
+        done = aside = 0
         for text in batches:
-            writer.write_table(pa.table([text, np.arange(done, done + len(text))], schema=schema), 1 << 16)
-            done, size = done + len(text), size + text.nbytes
+            keys = text.cast(pa.large_binary())
+            are_long = pc.binary_length(keys).to_numpy() > _KEY_BYTES
+            short = [each[:_KEY_BYTES] + sha256(each).digest() for each in keys.filter(are_long).to_pylist()]
+            keys = (
+                pc.replace_with_mask(keys, pa.array(are_long), pa.array(short, keys.type)) if short else keys
+            )
+            places = np.where(are_long, aside + np.cumsum(are_long) - 1, -1)
+            writer.write_table(pa.table([keys, done + np.arange(len(text)), places], schema=schema), 1 << 16)
+            done, aside = done + len(text), aside + len(short)
+            yield text.filter(are_long)
+
+    with (folder / "keys").open("wb") as file, pyarrow.parquet.ParquetWriter(file, schema) as writer:
+        long = TextIds.of(written(writer))
     with _database(temp_directory=str(folder)) as connection:
-        rows = connection.read_parquet(str(folder / "text"))
-        rows = rows.project("text").distinct() if distinct else rows
-        yield from rows.order("text").to_arrow_reader(max(1, min(1 << 18, _TEXT_BATCH_BYTES * done // size)))
-    (folder / "text").unlink()
+        rows = connection.read_parquet(str(folder / "keys"))
+        rows = rows.aggregate("key, min(row) AS row, min(aside) AS aside") if distinct else rows
+        step = max(
+            1, min(1 << 16, scratch.IN_MEMORY_BYTES * len(long) // max(1, len(long.content)) or 1 << 16)
+        )
+        for batch in rows.order("key").to_arrow_reader(step):
+            are_long, keys = pc.greater_equal(batch["aside"], 0), batch["key"].cast(pa.large_binary())
+            whole = long.text.take(pc.if_else(are_long, batch["aside"], None)).cast(keys.type)
+            yield pc.coalesce(whole, keys).cast(pa.large_string()), batch["row"].to_numpy()
+            scratch.release(long.content)
+    (folder / "keys").unlink()

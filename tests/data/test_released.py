@@ -99,3 +99,12 @@ def test_the_same_assignment_gives_the_releases_digest(partition_here, without_d
     assignment = owners[np.argsort(np.load(folder / "original_ids.npy"))]
     monkeypatch.setattr(libraries, "pymetis_metis", lambda *_: assignment)
     assert partition_here(GRAPH, 3)[0].digest == manifest["digest"]
+
+
+def test_a_partition_of_format_2_is_reused_and_stays_as_it_is(partition_here, tmp_path):
+    sample = SAMPLE.with_name("version-2")
+    (folder,) = shutil.copytree(sample / "data", tmp_path / "data").glob("partitions/graph-*")
+    before, progress = (folder / "partition.json").read_bytes(), Recorder()
+    partition, place = partition_here(sample / "graph.npz", 3, progress=progress)
+    assert (place, partition.digest) == (folder, json.loads(before)["digest"])
+    assert "METIS" not in str(progress.bars) and (folder / "partition.json").read_bytes() == before

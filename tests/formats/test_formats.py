@@ -58,3 +58,25 @@ def test_a_stored_runs_model_predicts_and_other_data_is_refused(sample):
 
     np.savez(sample / "graph.npz", **graph | {"label": np.roll(graph["label"], 1)})
     assert "trained on other data" in cli("--resume", sample / "run", status=2).stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_cached", [True, False])
+def test_a_run_keeps_a_reading_that_has_since_been_corrected(tmp_path, is_cached):
+    """Its key `shop_id` was a feature, and its classes 010 and 10 were one."""
+    tables = shutil.copytree(OLDEST.with_name("version-2") / "tables", tmp_path / "tables")
+    before = summary_of(run := tables / "run")
+    if not is_cached:
+        shutil.rmtree(tables / "data")
+
+    printed = cli("--resume", run, "--epochs", 3).stderr
+    with (tables / "nodes.csv").open("a") as nodes:
+        nodes.write("40,99,0.5,\n")
+    cli("predict", run, "--out", tmp_path / "all.npz")
+
+    assert ("METIS" in printed, "from shop_id, size" in printed) == (not is_cached, True)
+    assert summary_of(run)["epoch_losses"][:-1] == before["epoch_losses"]
+    predictions = np.load(tmp_path / "all.npz")["predictions"]
+    assert (len(predictions), set(predictions.tolist()) <= {10, 20}) == (41, True)
+    today = cli("inspect", "--dataset", tables).stdout
+    assert "1 per node, from size" in today and "3 classes: 010, 10, 20" in today

@@ -213,3 +213,43 @@ def test_movielens_from_its_published_files(tmp_path, graphs, two_hosts):
     assert set(top["destination"]) <= set(pd.read_csv(folder / "movies.csv")["movieId"])
     assert top.merge(ratings, left_on=["source", "destination"], right_on=["userId", "movieId"]).empty
     assert_clean(two_hosts)
+
+
+@pytest.mark.root
+@pytest.mark.slow
+def test_every_gene_gets_a_type(tmp_path, graphs, two_hosts):
+    job = [
+        "--dataset",
+        graphs / "genes",
+        "--label",
+        "gene_type",
+        "--hidden",
+        32,
+        "--fanout",
+        "5,5",
+        "--epochs",
+        1,
+    ]
+
+    summary = train(run := tmp_path / "run", *on(two_hosts), *job)
+    cli("predict", run, "--out", tmp_path / "genes.parquet")
+
+    assert (set(summary["shaping"].values()), summary["warnings"]) == ({"tc"}, [])
+    genes, found = (
+        pd.read_parquet(graphs / "genes/genes.parquet"),
+        pd.read_parquet(tmp_path / "genes.parquet"),
+    )
+    assert found["node_id"].tolist() == sorted(genes["gene"])
+    assert set(found["prediction"]) <= set(genes["gene_type"])
+    assert summary["test_score"] > genes["gene_type"].value_counts(normalize=True).max()
+    assert_clean(two_hosts)
+
+
+@pytest.mark.slow
+def test_a_warning_about_the_data_is_printed_and_kept(tmp_path):
+    rows = "".join(f"{node},{node % 7},{['EU', 'NA', 'AS'][node % 3]}\n" for node in range(30))
+    (tmp_path / "nodes.csv").write_text(f"id,size,label\n{rows}")
+    (tmp_path / "edges.csv").write_text("source,target\n0,1\n1,2\n")
+    done = cli("--dataset", tmp_path, "--workers", 1, "--epochs", 1, "--out", tmp_path / "run")
+    (warning,) = summary_of(tmp_path / "run")["warnings"]
+    assert "NA in label" in warning and f"Warning: {warning}" in done.stderr

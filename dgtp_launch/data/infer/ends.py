@@ -40,10 +40,6 @@ class EndEvidence:
         rows = len(self._cells.get(name, ()))
         return rows >= (3 if names.is_id_name(name) else _FEWEST_ROWS) and len(self._different[name]) == rows
 
-    def is_counter(self, name: str) -> bool:
-        span = self._span(name)
-        return self.is_key(name) and span is not None and span[1] - span[0] < 2 * len(self._cells[name])
-
     def _span(self, name: str) -> tuple[int, int] | None:
         are_whole = all(re.fullmatch(r"-?\d{1,20}", cell) for cell in self._different[name])
         numbers = list(map(int, self._different[name])) if are_whole else []
@@ -117,12 +113,13 @@ class EndEvidence:
     def doubt(self, ends: Sequence[str], others: Sequence[str]) -> tuple[bool, str] | None:
         """On ends that were taken for their place alone: whether they cannot stand, and why."""
         others = [name for name in others if self.names_nodes(name)]
-        if not others or (self.affinity(*ends) >= _RELATED and not self.is_counter(ends[0])):
+        if not others or (self.affinity(*ends) >= _RELATED and not self.is_key(ends[0])):
             return None
         if self.is_key(key := ends[0]) and not self.is_key(ends[1]):
             if names.is_id_name(key) and names.is_id_name(ends[1]) and names.is_id_name(others[0]):
                 return True, f"{key} differs in every row, so it is not an edge's end"
-            if len(self._different[others[0]]) > 10 and self.affinity(*ends) < 0.5:
+            is_rival = self.affinity(*ends) < 0.5 or self.affinity(ends[1], others[0]) >= 0.5
+            if len(self._different[others[0]]) > 10 and is_rival:
                 return False, f"{key} differs in every row, as a key does"
         affinity, pair = self.best_pair([*ends, *others])
         if affinity >= max(0.5, 2 * self.affinity(*ends)):

@@ -1,8 +1,9 @@
 """These functions look at a node table's values for what its names do not tell: keys, leaks and slips."""
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -130,13 +131,25 @@ def lists_classes(words: Sequence[str]) -> bool:
     )
 
 
-def case_slips(text: Words) -> list[str]:
-    """Each group of classes that differ only in case or spaces, with their sizes."""
-    groups, sizes = defaultdict(list), np.bincount(text.codes, minlength=len(text.words))
-    for word, size in zip(text.words, sizes.tolist(), strict=True):
-        if word.lower() not in NO_CLASS and np.isnan(label_number(word)):
-            groups[" ".join(word.casefold().split())].append(f"{word[:40]!r} ({size:,})")
-    return [" and ".join(group) for group in groups.values() if len(group) > 1]
+def slips(sizes: Mapping[str, int]) -> list[str]:
+    """Each group of texts that differ only in case or spaces, or in marks that a single row has."""
+    by_letters, by_case = defaultdict(list), defaultdict(list)
+    for word in (word for word in sizes if word.lower() not in NO_CLASS and np.isnan(label_number(word))):
+        folded = " ".join(unicodedata.normalize("NFKC", word).casefold().split())
+        by_case[folded].append(word)
+        by_letters[re.sub(r"^[\W_]+|[\s.,;*_'\"]+$", "", folded)].append(word)
+    groups = [
+        *by_case.values(),
+        *(group for group in by_letters.values() if min(map(sizes.__getitem__, group)) == 1),
+    ]
+    told = (
+        " and ".join(f"{word[:40]!r} ({sizes[word]:,})" for word in group) for group in groups if group[1:]
+    )
+    return list(dict.fromkeys(told))
+
+
+def sizes_of(text: Words) -> dict[str, int]:
+    return dict(zip(text.words, np.bincount(text.codes, minlength=len(text.words)).tolist(), strict=True))
 
 
 def gap_words(text: Words) -> tuple[list[str], bool]:

@@ -20,28 +20,27 @@ def after_counts(table: Table, expected: Expected, account: Account) -> Table | 
     cells = re.split(r"[\s,;|]+", first.lstrip(" \ufeff").rstrip(PADDING + ",;|"))
     if len(cells) > 3 or not all(re.fullmatch(r"\d{1,15}", cell) for cell in cells):
         return None
-    *sizes, count = map(int, cells)
+    numbers = list(map(int, cells))
     try:
         rest = Table(table.path, expected)
-        ids = [
-            int(cell) for end in rest.sample(rest.names[:2], _ROWS_JUDGED) for cell in end if cell.isdecimal()
-        ]
+        ends = rest.sample(rest.names[:2], _ROWS_JUDGED)
     except InputError:
         return None
-    is_narrower = len(cells) != len(rest.names)
-    if not is_narrower and (len(ids) < 8 or max(ids) > max(sizes, default=0) or 2 * count < len(ids) // 2):
+    ids, is_narrower = {cell for end in ends for cell in end}, len(cells) < len(rest.names)
+    largest = max((int(cell) for cell in ids if cell.isdecimal() and len(cell) < 20), default=-1)
+    # The number of nodes is above every id, or is how many ids there are. An edge's end seldom is either.
+    tells_nodes = len(ends[0]) > 3 and (min(numbers) >= largest or len(ids) in numbers)
+    if not (is_narrower or tells_nodes):
         return None
-    if count == rest.rows or (
-        is_narrower and len(cells) == 1 and len(rest.names) > 1 and count in (2 * rest.rows, rest.rows / 2)
-    ):
+    if rest.rows in numbers or (is_narrower and numbers[-1] in (2 * rest.rows, rest.rows / 2)):
         account.lines.append(f"The first line of {table.path.name} holds counts, and is no edge.")
         return rest
-    if is_narrower and len(rest.names) > len(cells):
+    if is_narrower:
         raise InputError(
-            f"{table.path}: its first line, {' '.join(cells)}, seems to hold counts, but {rest.rows:,} rows "
-            "follow. Check that the file is whole, and remove that line."
+            f"{table.path}: line 1, {' '.join(cells)}, seems to hold counts, but {rest.rows:,} rows follow. "
+            "Check that the file is whole, and remove that line."
         )
-    if len(ids) >= 40 and count > max(ids):
+    if rest.rows >= 20 and max(numbers) > 2 * largest:
         account.warnings.append(
             f"{table.path.name}: line 1, {' '.join(cells)}, is read as an edge, though it is unlike the "
             f"others. If it holds counts, remove it, and check the file, which has {rest.rows:,} more rows."

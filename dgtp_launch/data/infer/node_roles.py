@@ -261,11 +261,7 @@ class _Chooser:
                 f"{name} lists several classes for some nodes, so it is a multi-label target. If each text "
                 f"is one class, give {name} the role label in a schema (inspect --save-schema)."
             )
-        if slips := evidence.case_slips(text):
-            account.warnings.append(
-                f"in {name}, the classes {'; '.join(slips[:3])} differ only in case or spaces, and count as "
-                "different ones. If they are one, spell them alike."
-            )
+        _warn_of_slips(name, "classes", text, account)
         gaps, are_doubtful = evidence.gap_words(text)
         if not are_doubtful or table.missing(name) is not None:
             return None
@@ -278,6 +274,8 @@ class _Chooser:
 
     def _doubt_features(self, table: Table, labels: list[str], features: list[str], account: Account) -> None:
         own = [name for name in features if name not in self._declared and not self._job.features]
+        for name in (name for name in own if self._roles[name] == "categories"):
+            _warn_of_slips(name, "categories", table.words(name), account)
         for name in (
             evidence.leaks(table, labels[0], own, self._job.task == "regress") if len(labels) == 1 else ()
         ):
@@ -296,6 +294,14 @@ class _Chooser:
                 "They are read as they stand. Save them as dates, or leave the column out with --ignore "
                 f"{name}."
             )
+
+
+def _warn_of_slips(name: str, noun: str, text: Words, account: Account) -> None:
+    if slips := evidence.slips(evidence.sizes_of(text)):
+        account.warnings.append(
+            f"in {name}, the {noun} {'; '.join(slips[:3])} differ only in case, spaces or marks, and count "
+            "as different ones. If they are one, spell them alike."
+        )
 
 
 def _as_in_training(columns: Columns, trained: Sequence[FeatureSource]) -> list[str]:

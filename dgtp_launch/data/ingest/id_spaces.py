@@ -33,28 +33,36 @@ def check_one_type(
         return
     first, second = (re.sub(r"_?id$", "", names.plain(end)) for end in ends)
     are_nouns = first != second and first in _TYPE_NAMES and second in _TYPE_NAMES
-    etype = f"{first}, has, {second}" if are_nouns else "user, has, item"
+    # A list of undirected edges, or of citations, also has ends that span different ids.
+    counting = (
+        ids.dtype.kind == "i"
+        and 0.02 * len(pairs) < ascending < 0.98 * len(pairs)
+        and _counting(ids[:], seen)
+    )
+    are_named = are_nouns or (counting and first != second and all(map(names.is_id_name, ends)))
+    etype = f"{first}, has, {second}" if are_named else "user, has, item"
     fix = f"a meta.yaml that says `edge_data: [{{file_name: {table.path.name}, etype: [{etype}]}}]`"
-    if (are_nouns and not (as_format_2 and ":" in ends[0])) or (table.file.is_bipartite and not as_format_2):
-        why = "their names tell" if are_nouns else "the file's first lines tell"
+    if (are_nouns and ":" not in ends[0]) if as_format_2 else (are_named or table.file.is_bipartite):
+        why = "their names tell" if are_named else "the file's first lines tell"
         raise InputError(
             f"{table.path}: {' and '.join(ends)} share ids, and seem to be two types of node, as {why}. "
             f"Give its folder as --dataset, with {fix}. For one type, write that type twice in the etype."
         )
-    # A list of undirected edges, or of citations, also has ends that span different ids.
-    if ids.dtype.kind == "i" and 0.02 < ascending / len(pairs) < 0.98:
-        (low, high), (other_low, other_high) = spans = sorted(ids[own][[0, -1]].tolist() for own in seen)
-        counts = sorted(seen.sum(axis=1).tolist())
-        are_counted = low == other_low in (0, 1) and counts[0] >= _FEWEST_COUNTED
-        is_dense = all(
-            count >= _DENSE_SHARE * (b - a + 1) for count, (a, b) in zip(counts, spans, strict=True)
+    if counting:
+        account.warnings.append(
+            f"{table.path.name}: {' and '.join(ends)} each count {counting}, as two types of node would. "
+            f"They are read as one. For two, give its folder as --dataset, with {fix}."
         )
-        if are_counted and is_dense and high < _UNEQUAL_SHARE * other_high:
-            account.warnings.append(
-                f"{table.path.name}: {' and '.join(ends)} each count from {low}, one to {high:,} and one to "
-                f"{other_high:,}, as two types of node would. They are read as one. For two, give its folder "
-                f"as --dataset, with {fix}."
-            )
+
+
+def _counting(ids: np.ndarray, seen: np.ndarray) -> str:
+    """How the two ends count, if each has nearly all numbers from the same start to a height of its own."""
+    (low, high, count), (other_low, other_high, other_count) = sorted(
+        (*ids[own][[0, -1]].tolist(), own.sum()) for own in seen
+    )
+    is_dense = count >= max(_FEWEST_COUNTED, _DENSE_SHARE * high) and other_count >= _DENSE_SHARE * other_high
+    are_two = is_dense and low == other_low in (0, 1) and high < _UNEQUAL_SHARE * other_high
+    return f"from {low}, one to {high:,} and one to {other_high:,}" if are_two else ""
 
 
 def check_end_types(table: Table, free: list[str], pairs: np.ndarray, nodes: int) -> None:

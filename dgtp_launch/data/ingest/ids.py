@@ -48,9 +48,9 @@ def read_ids(table: Table, name: str) -> Ids:
         rows = scratch.Spool(np.int64)
 
         def in_order() -> Iterator[Any]:
-            for batch in sorted_text(_checked_text(table, name), distinct=False):
-                rows.add(batch["row"].to_numpy())
-                yield batch["text"]
+            for text, places in sorted_text(_checked_text(table, name), distinct=False):
+                rows.add(places)
+                yield text
 
         ids, order = TextIds.of(in_order()), rows.finish()
         repeated = pc.equal(ids.text[1:], ids.text[:-1]).to_numpy(zero_copy_only=False)
@@ -84,7 +84,7 @@ def ids_in(columns: Sequence[_Column]) -> Ids:
         written = (
             pc.unique(id_text(piece, name)) for table, name in columns for piece in table.pieces([name])
         )
-        ids = TextIds.of(batch["text"] for batch in sorted_text(written, distinct=True))
+        ids = TextIds.of(text for text, _ in sorted_text(written, distinct=True))
     if (stray := _stray_id(ids)) is not None:
         raise _unlike_the_others(stray, columns)
     return _one_spelling_each(ids)

@@ -37,13 +37,14 @@ TABLES = (
     Format("excel", "xlsx", rb"PK\x03\x04.*(\[Content_Types\]|xl/|docProps/|_rels/)"),
     Format("npy", "", rb"\x93NUMPY"),
     Format("matrix_market", "mtx", rb"(\xef\xbb\xbf)?%%MatrixMarket"),
-    Format("json_lines", "jsonl ndjson", rb'(\xef\xbb\xbf)?\s*\{\s*"'),
+    Format("json_lines", "", rb'(\xef\xbb\xbf)?\s*\{\s*"'),
     Format(
         "networkx_files",
         "",
         rb"(\xef\xbb\xbf)?\s*<.*<(graphml|gexf)|(Creator[^\n]*\n|Version[^\n]*\n|\s)*graph\s*\[",
     ),
     Format("networkx_files", "adjlist"),
+    Format("json_lines", "jsonl ndjson"),
     Format("delimited", "csv tsv tab txt edges edgelist", rb".*"),
 )
 """Each module has `open_file(path, expected) -> TableFile`. The first that fits reads a file."""

@@ -179,7 +179,9 @@ class Delimited(TableFile):
     def _padded(self, row: list[str], number: int, line: int, is_whole: bool) -> list[str]:
         """A row may lack its last cells, unless it looks like a footer, or like the end of a cut file."""
         width, has_header = len(self.names), self._header.written
-        is_footer = len(row) == 1 and (" " in row[0] or self._subject == "edges")
+        is_footer = len(row) == 1 and (
+            self._subject == "edges" or not re.fullmatch(r"[\w.:/-]*\d\w*", row[0])
+        )
         if has_header and len(row) < width and self.separator != " " and not is_footer:
             if is_whole and not self.warnings:
                 self.warnings = [

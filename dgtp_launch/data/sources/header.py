@@ -30,7 +30,7 @@ def is_number(cell: str) -> bool:
 
 def is_comment(line: str) -> bool:
     line = line.lstrip(PADDING)
-    return line.startswith(("#", "%")) and not line.startswith(_SPREADSHEET_ERRORS)
+    return line.startswith(("#", "%", "```")) and not line.startswith(_SPREADSHEET_ERRORS)
 
 
 def spaced(line: str) -> str:

@@ -21,7 +21,8 @@ _ADVICE = "Write one JSON object a line for each row, as pandas' to_json(orient=
 class JsonLines(TableFile):
     def __init__(self, path: Path, expected: Expected) -> None:
         self.path = path
-        first = next(self._tables())
+        if (first := next(self._tables(), None)) is None or not first.num_columns:
+            raise InputError(f"{path} holds no table. {_ADVICE}")
         self.names = first.column_names
         if len(first) == 1 and all(pa.types.is_nested(kind) for kind in first.schema.types[-2:]):
             raise InputError(f"{path} is one JSON document, and no table. {_ADVICE}")

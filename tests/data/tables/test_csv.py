@@ -49,6 +49,7 @@ SAVED_AS = {
     "title and empty rows": lambda text: "My graph,,\n\n" + text.replace("\n", "\n,,\n\n# checked\n"),
     "trailing separators": lambda text: text.replace("\n", ",\n"),
     "joined files": lambda text: text + "\ufeff" + text.splitlines()[0],
+    "a fence": lambda text: f"```csv\n{text}```\n",
     "numpy.savetxt": lambda text: "# " + text,
     "brackets": lambda text: re.sub(r'"(.*),(.*)"', r"[\1 \2]", text),
     "flags as numbers": lambda text: text.replace("True", "1").replace("False", "0"),

@@ -85,6 +85,8 @@ DOUBTS = {
     "NA in label is taken to mean no label, for 10 nodes.*--missing": {
         "label": ["EU", "NA", "AS", "EU"] * 10
     },
+    r"'goes\.' \(1\)": {"label": NODES.label.mask(NODES.id == 9, "goes.")},
+    "in town, the categories .*'YORK'": {"town": NODES.town.mask(NODES.id == 9, "YORK")},
     "unknown in label": {"label": ["1", "2", "unknown", "1"] * 10},
 }
 
@@ -146,6 +148,8 @@ def test_rows_that_lack_their_last_cells(tables):
     graph = tables("id,label,a,b\n0,x,1,2\n1,y,3\n2,x,5,6\n3,y\n")
     assert graph.feature_rows().tolist() == [[1, 2], [3, 4], [5, 6], [3, 4]]
     assert "line 3: this row has 3 cells" in warned(graph)
+    with pytest.raises(InputError, match="line 42: this row has 1 cells"):
+        tables(csv(NODES) + "END\n")
 
 
 def test_the_only_other_table_of_a_folder_has_the_labels(folder):
@@ -200,6 +204,7 @@ def test_unclear_ends_are_asked_for(alone):
     ):
         alone(orders)
     assert alone(orders, source="buyer_id", destination="3").edges == 2 * COUNT
+    assert "step differs in every row" in warned(alone({"step": np.arange(1, 41), "a": A[:40], "b": B[:40]}))
     assert "a and b share more of their values" in warned(alone({"shop": 900 + A % 9, "a": A, "b": B}))
     with pytest.raises(InputError, match="--source payr matches nothing"):
         alone(orders, source="payr")
@@ -207,10 +212,15 @@ def test_unclear_ends_are_asked_for(alone):
         alone(orders, source="buyer_id", destination="buyer_id")
 
 
-@pytest.mark.parametrize("first", [f"40 {COUNT}", f"{COUNT}", f"40 40 {COUNT}"])
+@pytest.mark.parametrize("first", [f"40 {COUNT}", f"{COUNT}", f"40 40 {COUNT}", f"{COUNT} 40"])
 def test_a_line_of_counts_is_no_edge(alone, first):
     graph = alone(f"{first}\n" + csv(EDGES, header=False, sep=" "))
     assert (graph_content(graph)["edges"], graph.reading.warnings) == (PAIRS, [])
+
+
+@pytest.mark.parametrize("name", ["{}00".format, "n{}".format], ids=["sparse", "text"])
+def test_counts_above_other_ids(alone, name):
+    assert alone(f"40 {COUNT}\n" + csv(EDGES.map(name), header=False, sep=" ")).nodes == 40
 
 
 def test_counts_that_do_not_fit_are_not_passed_over(alone):
@@ -238,6 +248,8 @@ def test_ids_that_a_float_has_rounded_are_refused(save, edges):
 
 def test_two_id_spaces(alone):
     users, items = np.arange(300) % 50 + 1, RANDOM.permutation(300) % 30 + 1
+    with pytest.raises(InputError, match=r"etype: \[pupil, has, school\]"):
+        alone({"pupil_id": users, "school_id": items})
     for text in ("% bip unweighted\n", "user_id:token\titem_id:token\n"):
         with pytest.raises(InputError, match=r"seem to be two types of node.*etype: \[user, has, item\]"):
             alone(text + csv(pd.DataFrame({"a": users, "b": items}), header=False, sep="\t"))

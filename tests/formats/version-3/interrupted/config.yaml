@@ -1,0 +1,55 @@
+version: 1
+dataset: ../graph.npz
+data_dir: ../data
+features: []
+ignore: []
+self_loops: false
+directed: false
+task: classify
+workers: 1
+samplers_per_worker: 2
+parameter_servers: 1
+parts: 3
+stores: planned
+device: auto
+demands:
+  store: {}
+  sampler: {}
+  worker: {}
+  ps: {}
+model_arg: []
+batch_size: 8
+fanout:
+- 2
+- 2
+hidden: 4
+embed: []
+lr: 0.001
+optimizer: adam
+lr_schedule: constant
+class_weights: none
+negatives: 1
+dropout: 0.5
+epochs: 3000
+evaluation: auto
+tensorboard: false
+seed: 0
+train_nodes: local
+skip_test: false
+profile_iterations: 4
+placement: etp
+replan: true
+search: fast
+search_seconds: 30.0
+mu: 1.0
+beta: 0.1
+shaping: auto
+priority: true
+cache: auto
+sums: auto
+compress: true
+encrypt: true
+wire_dtype: native
+checkpoint_seconds: 300.0
+max_restarts: 3
+silence_seconds: 20.0
