@@ -116,8 +116,11 @@ def sorted_text(batches: Iterable[Any], distinct: bool) -> Iterator[tuple[Any, n
         pa.schema({"key": pa.large_binary(), "row": "int64", "aside": "int64"}),
     )
 
+    done = 0
+
     def written(writer: Any) -> Iterator[Any]:
-        done = aside = 0
+        nonlocal done
+        aside = 0
         for text in batches:
             keys = text.cast(pa.large_binary())
             are_long = pc.binary_length(keys).to_numpy() > _KEY_BYTES
@@ -135,9 +138,7 @@ def sorted_text(batches: Iterable[Any], distinct: bool) -> Iterator[tuple[Any, n
     with _database(temp_directory=str(folder)) as connection:
         rows = connection.read_parquet(str(folder / "keys"))
         rows = rows.aggregate("key, min(row) AS row, min(aside) AS aside") if distinct else rows
-        step = max(
-            1, min(1 << 16, scratch.IN_MEMORY_BYTES * len(long) // max(1, len(long.content)) or 1 << 16)
-        )
+        step = max(1, min(1 << 16, scratch.IN_MEMORY_BYTES * done // max(1, len(long.content))))
         for batch in rows.order("key").to_arrow_reader(step):
             are_long, keys = pc.greater_equal(batch["aside"], 0), batch["key"].cast(pa.large_binary())
             whole = long.text.take(pc.if_else(are_long, batch["aside"], None)).cast(keys.type)

@@ -231,10 +231,13 @@ def test_every_gene_gets_a_type(tmp_path, graphs, two_hosts):
         1,
     ]
 
-    summary = train(run := tmp_path / "run", *on(two_hosts), *job)
+    printed = cli(*on(two_hosts), *job, "--out", run := tmp_path / "run").stderr
+    summary = summary_of(run)
     cli("predict", run, "--out", tmp_path / "genes.parquet")
 
-    assert (set(summary["shaping"].values()), summary["warnings"]) == ({"tc"}, [])
+    assert set(summary["shaping"].values()) == {"tc"}
+    (warning,) = summary["warnings"]
+    assert "unknown in gene_type" in warning and f"Warning: {warning}" in printed
     genes, found = (
         pd.read_parquet(graphs / "genes/genes.parquet"),
         pd.read_parquet(tmp_path / "genes.parquet"),
@@ -243,13 +246,3 @@ def test_every_gene_gets_a_type(tmp_path, graphs, two_hosts):
     assert set(found["prediction"]) <= set(genes["gene_type"])
     assert summary["test_score"] > genes["gene_type"].value_counts(normalize=True).max()
     assert_clean(two_hosts)
-
-
-@pytest.mark.slow
-def test_a_warning_about_the_data_is_printed_and_kept(tmp_path):
-    rows = "".join(f"{node},{node % 7},{['EU', 'NA', 'AS'][node % 3]}\n" for node in range(30))
-    (tmp_path / "nodes.csv").write_text(f"id,size,label\n{rows}")
-    (tmp_path / "edges.csv").write_text("source,target\n0,1\n1,2\n")
-    done = cli("--dataset", tmp_path, "--workers", 1, "--epochs", 1, "--out", tmp_path / "run")
-    (warning,) = summary_of(tmp_path / "run")["warnings"]
-    assert "NA in label" in warning and f"Warning: {warning}" in done.stderr
