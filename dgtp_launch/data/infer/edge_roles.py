@@ -28,7 +28,8 @@ def assign_edge_roles(
     time = table.time_field and declared_column(table, "time_field", columns)
     taken = (time,) if edges.given else (table.src_id_field, table.dst_id_field, table.relation_field, time)
     present = [name for name in columns.names if name not in taken]
-    declared = declared_columns(table, columns, earlier, options)
+    declared = {name: each for name, each in earlier.columns.items() if name in present} if earlier else {}
+    declared |= declared_columns(table, columns, earlier, options)
     left_out = ignored(columns.names, table.etype[1], options) | set(getattr(columns, "repeated", ()))
     roles: dict[str, Role] = {name: each.role for name, each in declared.items() if name not in left_out}
     free = [name for name in present if name not in left_out and name not in declared]

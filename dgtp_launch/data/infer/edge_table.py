@@ -75,7 +75,11 @@ class EdgeList:
                     "same columns."
                 )
             return
-        if self._wish is None and earlier and earlier.relation_field in self.table.names:
+        if (
+            self._wish is None
+            and earlier
+            and (earlier.relation_field in self.table.names or all(self._fixed))
+        ):
             self._wish = earlier.relation_field
         self.relation = self._relation_column()
         self.ends = self._ends(self.relation)

@@ -32,7 +32,10 @@ def after_counts(table: Table, expected: Expected, account: Account) -> Table | 
     tells_nodes = len(ends[0]) > 3 and (min(numbers) >= largest or len(ids) in numbers)
     if not (is_narrower or tells_nodes):
         return None
-    if rest.rows in numbers or (is_narrower and numbers[-1] in (2 * rest.rows, rest.rows / 2)):
+    is_count = rest.rows in numbers or (is_narrower and numbers[-1] in (2 * rest.rows, rest.rows / 2))
+    # A ring's or a path's last edge looks the same.
+    may_be_edge = not is_narrower and (set(cells) <= ids or max(numbers) - min(numbers) == 1)
+    if is_count and not may_be_edge:
         account.lines.append(f"The first line of {table.path.name} holds counts, and is no edge.")
         return rest
     if is_narrower:
@@ -40,10 +43,10 @@ def after_counts(table: Table, expected: Expected, account: Account) -> Table | 
             f"{table.path}: line 1, {' '.join(cells)}, seems to hold counts, but {rest.rows:,} rows follow. "
             "Check that the file is whole, and remove that line."
         )
-    if rest.rows >= 20 and max(numbers) > 2 * largest:
+    if is_count or (rest.rows >= 20 and max(numbers) > 2 * largest):
         account.warnings.append(
-            f"{table.path.name}: line 1, {' '.join(cells)}, is read as an edge, though it is unlike the "
-            f"others. If it holds counts, remove it, and check the file, which has {rest.rows:,} more rows."
+            f"{table.path.name}: line 1, {' '.join(cells)}, is read as an edge, though it may hold counts. "
+            f"If it does, remove it. The file has {rest.rows:,} more rows."
         )
     return None
 

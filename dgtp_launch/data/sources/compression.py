@@ -20,14 +20,14 @@ from dgtp_launch.spec.files.units import format_size
 _CODECS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", **{b"BZh%d1AY" % n: "bz2" for n in range(1, 10)}}
 _DAMAGE = (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile, RuntimeError, ValueError)
 # Real tables pack at most a few dozen to one. Below the size, reading is quicker than asking.
-_MOST_RATIO, _HARMLESS_BYTES = 300, 1 << 28
+_MOST_RATIO, _HARMLESS_BYTES = 300, 1 << 31
 _START_BYTES = 1 << 11
 
 
 def require_sane_growth(path: Path, packed_bytes: int, unpacked_bytes: int) -> None:
     if unpacked_bytes > max(_HARMLESS_BYTES, _MOST_RATIO * packed_bytes):
         raise InputError(
-            f"{path} expands from {format_size(packed_bytes)} to over {format_size(unpacked_bytes)}, far "
+            f"{path} expands from {format_size(packed_bytes)} to about {format_size(unpacked_bytes)}, far "
             "more than a table does. Check that it is the right file. If it is, save it without compression."
         )
 
@@ -51,7 +51,9 @@ class _Unpacking(io.RawIOBase):
             raise damaged(self._path, error) from None
         buffer[: len(content)] = content
         self._done += len(content)
-        require_sane_growth(self._path, self._file.tell(), self._done)
+        if self._done > _HARMLESS_BYTES // 8:  # Enough to tell where it is heading.
+            size = self._path.stat().st_size
+            require_sane_growth(self._path, size, self._done * size // max(1, self._file.tell()))
         return len(content)
 
 

@@ -22,7 +22,7 @@ class Parquet(TableFile):
             opened = self._opened(file)
         self._metadata, schema = opened.metadata, opened.schema_arrow
         self.names, self.rows = schema.names, opened.metadata.num_rows
-        compression.require_sane_growth(path, path.stat().st_size, opened.metadata.num_rows)
+        compression.require_sane_growth(path, path.stat().st_size, 8 * opened.metadata.num_rows)
         # The file numbers the leaves of nested columns.
         bounds = np.cumsum([0, *map(_leaves, schema.types)]).tolist()
         self._leaves = [range(*bounds[place : place + 2]) for place in range(len(schema))]

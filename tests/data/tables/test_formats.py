@@ -263,6 +263,11 @@ def test_what_is_not_read_is_refused_by_name(save, nodes, message):
         read_data(nodes=nodes, edges=save("edges.dat", REFUSED[message]))
 
 
+def test_text_that_begins_like_another_format_is_text(save):
+    text = "ORCID,other\n" + "a1,b2\n" * 40 + "b2,amustard\n"
+    assert text.index("ustar") == 257 and read_data(edges=save("e.csv", text), task="link").nodes == 3
+
+
 def test_neo4js_one_file_is_refused(save):
     both = save("all.csv", "_id,_labels,age,_start,_end,_type\n0,:P,3,,,\n1,:P,4,,,\n,,,0,1,KNOWS\n")
     with pytest.raises(InputError, match="both nodes and relationships"):

@@ -223,6 +223,11 @@ def test_counts_above_other_ids(alone, name):
     assert alone(f"40 {COUNT}\n" + csv(EDGES.map(name), header=False, sep=" ")).nodes == 40
 
 
+def test_a_paths_last_edge_is_not_taken_for_counts(alone):
+    graph = alone("".join(f"{node} {node - 1}\n" for node in range(10, 0, -1)))
+    assert (graph.edges, "line 1, 10 9, is read as an edge" in warned(graph)) == (20, True)
+
+
 def test_counts_that_do_not_fit_are_not_passed_over(alone):
     assert "line 1, 40 999, is read as an edge" in warned(
         alone("40 999\n" + csv(EDGES, header=False, sep=" "))

@@ -191,6 +191,15 @@ def test_a_schema_is_never_overwritten_nor_made_for_a_named_set(corrected, saved
         saved(None)
 
 
+def test_a_newer_list_of_edges_keeps_the_roles_of_training(save):
+    edges = save("e.csv", "src,dst,type,label\n1,2,a,1\n2,3,b,0\n3,4,a,0\n")
+    trained = read_data(edges=edges, task="link", relation="none", ignore=["label"]).reading
+    newer = read_data(
+        edges=edges, task="link", for_prediction=trained.encoding, trained_schema=trained.table_schema
+    )
+    assert (newer.edges, len(newer.types.relations)) == (6, 1)
+
+
 def test_a_newer_graph_is_read_by_the_schema_of_training(tables):
     nodes = NODES.assign(id=41 - NODES.id, own=NODES.id, height=NODES.height.mask(NODES.id == 1, -1))
     edges = csv(EDGES.rename(columns={"source": "b", "target": "a"})[["a", "b"]])
