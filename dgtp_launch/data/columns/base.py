@@ -1,8 +1,9 @@
 """`Columns` are a table's columns or a file's arrays, as the later steps see both."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Literal
 
 import numpy as np
@@ -43,6 +44,9 @@ class Columns(ABC):
     names: list[str]
     is_table = False
     """In a table, any column may be a feature, and cells may be empty."""
+    has_header = True
+    repeated: Mapping[str, str] = MappingProxyType({})
+    """For a column whose name an earlier one has: the name that it gets here, and the written one."""
     order: np.ndarray | None = None
     """The file's row for each node, where the two orders differ. Whole columns come in the nodes' order."""
 

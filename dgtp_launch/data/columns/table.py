@@ -33,7 +33,6 @@ class Table(Columns):
         # Spreadsheets switch to semicolons where the comma is the decimal mark.
         self.may_have_decimal_commas = self.file.separator == ";" != expected.likely_separator
         self.repeated: dict[str, str] = {}
-        """For a column whose name an earlier one has: the name that it gets here, and the written one."""
         self._places: dict[str, int] = {}
         for place, written in enumerate(self.file.names):
             name = written = written.encode(errors="surrogateescape").decode(errors="replace")

@@ -30,7 +30,7 @@ def assign_edge_roles(
     present = [name for name in columns.names if name not in taken]
     declared = {name: each for name, each in earlier.columns.items() if name in present} if earlier else {}
     declared |= declared_columns(table, columns, earlier, options)
-    left_out = ignored(columns.names, table.etype[1], options) | set(getattr(columns, "repeated", ()))
+    left_out = ignored(columns.names, table.etype[1], options) | set(columns.repeated)
     roles: dict[str, Role] = {name: each.role for name, each in declared.items() if name not in left_out}
     free = [name for name in present if name not in left_out and name not in declared]
     _refuse_marked_triples(edges, free)

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -131,8 +131,9 @@ def lists_classes(words: Sequence[str]) -> bool:
     )
 
 
-def slips(sizes: Mapping[str, int]) -> list[str]:
+def slips(text: Words) -> list[str]:
     """Each group of texts that differ only in case or spaces, or in marks that a single row has."""
+    sizes = dict(zip(text.words, np.bincount(text.codes, minlength=len(text.words)).tolist(), strict=True))
     by_letters, by_case = defaultdict(list), defaultdict(list)
     for word in (word for word in sizes if word.lower() not in NO_CLASS and np.isnan(label_number(word))):
         folded = " ".join(unicodedata.normalize("NFKC", word).casefold().split())
@@ -146,10 +147,6 @@ def slips(sizes: Mapping[str, int]) -> list[str]:
         " and ".join(f"{word[:40]!r} ({sizes[word]:,})" for word in group) for group in groups if group[1:]
     )
     return list(dict.fromkeys(told))
-
-
-def sizes_of(text: Words) -> dict[str, int]:
-    return dict(zip(text.words, np.bincount(text.codes, minlength=len(text.words)).tolist(), strict=True))
 
 
 def gap_words(text: Words) -> tuple[list[str], bool]:

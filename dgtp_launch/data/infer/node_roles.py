@@ -1,20 +1,26 @@
 """Each column of nodes gets its role here: from the flags, else the schema, else its name and values."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from dgtp_launch.data import names
 from dgtp_launch.data.account import Account
-from dgtp_launch.data.columns.base import Columns, Words
+from dgtp_launch.data.columns.base import Columns
 from dgtp_launch.data.columns.table import Table
 from dgtp_launch.data.encoders.features import MAX_CATEGORIES
 from dgtp_launch.data.graph.targets import target_node_type
-from dgtp_launch.data.infer import evidence, roles
+from dgtp_launch.data.infer import node_doubts, roles
 from dgtp_launch.data.infer.choices import declared_column, declared_columns, ignored, require_matches, within
 from dgtp_launch.data.ingest.inputs import NodeInput
 from dgtp_launch.data.schema import FEATURE_ROLES, LABEL_ROLES, SPLIT_ROLES, Column, NodeTable, Role
 from dgtp_launch.spec.data.dataset import DataOptions, FeatureSource
 from dgtp_launch.spec.errors import InputError
+
+_WHY_NO_FEATURE = {
+    "text": "its texts are too varied for categories, or all alike",
+    "date": "dates",
+    "empty": "empty",
+}
 
 
 def assign_roles(
@@ -77,7 +83,7 @@ class _Chooser:
             name for name in columns.names if name not in (table.node_id_field, self._time, *taken)
         ]
         self._declared = declared_columns(table, columns, earlier, options)
-        left_out = ignored(columns.names, table.ntype, options) | set(getattr(columns, "repeated", ()))
+        left_out = ignored(columns.names, table.ntype, options) | set(columns.repeated)
         self._allowed = [name for name in self._present if name not in left_out]
         self._roles: dict[str, Role] = {}
         self._why: dict[str, str] = {}
@@ -112,196 +118,118 @@ class _Chooser:
 
     def completed(self, is_target: bool, account: Account) -> NodeTable:
         self._choose_splits()
-        labels = self._choose_label(is_target)
+        labels = self._choose_label(is_target, account)
         features = self._choose_features(account)
-        missing = {name: column.missing for name, column in self._declared.items()}
-        if is_target and isinstance(table := self._columns, Table):
-            if len(labels) == 1:
-                missing[labels[0]] = self._doubt_label(table, labels[0], account) or missing.get(labels[0])
-            self._doubt_features(table, labels, features, account)
-        if twice := [
-            name
-            for name in getattr(self._columns, "repeated", {}).values()
-            if name.lower() in map(str.lower, self._roles)
-        ]:
+        used = {name.lower() for name in self._roles}
+        if twice := [name for name in self._columns.repeated.values() if name.lower() in used]:
             raise InputError(f"{self._columns.origin} has two columns named {twice[0]}. Keep one.")
-        in_order = iter(features)
-        listed = [
-            next(in_order) if self._roles.get(name) in FEATURE_ROLES else name for name in self._present
-        ]
-        in_order = iter(labels)
-        listed = [next(in_order) if name in labels else name for name in listed]
-        columns = {
-            name: Column.model_construct(role=self._roles.get(name, "ignore"), missing=missing.get(name))
-            for name in listed
-        }
-        files = self._job.feature_files if self._job.features else self._table.feature_files
-        changes = {"columns": columns, "time_field": self._time} | (
-            {"feature_files": files} if files or self._table.feature_files else {}
-        )
+        # The file's order, but for the features and the labels, which take their places in their own.
+        places: dict[str, Iterator[str]] = {}
+        for chosen in (features, labels):
+            places |= dict.fromkeys(chosen, iter(chosen))
+        listed = [next(places[name]) if name in places else name for name in self._present]
+        columns = {name: self._entry(name) for name in listed}
+        if isinstance(self._columns, Table) and self._job.for_prediction is None:
+            self._examine(self._columns, columns, labels if is_target else [], features, account)
+        changes: dict[str, object] = {"columns": columns, "time_field": self._time}
+        if self._job.features and (self._job.feature_files or self._table.feature_files):
+            changes["feature_files"] = self._job.feature_files
         self._table.explain(self._why)
         return self._table.model_copy(update=changes)
+
+    def _entry(self, name: str) -> Column:
+        missing = self._declared[name].missing if name in self._declared else None
+        return Column.model_construct(role=self._roles.get(name, "ignore"), missing=missing)
+
+    def _examine(
+        self,
+        table: Table,
+        columns: dict[str, Column],
+        labels: list[str],
+        features: list[str],
+        account: Account,
+    ) -> None:
+        job = self._job
+        features = [name for name in features if name not in self._declared and not job.features]
+        inferred = {name: columns[name] for name in (*features, *labels) if name not in self._declared}
+        node_doubts.examine_columns(table, inferred, account)
+        if len(labels) != 1:
+            return
+        (label,) = labels
+        if job.task == "classify":
+            may_correct = label in inferred and not job.as_format_2
+            columns[label] = node_doubts.examined_classes(table, label, columns[label], may_correct, account)
+        node_doubts.warn_of_leaks(table, label, features, job.task, self._why, account)
 
     def _choose_splits(self) -> None:
         # A column that a flag names is no split, even if it is called `test` or `train`.
         flagged = {name.strip() for name in (*self._options.features, *_labels(self._options))}
-        declared = {
-            name: self._declared[name].role for name in self._declared_as(*SPLIT_ROLES) if name not in flagged
-        }
-        if len(set(declared.values())) < len(declared) or (
-            "split" in declared.values() and len(declared) > 1
-        ):
-            problem = (
-                f"{names.listed(declared)} all give the split. Keep one split column, or one for each split."
-            )
-            raise self._table.error(problem, "columns", list(declared)[-1])
-        self._roles |= declared or roles.choose_splits(
-            self._columns, [n for n in self._free() if n not in flagged]
-        )
+        given = [name for name in self._declared_as(*SPLIT_ROLES) if name not in flagged]
+        declared = {name: self._declared[name].role for name in given}
+        if len(set(declared.values())) < len(given) or ("split" in declared.values() and given[1:]):
+            problem = f"{names.listed(given)} all give the split. Keep one split column, or one for each."
+            raise self._table.error(problem, "columns", given[-1])
+        free = [name for name in self._free() if name not in flagged]
+        self._roles |= declared or roles.choose_splits(self._columns, free)
 
-    def _choose_label(self, is_target: bool) -> list[str]:
-        options = self._options.model_copy(
-            update={"label": self._options.label or self._job.label} if is_target else {"task": "link"}
-        )
+    def _choose_label(self, is_target: bool, account: Account) -> list[str]:
+        changes = {"label": self._options.label or self._job.label} if is_target else {"task": "link"}
+        options = self._options.model_copy(update=changes)
+        free = self._free(with_declared=bool(options.label))
         labels = [] if options.label else self._declared_as(*LABEL_ROLES)
-        if not labels and is_target and not options.label and not getattr(self._columns, "has_header", True):
-            labels = self._free()[-1:]
-            self._why |= {f"columns.{name}": "the last column of a table without a header" for name in labels}
-        labels = labels or roles.choose_label(
-            self._columns, self._free(with_declared=bool(options.label)), options
-        )
-        for name in labels:
-            self._roles[name] = "multilabel" if name in self._declared_as("multilabel") else "label"
+        if is_target and free and not (labels or options.label or self._columns.has_header):
+            labels = free[-1:]
+            account.warnings.append(
+                f"it has no header, so {free[-1]}, the last, is the label. Choose another with --label."
+            )
+        labels = labels or roles.choose_label(self._columns, free, options)
+        multilabels = self._declared_as("multilabel")
+        self._roles |= {name: "multilabel" if name in multilabels else "label" for name in labels}
         return labels
 
     def _choose_features(self, account: Account) -> list[str]:
         job, columns, with_tags = self._job, self._columns, self._several
-        trained = job.for_prediction.of_type(self._table.ntype) if job.for_prediction else []
-        if trained:
+        if trained := job.for_prediction.of_type(self._table.ntype) if job.for_prediction else []:
             chosen = _as_in_training(columns, trained)
             self._roles |= {n: s.kind for n, s in zip(chosen, trained, strict=False) if s.kind != "file"}
             return chosen
-        is_known = job.for_prediction and self._table.ntype in job.for_prediction.by_type
-        if is_known or (job.trained_types and not any(job.trained_types.feature_widths)):
+        had_none = job.for_prediction and self._table.ntype in job.for_prediction.by_type
+        if had_none or (job.trained_types and not any(job.trained_types.feature_widths)):
             return []
         if job.features:
-            chosen = columns.chosen(
-                map(str.strip, self._options.features), "--features", self._free(with_declared=True)
-            )
+            patterns = map(str.strip, self._options.features)
+            chosen = columns.chosen(patterns, "--features", self._free(with_declared=True))
         else:
-            declared, free = (
-                self._declared_as(*FEATURE_ROLES),
-                [] if self._table.feature_files else self._free(),
-            )
-            if not (found := roles.choose_features(columns, free, with_tags)) and not declared:
-                found, with_tags = roles.choose_features(columns, free, True), True
-            found = [name for name in found if not self._is_key(name, account)]
-            if not found and not declared and (rest := roles.passed_over(columns, free)):
-                self._why["no features"] = f" To learn from {names.listed(rest)}, use --features."
-            is_in_own_order = not found and all(name in self._table.columns for name in declared)
-            chosen = (
-                declared
-                if is_in_own_order
-                else [name for name in self._present if name in {*found, *declared}]
-            )
+            chosen, with_tags = self._unasked_features(account)
+        declared = self._declared_as(*FEATURE_ROLES)
         for name in chosen:
-            if name in self._declared and self._declared[name].role in FEATURE_ROLES:
+            if name in declared:
                 self._roles[name] = self._declared[name].role
-            elif columns.kind(name) == "text":
-                self._roles[name] = (
-                    "tags" if with_tags and columns.tags(name, MAX_CATEGORIES) else "categories"
-                )
-            else:
+            elif columns.kind(name) != "text":
                 self._roles[name] = "numbers"
-        for name in self._free() if columns.is_table else ():
-            reasons = {
-                "text": "text that is too varied for categories, or has one value",
-                "date": "dates",
-                "empty": "empty",
-            }
-            self._why.setdefault(
-                f"columns.{name}", reasons.get(columns.kind(name), "not among the features, by its name")
-            )
+            else:
+                are_tags = with_tags and columns.tags(name, MAX_CATEGORIES)
+                self._roles[name] = "tags" if are_tags else "categories"
+        for name in self._free() if columns.is_table and not job.features else ():
+            self._why.setdefault(f"columns.{name}", _WHY_NO_FEATURE.get(columns.kind(name), "by its name"))
         return chosen
 
-    def _is_key(self, name: str, account: Account) -> bool:
-        if not isinstance(self._columns, Table) or self._job.as_format_2 or roles.is_named_as_feature(name):
-            return False
-        if (
-            self._job.for_prediction is not None
-            or (found := evidence.key_evidence(self._columns, name)) is None
-        ):
-            return False
-        is_sure, self._why[f"columns.{name}"] = found
-        if is_sure:
-            account.lines.append(
-                f"Key: {name} {found[1]}, so it is no feature. To learn from it, use --features."
-            )
-        else:
-            account.warnings.append(
-                f"{name} {found[1]}, and is a feature. If it is a key, add --ignore {name}."
-            )
-        return is_sure
-
-    def _doubt_label(self, table: Table, name: str, account: Account) -> list[str] | None:
-        """Also the spellings that were taken for missing, if those are in doubt."""
-        if not table.has_header and name not in self._declared and not self._job.label:
-            account.warnings.append(
-                f"it has no header, so {name}, the last, is the label. Choose another with --label."
-            )
-        if (
-            self._job.task != "classify"
-            or table.kind(name) == "list"
-            or not isinstance(text := table.values(name), Words)
-        ):
-            return None
-        if name not in self._declared and not self._job.as_format_2 and evidence.lists_classes(text.words):
-            self._roles[name] = "multilabel"
-            account.warnings.append(
-                f"{name} lists several classes for some nodes, so it is a multi-label target. If each text "
-                f"is one class, give {name} the role label in a schema (inspect --save-schema)."
-            )
-        _warn_of_slips(name, "classes", text, account)
-        gaps, are_doubtful = evidence.gap_words(text)
-        if not are_doubtful or table.missing(name) is not None:
-            return None
-        account.warnings.append(
-            f"{names.listed(gaps)} in {name} is taken to mean no label, for "
-            f"{int(text.among(map(str.lower, gaps)).sum()):,} nodes. If it is a class, add --missing ''. To "
-            f"confirm it, add --missing '{','.join(gaps)}'."
-        )
-        return gaps
-
-    def _doubt_features(self, table: Table, labels: list[str], features: list[str], account: Account) -> None:
-        own = [name for name in features if name not in self._declared and not self._job.features]
-        for name in (name for name in own if self._roles[name] == "categories"):
-            _warn_of_slips(name, "categories", table.words(name), account)
-        for name in (
-            evidence.leaks(table, labels[0], own, self._job.task == "regress") if len(labels) == 1 else ()
-        ):
-            self._why[f"columns.{name}"] = f"it tells {labels[0]}"
-            account.warnings.append(
-                f"{name} tells {labels[0]} for nearly every node, so it may be the label under another name, "
-                f"which would make the score worthless. If so, add --ignore {name}."
-            )
-        for name in (
-            name
-            for name in (*own, *labels)
-            if name not in self._declared and evidence.holds_serials(table, name)
-        ):
-            account.warnings.append(
-                f"{name} seems to hold dates that a spreadsheet wrote as numbers of days, such as 45000. "
-                "They are read as they stand. Save them as dates, or leave the column out with --ignore "
-                f"{name}."
-            )
-
-
-def _warn_of_slips(name: str, noun: str, text: Words, account: Account) -> None:
-    if slips := evidence.slips(evidence.sizes_of(text)):
-        account.warnings.append(
-            f"in {name}, the {noun} {'; '.join(slips[:3])} differ only in case, spaces or marks, and count "
-            "as different ones. If they are one, spell them alike."
-        )
+    def _unasked_features(self, account: Account) -> tuple[list[str], bool]:
+        """Also whether `a|b` is two tags, as it is where the nodes would otherwise have no features."""
+        columns, with_tags, declared = self._columns, self._several, self._declared_as(*FEATURE_ROLES)
+        free = [] if self._table.feature_files else self._free()
+        if not (found := roles.choose_features(columns, free, with_tags)) and not declared:
+            found, with_tags = roles.choose_features(columns, free, True), True
+        if isinstance(columns, Table) and not self._job.as_format_2 and self._job.for_prediction is None:
+            unnamed = [name for name in found if not roles.is_named_as_feature(name)]
+            keys = {name for name in unnamed if node_doubts.is_key(columns, name, self._why, account)}
+            found = [name for name in found if name not in keys]
+        if not found and not declared and (rest := roles.passed_over(columns, free)):
+            self._why["no features"] = f" To learn from {names.listed(rest)}, use --features."
+        if not found and all(name in self._table.columns for name in declared):
+            return declared, with_tags
+        chosen = {*found, *declared}
+        return [name for name in self._present if name in chosen], with_tags
 
 
 def _as_in_training(columns: Columns, trained: Sequence[FeatureSource]) -> list[str]:
