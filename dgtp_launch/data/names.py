@@ -122,11 +122,18 @@ def by_split(forms: Sequence[str], present: Collection[str]) -> dict[Split, str]
     return found
 
 
-@lru_cache(maxsize=1 << 16)
+_SPLIT_NAMES = {
+    form.format(word).replace("_", "")
+    for form in NODE_SPLIT_FORMS
+    for words in SPLIT_WORDS.values()
+    for word in words
+}
+
+
 def is_split(name: str) -> bool:
     """Also for one of several numbered splits, such as `train_mask_3`."""
     stem = plain(name).rstrip("0123456789").rstrip("_")
-    return stem in SPLIT_COLUMNS or bool(by_split(NODE_SPLIT_FORMS, [stem]))
+    return stem in SPLIT_COLUMNS or stem.replace("_", "") in _SPLIT_NAMES
 
 
 def is_id_name(name: str) -> bool:

@@ -4,6 +4,7 @@ NumPy's vectorised sort orders a run of codes several times as fast as DuckDB do
 all runs is again short enough for it.
 """
 
+import errno
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from hashlib import sha256
@@ -81,24 +82,24 @@ def _sorted(chunks: list[Coded]) -> Coded:
 
 @contextmanager
 def _database(**settings: object) -> Iterator[Any]:
+    """Without settings, a cursor of the shared one, which opens at once."""
     import duckdb
 
+    config: Any = _DUCKDB_SETTINGS | settings
     try:
-        with duckdb.connect(config=_DUCKDB_SETTINGS | settings) as connection:  # type: ignore[arg-type]
+        with duckdb.connect(config=config) if settings else duckdb.cursor() as connection:
             yield connection
     except duckdb.OutOfMemoryException:
         raise MemoryError from None
     except duckdb.IOException as error:
-        raise OSError(28 if "space" in str(error) else None, str(error)[:200]) from None
+        raise OSError(errno.ENOSPC if "space" in str(error) else None, str(error)[:200]) from None
     except (duckdb.InterruptException, RuntimeError) as error:
         raise KeyboardInterrupt if "interrupt" in str(error).lower() else error from None
 
 
 def text_hashes(text: Any, salt: int) -> np.ndarray:
     """64 bits for each text. They differ between versions of DuckDB, so they are never stored."""
-    import duckdb
-
-    with duckdb.cursor() as connection:
+    with _database() as connection:
         rows = connection.from_arrow(pa.table({"text": text}))
         return rows.project(f"hash(concat(text, '{salt}')) AS hash").fetchnumpy()["hash"].view(np.int64)
 
@@ -124,14 +125,17 @@ def sorted_text(batches: Iterable[Any], distinct: bool) -> Iterator[tuple[Any, n
         for text in batches:
             keys = text.cast(pa.large_binary())
             are_long = pc.binary_length(keys).to_numpy() > _KEY_BYTES
-            short = [each[:_KEY_BYTES] + sha256(each).digest() for each in keys.filter(are_long).to_pylist()]
+            short = [
+                each[:_KEY_BYTES] + sha256(each).digest()
+                for each in keys.filter(pa.array(are_long)).to_pylist()
+            ]
             keys = (
                 pc.replace_with_mask(keys, pa.array(are_long), pa.array(short, keys.type)) if short else keys
             )
             places = np.where(are_long, aside + np.cumsum(are_long) - 1, -1)
             writer.write_table(pa.table([keys, done + np.arange(len(text)), places], schema=schema), 1 << 16)
             done, aside = done + len(text), aside + len(short)
-            yield text.filter(are_long)
+            yield text.filter(pa.array(are_long))
 
     with (folder / "keys").open("wb") as file, pyarrow.parquet.ParquetWriter(file, schema) as writer:
         long = TextIds.of(written(writer))

@@ -1,5 +1,6 @@
 """A table of any format is read piece by piece, so that no more than a few of its columns are ever whole."""
 
+import errno
 import mmap
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -52,7 +53,10 @@ class Table(Columns):
         try:
             yield
         except (OSError, ValueError, LookupError, pa.ArrowException) as error:
-            if isinstance(error, MemoryError) or getattr(error, "errno", None) in (28, 122):  # no room
+            if isinstance(error, MemoryError) or getattr(error, "errno", None) in (
+                errno.ENOSPC,
+                errno.EDQUOT,
+            ):
                 raise
             raise compression.damaged(self.path, error) from None
 

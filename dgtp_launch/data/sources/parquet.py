@@ -17,7 +17,8 @@ _BUFFER_BYTES = 1 << 16
 
 class Parquet(TableFile):
     def __init__(self, path: Path, expected: Expected) -> None:
-        self.path, self._content, self._metadata = path, compression.seekable(path), None
+        self.path, self._content = path, compression.seekable(path)
+        self._metadata: Any = None
         with self._content.open("rb") as file:
             opened = self._opened(file)
         self._metadata, schema = opened.metadata, opened.schema_arrow
@@ -61,7 +62,7 @@ class Parquet(TableFile):
 
     def _row_bytes(self, file: Any, group: int, leaves: list[int]) -> int:
         """About how much a row takes once it is decoded, which a dictionary of long texts would hide."""
-        facts, total = self._opened(file).metadata.row_group(group), 1
+        facts, total = self._metadata.row_group(group), 1
         for leaf in leaves:
             column, rows = facts.column(leaf), max(1, facts.num_rows)
             total += max(column.total_uncompressed_size, 8 * column.num_values) // rows
