@@ -38,6 +38,10 @@ def load_schema(path: Path) -> Schema:
     for key, roles in (("node_data", NODE_ROLES), ("edge_data", EDGE_ROLES)):
         for number, table in enumerate(getattr(schema, key) if schema.declares(key) else ()):
             table.locate(path, key, number)
+            if key == "edge_data" and table.negatives and not table.split:
+                raise table.error(
+                    "negatives belong to a split. Add `split: valid` or `split: test`.", "negatives"
+                )
             for name, column in table.columns.items():
                 if column.role not in roles:
                     problem = f"{column.role} is no role under {key}. Choose from: {', '.join(roles)}."

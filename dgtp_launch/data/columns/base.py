@@ -33,6 +33,10 @@ class Words:
             return self.among(usual)
         return np.array([word in ("", *missing) for word in self.words], dtype=bool)[self.codes]
 
+    def numbered(self, known: dict[str, int]) -> np.ndarray:
+        """Each row's place among the `known` texts, to which new ones are added."""
+        return np.array([known.setdefault(word, len(known)) for word in self.words], np.int32)[self.codes]
+
     def at(self, row: int) -> str:
         return self.words[self.codes[row]][:40]
 

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from dgtp_launch.data import names
 from dgtp_launch.data.columns import cells
-from dgtp_launch.data.columns.base import Columns, Kind, Words
+from dgtp_launch.data.columns.base import TAG_MARK, Columns, Kind, Words
 from dgtp_launch.data.sources.header import PADDING, is_number
 from dgtp_launch.spec.errors import InputError
 
@@ -57,6 +57,8 @@ class Piece(Columns):
     def text(self, name: str) -> Any:
         """Trimmed, and empty where it is null."""
         column = self.column(name)
+        if cells.is_list(column.type) and cells.is_text(column.type.value_type):
+            column = pc.binary_join(column.cast(pa.list_(pa.string())), TAG_MARK)
         try:
             return pc.utf8_trim(column.cast(pa.large_string()), PADDING).fill_null("")
         except pa.ArrowInvalid:

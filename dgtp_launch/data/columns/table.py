@@ -204,9 +204,5 @@ class Table(Columns):
 
     def words(self, name: str) -> Words:
         known: dict[str, int] = {}
-        codes = []
-        for text in (piece.words(name) for piece in self.pieces([name])):
-            codes.append(
-                np.array([known.setdefault(w, len(known)) for w in text.words], np.int32)[text.codes]
-            )
+        codes = [piece.words(name).numbered(known) for piece in self.pieces([name])]
         return Words(self._whole(codes), list(known))

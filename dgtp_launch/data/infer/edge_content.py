@@ -6,7 +6,7 @@ from typing import Literal
 
 from dgtp_launch.data import names
 from dgtp_launch.data.columns.base import are_names
-from dgtp_launch.data.ingest.edge_rows import EARLIEST_TIMESTAMP
+from dgtp_launch.data.ingest.edge_data import EARLIEST_TIMESTAMP
 from dgtp_launch.data.sources.header import is_number
 
 Form = Literal["pair", "triple", "relation last"]

@@ -1,7 +1,6 @@
 """A list of edges is opened here, with a header or without, and its ends and its relations are found."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -31,6 +30,7 @@ _NOT_ENDS = (
     *("weight", "score", "type", ":type", "relation", "time", "timestamp"),
 )
 _ROWS_JUDGED, _ROWS_GLANCED = 50_000, 200
+_FROM_PANDAS = ["", "0", "1"]
 _END_KEYS = ("src_id_field", "dst_id_field")
 _FIX = "Choose the ends with --source and --destination."
 
@@ -75,11 +75,8 @@ class EdgeList:
                     "same columns."
                 )
             return
-        if (
-            self._wish is None
-            and earlier
-            and (earlier.relation_field in self.table.names or all(self._fixed))
-        ):
+        is_as_trained = earlier and (earlier.relation_field in self.table.names or all(self._fixed))
+        if self._wish is None and earlier and is_as_trained:
             self._wish = earlier.relation_field
         self.relation = self._relation_column()
         self.ends = self._ends(self.relation)
@@ -111,34 +108,21 @@ class EdgeList:
     def _open(self, path: Path, like: "EdgeList | None") -> Table:
         def expected(unless_proved: bool) -> Expected:
             def is_data(cells: list[str]) -> bool:
-                from_pandas = cells[:3] == ["", "0", "1"]
-                return not from_pandas and (
-                    (unless_proved and len(cells) > 1) or any(map(self._is_id, cells[:2]))
-                )
+                is_presumed = unless_proved and len(cells) > 1
+                return cells[:3] != _FROM_PANDAS and (is_presumed or any(map(self._is_id, cells[:2])))
 
             return expecting(Expected(self._is_header, is_data, "edges"), self._declared, self._schema)
 
-        is_presumed = not like.table.has_header if like else not any(self._indexes)
-        table = Table(path, expected(is_presumed))
+        table = Table(path, expected(not like.table.has_header if like else not any(self._indexes)))
         if self._declared.first_row or not table.file.first_row:
             return table
         if not self._options.as_format_2:
             first_row.refuse_matrix(table)
-            if counted := first_row.after_counts(
-                table, replace(expected(True), first_row="counts"), self.account
-            ):
+            if counted := first_row.after_counts(table, expected(True), self.account):
                 self._why["first_row"] = "it gives the number of rows"
                 return counted
-        if table.has_header or like or any(self._indexes):
-            return table
-        for rows in (_ROWS_GLANCED, _ROWS_JUDGED):
-            if (verdict := edge_content.begins_with_an_edge(table.sample(table.names[:3], rows))) is not None:
-                return table if verdict else Table(path, expected(unless_proved=False))
-        raise InputError(
-            f"{path}: its first row, {names.listed([cells[0] for cells in table.sample(table.names, 1)])}, "
-            "could be an edge or a header. Begin the file with the header source,target or "
-            "head,relation,tail, in its own separator."
-        )
+        is_settled = table.has_header or like or any(self._indexes) or first_row.is_an_edge(table)
+        return table if is_settled else Table(path, expected(unless_proved=False))
 
     def _is_id(self, cell: str) -> bool:
         return is_number(cell) or any(index.known([cell])[0] for index in self._indexes if index)
@@ -180,21 +164,21 @@ class EdgeList:
         return [] if None in found or found[0] == found[1] else list(map(str, found))
 
     @cached_property
+    def _candidates(self) -> list[str]:
+        """The columns whose names and declared roles leave open that they are ends."""
+        free = [n for n in self.table.names if names.plain(n) not in _NOT_ENDS and not names.is_split(n)]
+        if not self.table.has_header or self._options.as_format_2:
+            return free
+        left = [name for name in free if name not in self._ignored and name not in self._declared.columns]
+        return left if len(left) > 1 else free
+
+    @cached_property
     def _evidence(self) -> EndEvidence:
-        free = [
-            name
-            for name in self.table.names
-            if names.plain(name) not in _NOT_ENDS and not names.is_split(name)
-        ]
-        return EndEvidence(self.table, free, self._indexes)
+        return EndEvidence(self.table, self._candidates, self._indexes)
 
     @cached_property
     def _possible_ends(self) -> list[str]:
-        free = [
-            name
-            for name in self.table.names
-            if names.plain(name) not in _NOT_ENDS and not names.is_split(name)
-        ]
+        free = self._candidates
         if len(free) < 3 or self._named_ends or any(self._fixed) or self._options.as_format_2:
             return free
         no_ends = self._evidence.no_ends()
@@ -207,17 +191,11 @@ class EdgeList:
     @cached_property
     def _usual_relation(self) -> str | None:
         """The column with a usual name for relations, if it holds such."""
-        free = (
-            [name for name in self.table.names if name not in self._named_ends]
-            if len(self.table.names) > 2
-            else []
-        )
-        found = (
-            n
-            for n in _relation_names(free, self.table.names)
-            if edge_content.may_be_relations(*self.table.sample([n], _ROWS_JUDGED))
-        )
-        return next(found, None)
+        free = [name for name in self.table.names if name not in self._named_ends]
+        for name in _relation_names(free, self.table.names) if len(self.table.names) > 2 else ():
+            if edge_content.may_be_relations(*self.table.sample([name], _ROWS_JUDGED)):
+                return name
+        return None
 
     def _relation_column(self) -> str | None:
         has_nodes = any(self._indexes)
@@ -241,11 +219,8 @@ class EdgeList:
             )
         if form == "triple":
             return free[1]
-        return (
-            free[2]
-            if form == "relation last" and self._wants_relations and not self.table.has_header
-            else None
-        )
+        is_last = form == "relation last" and self._wants_relations and not self.table.has_header
+        return free[2] if is_last else None
 
     def _form_by_ids(self, second: list[str], third: list[str]) -> edge_content.Form:
         index = self._indexes[1]
@@ -319,27 +294,15 @@ class EdgeList:
 
     def _remarks(self) -> list[str]:
         """On a column that may hold relations, and is not read so."""
-        table = self.table
-        if (
-            self.relation
-            or self._wish is not None
-            or self._declared.names_its_relation
-            or len(table.names) < 3
-        ):
-            return []
-        if not table.has_header and self._ignored & set(table.names[1:3]):
+        table, is_decided = self.table, self._wish is not None or self._declared.names_its_relation
+        if self.relation or is_decided or len(table.names) < 3:
             return []
         if (name := self._usual_relation) and name not in self._ignored:
             return [f"All edges are one relation. For one per value of {name}, add --relation {name}."]
-        if (
-            table.has_header
-            or self.ends != table.names[:2]
-            or not edge_content.may_be_relations(*table.sample(table.names[2:3], 100))
-        ):
+        if table.has_header or self.ends != table.names[:2] or self._ignored & set(table.names[1:3]):
             return []
-        return [
-            "The ends are the first two columns. If column 2 or 3 names relations, add --relation 2 or 3."
-        ]
+        line = "The ends are the first two columns. If column 2 or 3 names relations, add --relation 2 or 3."
+        return [line] if edge_content.may_be_relations(*table.sample(table.names[2:3], 100)) else []
 
 
 def _relation_names(cells: Sequence[str], header: Sequence[str] = ()) -> list[str]:

@@ -1,15 +1,30 @@
-"""Some text files of edges begin with counts, and some are a matrix. Neither may pass for a list of edges."""
+"""A text file's first row may be an edge, a header, a line of counts, or the top of a matrix."""
 
 import re
+from dataclasses import replace
 
+from dgtp_launch.data import names
 from dgtp_launch.data.account import Account
 from dgtp_launch.data.columns.table import Table
+from dgtp_launch.data.infer.edge_content import begins_with_an_edge
 from dgtp_launch.data.sources.base import Expected
 from dgtp_launch.data.sources.header import PADDING, is_comment, is_number
 from dgtp_launch.spec.errors import InputError
 
 _ROWS_JUDGED = 1000
 _SMALLEST_MATRIX = 4
+
+
+def is_an_edge(table: Table) -> bool:
+    """For a list whose first row has no usual names, where no table of nodes tells an id from a header."""
+    for rows in (200, 50_000):
+        if (verdict := begins_with_an_edge(table.sample(table.names[:3], rows))) is not None:
+            return verdict
+    raise InputError(
+        f"{table.path}: its first row, {names.listed([cells[0] for cells in table.sample(table.names, 1)])}, "
+        "could be an edge or a header. Begin the file with the header source,target or "
+        "head,relation,tail, in its own separator."
+    )
 
 
 def after_counts(table: Table, expected: Expected, account: Account) -> Table | None:
@@ -22,7 +37,7 @@ def after_counts(table: Table, expected: Expected, account: Account) -> Table | 
         return None
     numbers = list(map(int, cells))
     try:
-        rest = Table(table.path, expected)
+        rest = Table(table.path, replace(expected, first_row="counts"))
         ends = rest.sample(rest.names[:2], _ROWS_JUDGED)
     except InputError:
         return None

@@ -6,25 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from dgtp_launch.data import names, scratch
+from dgtp_launch.data import scratch
 from dgtp_launch.data.account import Account
 from dgtp_launch.data.arrays import index_type
 from dgtp_launch.data.columns.base import Columns, Words
 from dgtp_launch.data.columns.piece import Piece
 from dgtp_launch.data.dataset import EdgeSet
 from dgtp_launch.data.graph.assemble import MAX_RELATIONS
+from dgtp_launch.data.ingest.edge_data import DataColumn, finished
 from dgtp_launch.data.ingest.index import NodeIndex
 from dgtp_launch.data.ingest.inputs import EdgeInput
 from dgtp_launch.data.ingest.times import read_times
+from dgtp_launch.data.schema import SPLIT_ROLES
 from dgtp_launch.data.splits.nodes import flags, read_splits
 from dgtp_launch.spec.data.dataset import SPLITS, Split
 from dgtp_launch.spec.data.types import EdgeField
-from dgtp_launch.spec.errors import InputError
 
 _NO_EDGE = 1 << len(SPLITS)
 """The bit of a row's marks after those of the splits."""
-_EXACT_INTEGERS = 1 << 24
-EARLIEST_TIMESTAMP = 10**8
 
 
 @dataclass
@@ -87,112 +86,67 @@ class EdgeRows:
 def read_rows(
     edges: EdgeInput, indexes: Sequence[NodeIndex], data: list[str], with_splits: bool, account: Account
 ) -> EdgeRows:
-    """Of the columns `data`, one that is not all finite numbers is left out, with a warning."""
+    """`data` are the columns to take as the edges' data."""
     table, columns, found = edges.table, edges.columns, EdgeRows({})
     ends = [] if edges.given else [table.src_id_field, table.dst_id_field]
-    truth, splits = (
-        table.with_role("is_edge"),
-        table.with_role("split", *SPLITS) if with_splits and not table.split else [],
-    )
+    truth, whole_split = table.with_role("is_edge"), table.split if with_splits else None
+    splits = table.with_role(*SPLIT_ROLES) if with_splits and not table.split else []
     relation = table.relation_field if table.relation_field in columns.names else None
-    wanted = [*ends, *truth, *splits, *data, *filter(None, [relation, table.time_field])]
     for name in [*truth, *splits, *data]:
         columns.kind(name)  # once, and not in each thread
-    node_type, broken = index_type(max(each.nodes for each in indexes) if ends else 0), dict[str, str]()
+    node_type = index_type(max((each.nodes for each in indexes), default=0))
+    data_columns = list(map(DataColumn, data))
 
-    def parsed(piece: Columns) -> dict[Any, Any]:
-        own: dict[Any, Any] = {}
+    def marks_of(piece: Columns, rows: int) -> np.ndarray:
+        marks, masks = np.zeros(rows, np.uint8), {whole_split: np.ones(rows, bool)} if whole_split else {}
+        if splits:
+            masks, found.split_origin = read_splits(piece, {n: table.columns[n].role for n in splits}, rows)
+        found.splits = [split for split in SPLITS if split in masks]
+        for split, mask in masks.items():
+            marks[mask.ravel() != 0] |= 1 << SPLITS.index(split)
+        for name in truth:
+            marks[~flags(piece, name, piece.values(name), "marks no edges").ravel()] |= _NO_EDGE
+        return marks
+
+    def parsed(piece: Columns) -> tuple[dict[str, np.ndarray], Words | None, list[Any]]:
+        own: dict[str, np.ndarray] = {}
         if isinstance(piece, Piece):
             own["pairs"] = np.empty((len(piece.rows), 2), node_type)
             for end, (index, name) in enumerate(zip(indexes, ends, strict=True)):
                 own["pairs"][:, end] = index.of_column(piece, name)
-        rows = len(edges.given.pairs if edges.given else own["pairs"])
-        if truth or splits or (with_splits and table.split):
-            own["marks"] = marks = np.zeros(rows, np.uint8)
-            masks = {table.split: np.ones(rows, bool)} if with_splits and table.split else {}
-            if splits:
-                masks, found.split_origin = read_splits(
-                    piece, {n: table.columns[n].role for n in splits}, rows
-                )
-            found.splits = [split for split in SPLITS if split in masks]
-            for split, mask in masks.items():
-                marks[mask.ravel() != 0] |= 1 << SPLITS.index(split)
-            for name in truth:
-                marks[~flags(piece, name, piece.values(name), "marks no edges").ravel()] |= _NO_EDGE
-        if relation:
-            own["relations"] = text = piece.words(relation)
-            if (empty := text.among([""])).any():
-                problem = f"{relation} is empty. Name the edge's relation, or add --relation none."
-                raise piece.error(problem, int(empty.argmax()))
+        if truth or splits or whole_split:
+            own["marks"] = marks_of(piece, len(edges.given.pairs if edges.given else own["pairs"]))
         if table.time_field:
             own["times"] = read_times(piece, table.time_field)
-        for name in (name for name in data if name not in broken):
-            try:
-                own[(name,)] = _as_data(piece, name, own.get("marks"))
-            except InputError as error:
-                broken.setdefault(name, str(error))
-        return own
+        relations = piece.words(relation) if relation else None
+        if relations and (empty := relations.among([""])).any():
+            problem = f"{relation} is empty. Name the edge's relation, or add --relation none."
+            raise piece.error(problem, int(empty.argmax()))
+        are_edges = own["marks"] & _NO_EDGE == 0 if truth else True
+        return own, relations, [each.parse(piece, are_edges) for each in data_columns]
 
-    spools: dict[Any, scratch.Spool] = {"pairs": scratch.Spool(node_type, 2)}
-    known: dict[str, int] = {}
-    are_whole, are_times, seen_marks = dict.fromkeys(data, True), set(), 0
-    for own in scratch.in_threads(parsed, columns.pieces(wanted)):
+    spools, known, seen_marks = {"pairs": scratch.Spool(node_type, 2)}, dict[str, int](), 0
+    pieces = columns.pieces([*ends, *truth, *splits, *data, *filter(None, [relation, table.time_field])])
+    for own, relations, numbers in scratch.in_threads(parsed, pieces):
+        if relations:
+            own["relations"] = relations.numbered(known)
         for key, values in own.items():
-            if isinstance(values, Words):
-                values = np.array([known.setdefault(word, len(known)) for word in values.words], np.int32)[
-                    values.codes
-                ]
-            elif isinstance(key, tuple):
-                values, is_whole = values
-                are_whole[key[0]] &= is_whole
-                are_times |= {key[0]} if (values >= EARLIEST_TIMESTAMP).any() else set()
             spools.setdefault(key, scratch.Spool(values.dtype, *values.shape[1:])).add(values)
-        found.false_rows += int(np.count_nonzero(own.get("marks", 0) & _NO_EDGE))
-        seen_marks |= int(np.bitwise_or.reduce(own.get("marks", [0])))
+        for column, its_numbers in zip(data_columns, numbers, strict=True):
+            column.add(its_numbers)
+        if "marks" in own:
+            found.false_rows += int(np.count_nonzero(own["marks"] & _NO_EDGE))
+            seen_marks |= int(np.bitwise_or.reduce(own["marks"]))
         if len(known) > MAX_RELATIONS:
             raise columns.error(
                 f"{relation} names over {MAX_RELATIONS:,} relations, the most that can be trained. "
                 "Check which column names the relation."
             )
-    if "where 0 is train" in found.split_origin and seen_marks & _NO_EDGE - 1 != _NO_EDGE - 1:
+    is_numbered = table.with_role("split") == splits != [] and columns.kind(splits[0]) == "number"
+    if is_numbered and ~seen_marks & (_NO_EDGE - 1):
         raise columns.error(
-            f"{splits[0]} lacks one of 0, 1 and 2 for the three splits. Write train, valid or test."
+            f"{splits[0]} lacks one of 0, 1 and 2 for the splits. Write train, valid or test."
         )
-    found.relations, found.arrays = (
-        list(known),
-        {k: each.finish() for k, each in spools.items() if isinstance(k, str)},
-    )
-    if edges.given:
-        found.arrays["pairs"] = edges.given.pairs
-    account.warnings += [
-        f"The model does not get {names.listed([name])}. {why}" for name, why in broken.items()
-    ]
-    account.unused += broken
-    # Without a header, the number after an edge's ends is its weight, unless it is as large as a time.
-    kept = {
-        "weight" if name == "column 3" and name not in are_times else name: (
-            spools[name,].finish(),
-            are_whole[name],
-        )
-        for name in data
-        if name not in broken and (name,) in spools
-    }
-    weight = names.find(names.WEIGHTS, [name for name, (values, _) in kept.items() if values.shape[1] == 1])
-    for name, (values, is_whole) in kept.items():
-        found.arrays[
-            EdgeField(name=name, width=values.shape[1], is_weight=name == weight, is_integer=is_whole)
-        ] = values
+    found.relations, found.arrays = list(known), {key: each.finish() for key, each in spools.items()}
+    found.arrays |= finished(data_columns, account) | ({"pairs": edges.given.pairs} if edges.given else {})
     return found
-
-
-def _as_data(piece: Columns, name: str, marks: np.ndarray | None) -> tuple[np.ndarray, bool]:
-    """float32 rows, and whether they were integers that those hold exactly."""
-    numbers = piece.numbers(name)
-    if numbers.dtype.kind not in "biuf" or not all(numbers.shape[1:]):
-        raise piece.error(f"{name} holds no numbers. Save it as numbers.")
-    with np.errstate(over="ignore"):
-        values = numbers.astype(np.float32).reshape(len(numbers), int(np.prod(numbers.shape[1:])))
-    gaps = ~np.isfinite(values).all(axis=1) & (True if marks is None else marks & _NO_EDGE == 0)
-    if gaps.any():
-        raise piece.error(f"{name} lacks a finite number. Fill the gaps.", int(gaps.argmax()))
-    return values, numbers.dtype.kind != "f" and bool(np.abs(values).max(initial=0) <= _EXACT_INTEGERS)

@@ -71,10 +71,7 @@ def check_end_types(table: Table, free: list[str], pairs: np.ndarray, nodes: int
     known: dict[str, int] = {}
     type_of = np.full(nodes, -1, np.int32)
     for piece in table.pieces(columns) if len(columns) == 2 else ():
-        types = [piece.words(name) for name in columns]
-        codes = np.stack(
-            [np.array([known.setdefault(w, len(known)) for w in t.words])[t.codes] for t in types], 1
-        )
+        codes = np.stack([piece.words(name).numbered(known) for name in columns], axis=1)
         ends = pairs[piece.rows.start : piece.rows.stop]
         type_of[ends] = np.where(type_of[ends] < 0, codes, type_of[ends])
         if (other := (type_of[ends] != codes).any(axis=1)).any():

@@ -128,6 +128,11 @@ def test_lists_of_classes_are_a_multi_label_target(with_nodes, form):
     assert with_nodes(label=["Leeds, UK", "Ulm"] * 20).reading.class_labels == ["Leeds, UK", "Ulm"]
 
 
+def test_parquets_lists_of_text_are_classes_too(tables):
+    graph = tables(dict(NODES) | {"label": [["a"], ["a", "b"], ["b", "c"], ["c"]] * 10}, csv(EDGES))
+    assert graph.labels[:3].tolist() == [[1, 0, 0], [1, 1, 0], [0, 1, 1]]
+
+
 def test_the_id_is_the_column_that_the_edges_name(tables):
     nodes = csv(NODES.assign(id=9000 + 13 * NODES.id, serial=NODES.id))
     assert_is_the_sample(tables(nodes, csv(EDGES)))
@@ -206,6 +211,8 @@ def test_unclear_ends_are_asked_for(alone):
     assert alone(orders, source="buyer_id", destination="3").edges == 2 * COUNT
     assert "step differs in every row" in warned(alone({"step": np.arange(1, 41), "a": A[:40], "b": B[:40]}))
     assert "a and b share more of their values" in warned(alone({"shop": 900 + A % 9, "a": A, "b": B}))
+    graph = alone({"shop": 900 + A % 9, "a": A, "b": B}, ignore=["shop"])
+    assert (graph_content(graph)["edges"], graph.reading.warnings) == (PAIRS, [])
     with pytest.raises(InputError, match="--source payr matches nothing"):
         alone(orders, source="payr")
     with pytest.raises(InputError, match="is two of the source, the destination"):

@@ -172,6 +172,13 @@ def test_a_broken_weight_is_warned_of(edges, cell, told):
     assert graph.edge_data is None and told in " ".join(graph.reading.text)
 
 
+def test_numbered_splits_of_edges_must_be_all_three(edges):
+    rows = "src,dst,split\n1,2,0\n2,3,1\n"
+    assert edges(rows + "3,4,2\n").reading.splits == {"train": 1, "valid": 1, "test": 1}
+    with pytest.raises(InputError, match="lacks one of 0, 1 and 2"):
+        edges(rows)
+
+
 def test_arrays_without_features(tmp_path):
     assert read_data(save_ring(tmp_path / "ring.npz", feat=None)).feature_rows().shape == (12, 0)
     np.savez(tmp_path / "bare.npz", edges=[[0, 1], [1, 4], [4, 0]], num_nodes=7)

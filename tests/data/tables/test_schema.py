@@ -172,6 +172,7 @@ MISTAKES = {
     "first_row top is not valid": ("first_row: header", "first_row: top"),
     "is not one character": ('separator: ","', "separator: comma"),
     "needs an etype of three words": ("[node, edge, node]", "[user, node]"),
+    "negatives belong to a split": ("relation_field: none", "negatives: true"),
     "is given twice": ("town: categories", "height: categories"),
     "are all labels": ("zip: numbers", "zip: label"),
 }
