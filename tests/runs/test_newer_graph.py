@@ -15,6 +15,7 @@ from dgtp_launch.spec.model import ModelCode
 from dgtp_launch.spec.progress import Progress
 from tests.running import cli, train
 
+pytestmark = pytest.mark.slow
 TABLE = """import torch
 class Table(torch.nn.Module):
     def __init__(self, out_channels, num_nodes):
