@@ -57,6 +57,7 @@ def test_a_run_outlives_a_task_an_agent_and_ctrl_c(tmp_path, endless, flags, vic
     assert_as_undisturbed(out, *endless, *flags, *ending)
 
 
+@pytest.mark.slow
 def test_a_regression_outlives_a_worker_and_resumes_with_uneven_shares(tmp_path, endless):
     out, job = tmp_path / "run", [*endless, "--task", "regress"]
     with Launcher(out, *job) as launcher:
@@ -70,6 +71,7 @@ def test_a_regression_outlives_a_worker_and_resumes_with_uneven_shares(tmp_path,
     assert_as_undisturbed(out, *job, *ending)
 
 
+@pytest.mark.slow
 def test_a_step_that_hangs_is_noticed_and_its_stack_shown(tmp_path, small_job):
     job = [*small_job, *stalling(tmp_path), "--silence-seconds", 4, "--max-restarts", 0]
     with Held(tmp_path, ["profiling"], *job) as launcher:
