@@ -20,6 +20,7 @@ ONLY_RELATION = "edge"
 """The names where the data gives none."""
 ROW_NUMBERS = "(row numbers)"
 """As a `node_id_field`."""
+END_KEYS = ("src_id_field", "dst_id_field")
 SEPARATOR_NAMES = {"\t": "tab", " ": "space"}
 _DGL_TYPE, _DGL_RELATION = "_V", "_E"
 

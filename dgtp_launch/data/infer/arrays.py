@@ -18,14 +18,21 @@ from dgtp_launch.data.ingest.checks import Checker
 from dgtp_launch.data.ingest.edges import takes_given_links
 from dgtp_launch.data.ingest.inputs import EdgeInput, Inputs, NodeInput
 from dgtp_launch.data.room import require_memory
-from dgtp_launch.data.schema import FEATURE_ROLES, LABEL_ROLES, ROW_NUMBERS, EdgeTable, NodeTable, Schema
+from dgtp_launch.data.schema import (
+    END_KEYS,
+    FEATURE_ROLES,
+    LABEL_ROLES,
+    ROW_NUMBERS,
+    EdgeTable,
+    NodeTable,
+    Schema,
+)
 from dgtp_launch.data.sources.npz import map_npy
 from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError
 
 # Beyond this, the edges of a file without features hold ids, and not row numbers.
 _MOST_ISOLATED, _NODES_PER_END = 1_000_000, 8
-_END_KEYS = ("src_id_field", "dst_id_field")
 _MATRIX_WEIGHTS = "edge_weight"
 
 
@@ -104,7 +111,7 @@ class _EdgeArrays:
         ]
         declared = [
             declared_column(self._declared, key, self._arrays)
-            for key in _END_KEYS
+            for key in END_KEYS
             if self._declared.declares(key)
         ]
         return list(dict.fromkeys(flagged or declared))
@@ -160,7 +167,7 @@ class _EdgeArrays:
         account.unused += [name for name in self._marks if name not in marks]
         if weights is not None and not links and not names.find(names.WEIGHTS, self._marks):
             marks[_MATRIX_WEIGHTS] = weights
-        ends = dict(zip(_END_KEYS, self._whole, strict=False))
+        ends = dict(zip(END_KEYS, self._whole, strict=False))
         table = self._declared.model_copy(update=ends | {"etype": ("", "", "")})
         return EdgeInput(table, Arrays.of(self._arrays.origin, marks), origin, given)
 

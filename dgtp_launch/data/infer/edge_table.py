@@ -19,7 +19,7 @@ from dgtp_launch.data.infer.choices import (
 from dgtp_launch.data.infer.ends import EndEvidence
 from dgtp_launch.data.ingest.index import NodeIndex
 from dgtp_launch.data.ingest.inputs import EdgeInput
-from dgtp_launch.data.schema import EdgeTable, Schema
+from dgtp_launch.data.schema import END_KEYS, EdgeTable, Schema
 from dgtp_launch.data.sources.base import Expected
 from dgtp_launch.data.sources.header import is_number
 from dgtp_launch.spec.data.dataset import DataOptions
@@ -31,7 +31,6 @@ _NOT_ENDS = (
 )
 _ROWS_JUDGED, _ROWS_GLANCED = 50_000, 200
 _FROM_PANDAS = ["", "0", "1"]
-_END_KEYS = ("src_id_field", "dst_id_field")
 _FIX = "Choose the ends with --source and --destination."
 
 
@@ -90,7 +89,7 @@ class EdgeList:
         how = f"{source} and {destination}" if self.table.has_header else "no header"
         how += "" if self.table.has_header or is_usual else f": from {source} to {destination}"
         how += f", with the relation in {names.listed([self.relation])}" if self.relation else ""
-        found = dict(zip(_END_KEYS, self.ends, strict=True)) | {"relation_field": self.relation or "none"}
+        found = dict(zip(END_KEYS, self.ends, strict=True)) | {"relation_field": self.relation or "none"}
         table = self._declared.model_copy(update=text_facts(self.table) | found)
         table.explain(self._why)
         return EdgeInput(table, self.table, f"{self.table.path.name} ({how})")
@@ -102,7 +101,7 @@ class EdgeList:
             (ntype, f"{ntype}_id", f"{ntype}id", id_column) if len(set(self._declared.etype[::2])) > 1 else ()
         )
         telling = [name for name in own if names.plain(name) not in names.ID_COLUMNS + names.ROW_NUMBERS]
-        wanted = (*filter(None, [flag]), getattr(self._declared, _END_KEYS[end]), *telling)
+        wanted = (*filter(None, [flag]), getattr(self._declared, END_KEYS[end]), *telling)
         return (*map(names.plain, wanted), *(names.SOURCES, names.DESTINATIONS)[end])
 
     def _open(self, path: Path, like: "EdgeList | None") -> Table:
@@ -133,7 +132,7 @@ class EdgeList:
 
     def _fixed_end(self, end: int, earlier: EdgeTable | None) -> str | None:
         """What a flag, the schema or training says."""
-        key, flag, present = _END_KEYS[end], ("source", "destination")[end], self.table.names
+        key, flag, present = END_KEYS[end], ("source", "destination")[end], self.table.names
         if wish := getattr(self._options, flag):
             if (name := one_column(wish, present)) is not None:
                 self._why[key] = f"as --{flag} says"
@@ -149,7 +148,7 @@ class EdgeList:
                     raise
                 self.account.warnings.append(str(error))
         is_alike = (
-            earlier and all(getattr(earlier, each) in present for each in _END_KEYS) and self.table.has_header
+            earlier and all(getattr(earlier, each) in present for each in END_KEYS) and self.table.has_header
         )
         return getattr(earlier, key) if is_alike else None
 
@@ -271,11 +270,11 @@ class EdgeList:
     def _check_ends(self) -> None:
         if len({*self.ends, self.relation}) < 3:
             problem = f"A column of {self.table.path} is two of the source, the destination and the relation."
-            raise self._declared.error(f"{problem} Choose different ones.", _END_KEYS[1])
+            raise self._declared.error(f"{problem} Choose different ones.", END_KEYS[1])
         is_named = self.ends == self._named_ends or self.ends == _both(
             names.HEADS, names.TAILS, self.table.names
         )
-        for key in _END_KEYS:
+        for key in END_KEYS:
             self._why.setdefault(
                 key, "by its name" if is_named else "one of the first two columns that hold ids"
             )

@@ -12,7 +12,7 @@ from dgtp_launch.data.infer.layout import Layout, split_edge_files
 from dgtp_launch.data.infer.node_roles import assign_roles
 from dgtp_launch.data.infer.node_table import column_with, open_nodes, with_ids
 from dgtp_launch.data.infer.roles import needs_labels
-from dgtp_launch.data.ingest.inputs import Inputs, NodeInput
+from dgtp_launch.data.ingest.inputs import EdgeInput, Inputs, NodeInput
 from dgtp_launch.data.schema import ROW_NUMBERS, SPLIT_ROLES, EdgeTable, NodeTable, Schema, as_trained
 from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.errors import InputError
@@ -42,7 +42,8 @@ def infer_tables(layout: Layout, options: DataOptions, account: Account) -> Inpu
     for table in schema.edge_data:
         like = lists[0] if lists and table.split and table.etype == schema.edge_data[0].etype else None
         lists.append(_open_edges(table, schema, nodes, earlier_edges.get(table.etype), like, options))
-    _check_flags(list(nodes.values()), lists, options)
+    edges = [each.as_input() for each in lists]
+    _check_flags(list(nodes.values()), edges, options)
     for name, each in nodes.items():
         if (why := each.table.evidence.get("node_id_field")) and why not in (*_CHOSEN, "by its name"):
             column = each.table.node_id_field
@@ -55,7 +56,6 @@ def infer_tables(layout: Layout, options: DataOptions, account: Account) -> Inpu
             files = {split: str(file) for split, file in layout.split_files.items()}
             own = nodes[target].table = own.model_copy(update={"split_files": files})
         read_too |= {Path(file).name for file in own.split_files.values() if not options.split}
-    edges = [each.as_input() for each in lists]
     for edge_input, opened in zip(edges, lists, strict=True):
         assign_edge_roles(edge_input, earlier_edges.get(edge_input.table.etype), options, account)
         account.add(opened.account)
@@ -115,13 +115,14 @@ def _open_edges(
     return edges
 
 
-def _check_flags(nodes: list[NodeInput], lists: list[EdgeList], options: DataOptions) -> None:
+def _check_flags(nodes: list[NodeInput], edges: list[EdgeInput], options: DataOptions) -> None:
     """A misspelt name must not pass for another table's column. A newer graph may lack ignored ones."""
     of_nodes = [(each.table.ntype, each.columns.names) for each in nodes]
-    of_edges = [(each.as_input().table.etype[1], each.table.names) for each in lists]
+    of_edges = [(each.table.etype[1], each.columns.names) for each in edges]
+    has_relations = any(each.table.relation_field in each.columns.names for each in edges)
     if options.for_prediction is None:
         require_matches("--ignore", options.ignore, of_nodes + of_edges)
-    if (options.relation or "none").strip().lower() != "none" and not any(each.relation for each in lists):
+    if (options.relation or "none").strip().lower() != "none" and not has_relations:
         raise InputError(f"--relation {options.relation} is in no table of edges. Leave it out.")
     for flag, tables in (("id", of_nodes), ("source", of_edges), ("destination", of_edges)):
         wish = getattr(options, flag) or ""

@@ -3,7 +3,6 @@
 import csv
 import datetime
 import warnings
-import zipfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,6 +12,7 @@ from dgtp_launch.data import names, scratch
 from dgtp_launch.data.sources import compression
 from dgtp_launch.data.sources.base import Expected
 from dgtp_launch.data.sources.delimited import Delimited
+from dgtp_launch.data.sources.npz import unpacked_bytes
 from dgtp_launch.spec.errors import InputError
 
 _EXACT_DIGITS = 15
@@ -35,8 +35,7 @@ def open_file(path: Path, expected: Expected) -> Delimited:
             copy.open("w", encoding="utf-8", newline="") as text,
             warnings.catch_warnings(),
         ):
-            size = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
-            compression.require_sane_growth(path, path.stat().st_size, size)
+            compression.require_sane_growth(path, path.stat().st_size, unpacked_bytes(path))
             warnings.simplefilter("ignore")  # on styles and extensions, which do not matter here
             sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
             for sheet in sheets:
