@@ -30,6 +30,7 @@ _METAVARS = {
     "embed": "TYPE,TYPE|all",
     "out": "DIR",
     "data_dir": "DIR",
+    "memory": "SIZE",
     "plan": "PLAN.json",
     "model": "MODEL",
     "model_arg": "KEY=VALUE",

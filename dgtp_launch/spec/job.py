@@ -34,7 +34,7 @@ _NO_FLAGS = ("edge_data", "as_format_2", "trained_schema", "trained_types", "for
 DATA_KEYS = [key for key in DataOptions.model_fields if key not in _NO_FLAGS]
 PREDICTION_KEYS = [
     *(key for key in DATA_KEYS if key != "task"),
-    *("hosts", "ssh_config", "data_dir", "parts", "stores", "device", "evaluation"),
+    *("hosts", "ssh_config", "data_dir", "memory", "partitioner", "parts", "stores", "device", "evaluation"),
     *("shaping", "cache", "compress", "encrypt", "max_restarts", "silence_seconds"),
 ]
 
@@ -52,6 +52,7 @@ class StatedDemands(UserModel):
     ps: StatedDemand = StatedDemand()
 
 
+Partitioner = Literal["auto", "metis", "streaming"]
 RequestedShaping = Literal["auto", "tc", "tc-strict", "pacing", "off"]
 
 
@@ -67,6 +68,11 @@ class Job(UserModel):
     out: Path | None = Field(None, description="A new folder for results. Default: runs/NAME.")
     ssh_config: Path | None = Field(None, description="An SSH config in place of ~/.ssh/config.")
     data_dir: Path | None = Field(None, description="Where data sets and partitions are kept.")
+    memory: Size | None = Field(
+        None, gt=0, description="What the launcher may use. Default: 80% of what it is allowed."
+    )
+    partitioner: Annotated[Partitioner, AnyCase] = Field("auto", description="auto is METIS where it fits.")
+    dgl_copy: bool = Field(False, description="Write the partition in DGL's format too.")
 
     nodes: Path | None = Field(None, description="A table of nodes, in place of --dataset.")
     edges: Path | None = Field(None, description="A table of edges, with --nodes or alone.")

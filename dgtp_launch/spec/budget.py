@@ -1,0 +1,20 @@
+"""The memory that the launcher may use, which `--memory` sets."""
+
+import psutil
+
+from dgtp_launch.spec.files.cgroups import cgroup_limits
+
+_DEFAULT_SHARE = 0.8
+
+
+def allowed_bytes() -> int:
+    """What the machine has, or this process's cgroup allows if that is less."""
+    return int(min(psutil.virtual_memory().total, cgroup_limits().memory_bytes))
+
+
+def memory_budget(asked_bytes: int | None) -> int:
+    """The launcher's budget counts its processes' own memory. Mapped files give way, so they do not count.
+
+    The default does not follow what is free at the moment, so that the same command makes the same choices.
+    """
+    return min(asked_bytes, allowed_bytes()) if asked_bytes else int(_DEFAULT_SHARE * allowed_bytes())
