@@ -91,7 +91,10 @@ class EdgeSet:
     name: str
     destination: str
     pairs: np.ndarray
-    """Every true edge, the held-out ones too. They may repeat."""
+    """Every true edge, the held-out ones too. They may repeat.
+
+    They may be `computed_rows`, so read them only in runs of rows.
+    """
     data: dict[EdgeField, np.ndarray] = field(default_factory=dict)
     """[edges, width] float32 for each weight or feature."""
     links: dict[Split, np.ndarray] = field(default_factory=dict)

@@ -8,7 +8,7 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from dgtp_launch.data.infer.layout import holds_edges, holds_tables, layout_of, schema_file_of, with_paths
-from dgtp_launch.data.named.catalogue import SHAPES
+from dgtp_launch.data.named.catalogue import IN_PIECES, SHAPES
 from dgtp_launch.data.names import listed
 from dgtp_launch.data.schema import Schema
 from dgtp_launch.data.schema_file import load_schema
@@ -22,6 +22,7 @@ OGB_SETS = ("ogbn-products", "ogbn-arxiv", "ogbn-papers100M", "ogbn-mag", "ogbl-
 DGL_SETS = ("reddit", "cora", "citeseer", "pubmed")
 MIN_GENERATED_NODES = 1000
 MAX_SCALE = 1000
+MAX_GENERATED_FEATURES = 4096
 
 NAMED = ("demo", "synthetic", "ogb", "dgl-set")
 _FORMS = (
@@ -40,6 +41,9 @@ class Source(BaseModel, frozen=True):
     shape: str = ""
     """For a synthetic graph: the data set that it imitates."""
     scale: float = 1.0
+    feature_width: int = 0
+    """For the synthetic graph that is generated in pieces, as is `feature_dtype`."""
+    feature_dtype: str = "float32"
     schema_file: Path | None = None
     """For one of `GRAPHS`."""
 
@@ -126,6 +130,7 @@ def parse_dataset(dataset: str | None) -> Source:
 
 
 def _synthetic(dataset: str, wish: str) -> Source:
+    wish, *settings = wish.split(",")
     word, marked, number = (text.strip() for text in wish.partition("@"))
     shape = next((name for name in SHAPES if name.lower() == word.removeprefix("ogbn-")), None)
     if shape is None:
@@ -140,7 +145,28 @@ def _synthetic(dataset: str, wish: str) -> Source:
             f"--dataset {dataset} needs a scale that gives {MIN_GENERATED_NODES:,} nodes or more and is at "
             f"most {MAX_SCALE}. Write, for example, synthetic:{shape}@0.01."
         )
-    return Source(kind="synthetic", name=_file_name(f"synthetic-{shape}-{scale:g}"), shape=shape, scale=scale)
+    width, dtype = _generated_features(dataset, shape, settings)
+    suffix = "" if (width, dtype) == (SHAPES[shape].feature_width, "float32") else f"-{width}x{dtype}"
+    name = _file_name(f"synthetic-{shape}-{scale:g}{suffix}")
+    return Source(
+        kind="synthetic", name=name, shape=shape, scale=scale, feature_width=width, feature_dtype=dtype
+    )
+
+
+def _generated_features(dataset: str, shape: str, settings: list[str]) -> tuple[int, str]:
+    """Their width and their dtype."""
+    given = {key.strip(): value.strip() for key, _, value in (each.partition("=") for each in settings)}
+    is_known = len(given) == len(settings) and given.keys() <= {"features", "dtype"}
+    width, dtype = given.get("features", str(SHAPES[shape].feature_width)), given.get("dtype", "float32")
+    is_width = re.fullmatch("[0-9]{1,9}", width) and 1 <= int(width) <= MAX_GENERATED_FEATURES
+    if settings and not (shape == IN_PIECES and is_known and is_width and dtype in ("float16", "float32")):
+        raise InputError(
+            f"--dataset {dataset} has something after a comma that cannot be used. Only "
+            f"synthetic:{IN_PIECES} takes settings there: features, from 1 to {MAX_GENERATED_FEATURES:,}, "
+            "and dtype, float16 or float32. Write, for example, "
+            f"synthetic:{IN_PIECES}@0.01,features=8,dtype=float16."
+        )
+    return int(width), dtype
 
 
 def _on_disk(dataset: str) -> Source:

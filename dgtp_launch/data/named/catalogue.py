@@ -50,6 +50,9 @@ SHAPES = {
     "papers100M": Shape(111_059_956, 1_615_685_872, 128, 172, 1_207_179, 125_265, 214_338),
     "mag": Shape(1_939_743, 21_111_007, 128, 349, 629_571, 64_879, 41_939, featureless=1_203_354),
 }
+IN_PIECES = "papers"
+"""The shape that is generated in pieces. `papers100M` is generated whole, and stays the graph that it was."""
+SHAPES[IN_PIECES] = SHAPES["papers100M"]
 PUBLIC_SHAPES = {
     "reddit": SHAPES["reddit"],
     **{f"ogbn-{name}": SHAPES[name] for name in ("products", "arxiv", "papers100M", "mag")},

@@ -9,7 +9,7 @@ from dgtp_launch.data.account import Account
 from dgtp_launch.data.dataset import Dataset, NodeSet
 from dgtp_launch.data.graph.targets import target_node_type
 from dgtp_launch.data.locate import Source
-from dgtp_launch.data.named.catalogue import SHAPES
+from dgtp_launch.data.named.catalogue import IN_PIECES, SHAPES
 from dgtp_launch.data.named.public import origin_of
 from dgtp_launch.data.named.public_readers import read_public
 from dgtp_launch.data.named.synthetic import generate, generate_demo
@@ -23,10 +23,7 @@ GENERATED = ("demo", "synthetic")
 
 def read_named(source: Source, options: DataOptions, parts: int, account: Account) -> Dataset:
     if source.kind == "synthetic":
-        room.require_memory_for(SHAPES[source.shape].scaled(source.scale), parts, source.name)
-        dataset = (
-            generate_mag(source.scale) if source.shape == "mag" else generate(source.shape, source.scale)
-        )
+        dataset = _generated(source, parts)
     else:
         dataset = generate_demo() if source.kind == "demo" else read_public(source)
     types, labelled = (
@@ -58,3 +55,15 @@ def read_named(source: Source, options: DataOptions, parts: int, account: Accoun
     is_own_split = options.task == "link" and not options.split
     edges = [each if is_own_split else replace(each, links={}, rivals={}) for each in dataset.edges]
     return Dataset([as_wanted(each) for each in dataset.nodes], edges)
+
+
+def _generated(source: Source, parts: int) -> Dataset:
+    shape = SHAPES[source.shape].scaled(source.scale)
+    if source.shape == IN_PIECES:
+        # numba is slow to import.
+        from dgtp_launch.data.named.synthetic_papers import BYTES_PER_NODE, generate_papers
+
+        room.require_memory(BYTES_PER_NODE * shape.nodes, f"Generating {source.name}")
+        return generate_papers(replace(shape, feature_width=source.feature_width), source.feature_dtype)
+    room.require_memory_for(shape, parts, source.name)
+    return generate_mag(source.scale) if source.shape == "mag" else generate(source.shape, source.scale)

@@ -11,7 +11,7 @@ from dgtp_launch.spec.data.dataset import SPLITS, Split
 
 INSIDE_SHARE = 0.8
 # Degrees are log-normal with this sigma.
-_DEGREE_SPREAD = 1.0
+DEGREE_SPREAD = 1.0
 _MIN_COMMUNITIES = 16
 _COMMUNITY_NODES_PER_DEGREE = 100
 # The other nodes have a random class, which only their own features tell.
@@ -62,7 +62,7 @@ def splits_for(shape: Shape, nodes: int, random: np.random.Generator) -> dict[Sp
 
 def _edges(shape: Shape, community: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Both ends of each undirected edge. Every community is one range of nodes."""
-    weights = random.lognormal(sigma=_DEGREE_SPREAD, size=shape.nodes)
+    weights = random.lognormal(sigma=DEGREE_SPREAD, size=shape.nodes)
     degrees = np.maximum(1, np.rint(weights * shape.degree / weights.mean())).astype(np.int64)
     # A node is listed once per expected edge, so a uniform draw from the list is a draw by degree.
     stubs = np.repeat(np.arange(shape.nodes, dtype=index_type(shape.nodes)), degrees)
@@ -98,9 +98,14 @@ def _distinct_pairs(
     return pairs
 
 
-def features_for(shape: Shape, labels: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def class_means(shape: Shape, random: np.random.Generator) -> np.ndarray:
     means = random.standard_normal((shape.classes, shape.feature_width), dtype=np.float32)
     means *= _CLASS_SIGNAL * np.log(shape.classes) / np.linalg.norm(means, axis=1, keepdims=True)
+    return means
+
+
+def features_for(shape: Shape, labels: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    means = class_means(shape, random)
     features = random.standard_normal((len(labels), shape.feature_width), dtype=np.float32)
     for start in range(0, len(labels), _FEATURE_CHUNK_ROWS):
         rows = slice(start, start + _FEATURE_CHUNK_ROWS)
