@@ -14,16 +14,17 @@ edge_data:
 PEOPLE, ITEMS, TAGS, GROUPS = 90, 150, 12, 3
 
 
-def write_shop(folder):
+def write_shop(folder, scale=1):
     """Everything belongs to one of three groups, and most edges stay within one. Ids repeat across types."""
     random = np.random.default_rng(0)
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "meta.yaml").write_text(META)
-    people, items, tags = np.array([f"p{i}" for i in range(PEOPLE)]), 7 * np.arange(ITEMS), np.arange(TAGS)
-    groups = np.arange(ITEMS) % GROUPS
+    people = np.array([f"p{i}" for i in range(scale * PEOPLE)])
+    items, tags = 7 * np.arange(scale * ITEMS), np.arange(TAGS)
+    groups = np.arange(len(items)) % GROUPS
     table = pd.DataFrame(random.normal(np.eye(GROUPS, 5)[groups]), columns=list("abcde"))
     table["id"], table["label"] = items, np.array(["toy", "tool", "book"])[groups]
-    table["price"] = 10 + 5 * groups + random.normal(size=ITEMS)
+    table["price"] = 10 + 5 * groups + random.normal(size=len(items))
     table.sample(frac=1, random_state=0).to_csv(folder / "items.csv", index=False)
 
     def edges(name, sources, destinations, tries, columns):
@@ -38,7 +39,7 @@ def write_shop(folder):
         more = {"weight": random.random(len(made)).round(3)} if name == "buys" else {}
         made.assign(**more).to_csv(folder / f"{name}.csv", index=False)
 
-    edges("buys", people, items, 2400, ["who", "what"])
-    edges("tags", items, tags, 700, ["item", "tag"])
-    edges("follows", people, people, 500, ["fan", "star"])
+    edges("buys", people, items, scale * 2400, ["who", "what"])
+    edges("tags", items, tags, scale * 700, ["item", "tag"])
+    edges("follows", people, people, scale * 500, ["fan", "star"])
     return folder

@@ -38,10 +38,11 @@ def test_a_pyg_model_learns_cora_and_plain_pyg_repeats_its_score(tmp_path, graph
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "library"), [("hetero_dgl.py:RGCN", "dgl"), ("hetero_pyg.py:HGT", "torch")])
 def test_the_heterogeneous_examples_learn(tmp_path, name, library):
+    """On 240 test nodes. An item's own features tell its class about 63% of the time, at best."""
     pytest.importorskip(library)
-    job = ["--dataset", write_shop(tmp_path / "shop"), "--ignore", "price", "--workers", 2]
+    job = ["--dataset", write_shop(tmp_path / "shop", scale=8), "--ignore", "price", "--workers", 2]
     job += ["--model", REPOSITORY / "examples" / name, "--hidden", 16, "--fanout", "3,3", "--lr", 0.01]
-    assert train(tmp_path / "run", *job, "--batch-size", 12, "--epochs", 12)["test_score"] > 0.8
+    assert train(tmp_path / "run", *job, "--batch-size", 24, "--epochs", 6)["test_score"] > 0.75
 
 
 @pytest.mark.slow
@@ -58,3 +59,24 @@ def test_a_bare_edge_lists_weights_reach_a_model_on_other_hosts(tmp_path, model)
     assert (tmp_path / "weighed").exists()
     assert summary["epoch_losses"] == sorted(summary["epoch_losses"], reverse=True)
     assert np.load(tmp_path / "run/embeddings.npz")["embeddings"].shape == (edges.max() + 1, 16)
+
+
+SET_MODEL = """
+from torch import nn
+
+
+class Walker(nn.Module):
+    def __init__(self, in_channels, out_channels):
+        super().__init__()
+        self.heads = nn.ModuleDict({name: nn.Linear(in_channels, out_channels) for name in set("abcdefgh")})
+
+    def forward(self, x, edge_index):
+        return sum(head(x) for head in self.heads.values())
+"""
+
+
+@pytest.mark.slow
+def test_a_model_that_walks_a_set_is_the_same_on_every_host(tmp_path, small_job):
+    (tmp_path / "walker.py").write_text(SET_MODEL)
+    summary = train(tmp_path / "run", *small_job, "--model", f"{tmp_path}/walker.py:Walker", "--epochs", 2)
+    assert summary["epoch_losses"][1] < summary["epoch_losses"][0]

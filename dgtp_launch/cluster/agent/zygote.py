@@ -27,6 +27,8 @@ _ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
     "PYTORCH_NVML_BASED_CUDA_CHECK": "1",
+    # A user's model may walk a set of type names, and must come out the same on every host and in every run.
+    "PYTHONHASHSEED": "0",
     "PYTHONUNBUFFERED": "1",
 }
 
