@@ -184,6 +184,15 @@ def test_a_damaged_folder_is_named(partition_here, products_folder, tmp_path):
         partition_here("ogbn-products")
 
 
+def test_a_disk_too_small_to_unpack_is_said_before_the_download(
+    partition_here, products, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1.5 * len(products)))
+    with pytest.raises(InputError, match=r"Downloading and unpacking .* of disk space"):
+        partition_here("ogbn-products")
+    assert sum(file.stat().st_size for file in tmp_path.rglob("*.partial")) == 0
+
+
 @pytest.mark.parametrize(("directed", "edges"), [(False, 24), (True, 12)])
 def test_the_binary_layout_of_papers100m(partition_here, tmp_path, directed, edges):
     ring, folder = ring_arrays(), tmp_path / "data/ogbn_papers100M"

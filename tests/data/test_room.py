@@ -13,7 +13,7 @@ from tests.data.helpers import Recorder
 @pytest.mark.parametrize("dataset", ["synthetic:papers100M@1", "ogbn-papers100M"])
 def test_too_little_memory_is_said_before_starting(partition_here, monkeypatch, dataset):
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=2**30))
-    with pytest.raises(InputError, match=r"needs about \d+ GiB of memory, and .* on a larger machine"):
+    with pytest.raises(InputError, match=r"needs about [\d.]+ GiB of memory, and .* on a larger machine"):
         partition_here(dataset, 4)
 
 

@@ -40,7 +40,7 @@ def fetch_archive(url: str, inner_folder: str, target: Path, progress: Progress)
     """Put what the archive has under `inner_folder` into `target`. Files that are there stay as they are."""
     archive = target.with_name(f".{target.name}.zip.partial")
     resumed = archive.exists()
-    _download(url, archive, progress)
+    _download(url, archive, progress, is_unpacked=True)
     try:
         _unpack(archive, inner_folder, target, progress)
     except (zipfile.BadZipFile, zlib.error, EOFError):
@@ -54,12 +54,12 @@ def fetch_archive(url: str, inner_folder: str, target: Path, progress: Progress)
     archive.unlink()
 
 
-def _download(url: str, archive: Path, progress: Progress) -> None:
+def _download(url: str, archive: Path, progress: Progress, is_unpacked: bool = False) -> None:
     archive.touch(mode=0o600)
     fruitless, most = 0, archive.stat().st_size
     while True:
         try:
-            return _transfer(url, archive, progress)
+            return _transfer(url, archive, progress, is_unpacked)
         except requests.RequestException as error:
             size = archive.stat().st_size
             fruitless, most = (0, size) if size > most else (fruitless + 1, most)
@@ -92,7 +92,7 @@ def _reason(error: requests.RequestException) -> str:
     return str(getattr(cause, "strerror", None) or cause)
 
 
-def _transfer(url: str, archive: Path, progress: Progress) -> None:
+def _transfer(url: str, archive: Path, progress: Progress, is_unpacked: bool) -> None:
     done = archive.stat().st_size
     headers = {"Accept-Encoding": "identity"} | ({"Range": f"bytes={done}-"} if done else {})
     with requests.get(url, headers=headers, stream=True, timeout=_TIMEOUT_SECONDS) as response:
@@ -103,7 +103,9 @@ def _transfer(url: str, archive: Path, progress: Progress) -> None:
             done = 0
         length = response.headers.get("Content-Length", "")
         total = done + int(length) if length.isdecimal() else None
-        require_disk((total or done) - done, archive.parent, f"Downloading {url}")
+        # What is unpacked lies beside the archive for a while, and is at least as large.
+        work = f"Downloading {'and unpacking ' * is_unpacked}{url}"
+        require_disk((1 + is_unpacked) * (total or done) - done, archive.parent, work)
         label = f"Downloading {url.rpartition('/')[2]}"
         with archive.open("ab" if done else "wb") as file, progress.bar(label, total) as bar:
             for chunk in response.iter_content(_CHUNK_BYTES):

@@ -11,7 +11,7 @@ from dgtp_launch.data.dataset import Dataset, EdgeSet, NodeSet, spelt
 from dgtp_launch.data.ingest.checks import Checker
 from dgtp_launch.data.named.catalogue import MAG_EDGES, SHAPES
 from dgtp_launch.data.named.ogb_package import import_ogb, ogb_facts
-from dgtp_launch.data.named.published import labelled_nodes
+from dgtp_launch.data.named.published import checked_features, labelled_nodes
 from dgtp_launch.data.room import require_memory
 from dgtp_launch.spec.data.dataset import SPLITS
 
@@ -31,7 +31,7 @@ def read_mag(folder: Path) -> Dataset:
         given = loader.read_nodesplitidx_split_hetero(str(folder / "split" / ogb_facts("ogbn-mag")["split"]))
     checkers = {name: Checker(str(folder), np.arange(n)) for name, n in graph["num_nodes_dict"].items()}
     splits = {split: rows[LABELLED] for split, rows in zip(SPLITS, given, strict=True)}
-    features = graph["node_feat_dict"][LABELLED]
+    features = checked_features(checkers[LABELLED], graph["node_feat_dict"][LABELLED])
     labelled = labelled_nodes(checkers[LABELLED], features, labels, splits, SHAPES["mag"].classes, LABELLED)
     nodes = [
         labelled if name == LABELLED else NodeSet(name, it.original_ids) for name, it in checkers.items()

@@ -8,11 +8,14 @@ from dgtp_launch.data.cache import locked
 from dgtp_launch.data.locate import Source
 from dgtp_launch.data.named.catalogue import MAG_EDGES, PUBLIC_SHAPES
 from dgtp_launch.data.named.ogb_package import ogb_facts
-from dgtp_launch.data.room import require_memory_for
+from dgtp_launch.data.room import require_memory, require_memory_for
 from dgtp_launch.spec.data.dataset import SPLITS
 from dgtp_launch.spec.errors import RunError
 from dgtp_launch.spec.progress import Progress
 
+_READ_WHOLE = ("reddit", "ogbn-mag")
+# An id, a label and where its edges start.
+_LEAST_BYTES_PER_NODE = 16
 _PLANETOID_URL = "https://raw.githubusercontent.com/kimiyoung/planetoid/master/data"
 _PLANETOID_FILES = ("x", "y", "tx", "ty", "allx", "ally", "graph", "test.index")
 _OGB_TABLES = ("edge", "node-feat", "node-label", "num-node-list", "num-edge-list")
@@ -99,8 +102,10 @@ def obtain(source: Source, parts: int, data_dir: Path, progress: Progress) -> tu
     release = release_of(source, data_dir)
     folder = data_dir / release.folder
     if _missing(release, data_dir):
-        if shape := PUBLIC_SHAPES.get(source.name):
-            require_memory_for(shape, parts, source.name)
+        if source.name in _READ_WHOLE:
+            require_memory_for(PUBLIC_SHAPES[source.name], parts, source.name)
+        elif shape := PUBLIC_SHAPES.get(source.name):
+            require_memory(_LEAST_BYTES_PER_NODE * shape.nodes, f"Reading {source.name}")
         with locked(folder, progress):
             if lacking := _missing(release, data_dir):
                 if folder.exists():

@@ -11,18 +11,17 @@ from dgtp_launch.data.dataset import Dataset
 from dgtp_launch.data.locate import Source
 from dgtp_launch.data.named.catalogue import SHAPES
 from dgtp_launch.data.named.mag import read_mag
-from dgtp_launch.data.named.published import plain_set
+from dgtp_launch.data.named.published import explaining_damage, plain_set
 from dgtp_launch.data.room import require_memory
 from dgtp_launch.data.sources.npz import unpacked_bytes
-from dgtp_launch.data.sources.pickles import DAMAGE, load_arrays
+from dgtp_launch.data.sources.pickles import load_arrays
 from dgtp_launch.spec.data.dataset import SPLITS, Split
-from dgtp_launch.spec.errors import InputError
 
 _PLANETOID_VALID_NODES = 500
 
 
 def read_public(source: Source) -> Dataset:
-    try:
+    with explaining_damage(source):
         if source.name == "ogbn-mag":
             return read_mag(source.path)
         if source.kind == "ogb":
@@ -31,11 +30,6 @@ def read_public(source: Source) -> Dataset:
 
             return read_ogb(source)
         return _read_reddit(source.path) if source.name == "reddit" else _read_planetoid(source.path)
-    except DAMAGE as error:
-        raise InputError(
-            f"{source.path} is damaged: {str(error).strip()[:200]}. "
-            f"Move the folder away, and {source.name} is downloaded again."
-        ) from None
 
 
 def read_planetoid_file(path: Path, name: str) -> Any:

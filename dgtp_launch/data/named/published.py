@@ -1,12 +1,30 @@
 """A published set has numbered nodes and classes, which are checked in case its files are damaged."""
 
-from collections.abc import Mapping
+import errno
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 import numpy as np
 
 from dgtp_launch.data.dataset import Dataset, EdgeSet, Features, NodeSet, Targets
 from dgtp_launch.data.ingest.checks import Checker, require_training_nodes, stored_type
+from dgtp_launch.data.locate import Source
+from dgtp_launch.data.sources.pickles import DAMAGE
 from dgtp_launch.spec.data.dataset import Split
+from dgtp_launch.spec.errors import InputError
+
+
+@contextmanager
+def explaining_damage(source: Source) -> Iterator[None]:
+    try:
+        yield
+    except DAMAGE as error:
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+            raise  # A temporary file did not fit, which is no fault of the download.
+        raise InputError(
+            f"{source.path} is damaged: {str(error).strip()[:200]}. "
+            f"Move the folder away, and {source.name} is downloaded again."
+        ) from None
 
 
 def checked_features(checker: Checker, features: np.ndarray) -> Features:
@@ -15,7 +33,7 @@ def checked_features(checker: Checker, features: np.ndarray) -> Features:
 
 def labelled_nodes(
     checker: Checker,
-    features: np.ndarray,
+    features: Features,
     labels: np.ndarray,
     splits: Mapping[Split, np.ndarray],
     classes: int,
@@ -30,7 +48,7 @@ def labelled_nodes(
         raise ValueError("a node in a split has no class")
     kept[ids] = values
     targets = Targets(kept, max(classes, int(kept.max()) + 1))
-    return NodeSet(name, checker.original_ids, checked_features(checker, features), targets, members)
+    return NodeSet(name, checker.original_ids, features, targets, members)
 
 
 def plain_set(
@@ -43,6 +61,6 @@ def plain_set(
 ) -> Dataset:
     checker = Checker(str(origin), np.arange(len(features)))
     return Dataset(
-        [labelled_nodes(checker, features, labels, splits, classes)],
+        [labelled_nodes(checker, checked_features(checker, features), labels, splits, classes)],
         [EdgeSet("", "", "", checker.pairs(edges))],
     )

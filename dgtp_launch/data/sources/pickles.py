@@ -18,8 +18,7 @@ _ALLOWED = re.compile(
 )
 # SciPy has moved these classes since the files were written.
 _SPARSE = re.compile(r"scipy\.sparse\._?(csr|csc|coo|lil)\.\1_matrix")
-_TORCH_MAGIC_NUMBER = 0x1950A86A20F9469CFC6C
-_TORCH_STORAGES = {
+TORCH_STORAGES = {
     **{"Long": "<i8", "Int": "<i4", "Short": "<i2", "Char": "i1", "Byte": "u1", "Bool": "?"},
     **{"Double": "<f8", "Float": "<f4", "Half": "<f2", "BFloat16": "<u2"},
 }
@@ -50,28 +49,27 @@ class _Inert:
         self.state = state
 
 
-class _Tensors(_ArraysOnly):
+class _Tensors(pickle.Unpickler):
     """For the pickle in a zip file of torch's. Tensors become arrays."""
 
-    def __init__(self, file: IO[bytes], archive: zipfile.ZipFile, folder: str, with_numpy: bool) -> None:
+    def __init__(self, file: IO[bytes], archive: zipfile.ZipFile, folder: str) -> None:
         super().__init__(file)
-        self._archive, self._folder, self._with_numpy = archive, folder, with_numpy
+        self._archive, self._folder = archive, folder
 
     def find_class(self, module: str, name: str) -> Any:
-        if module == "torch" and name.removesuffix("Storage") in _TORCH_STORAGES:
-            return _TORCH_STORAGES[name.removesuffix("Storage")]
+        if module == "torch" and name.removesuffix("Storage") in TORCH_STORAGES:
+            return TORCH_STORAGES[name.removesuffix("Storage")]
         if module.startswith("torch_geometric.data."):
             return type(name, (_Inert,), {})
         # A fresh function each time, since a pickle may set the attributes of what it is given.
         known = {
-            "torch._utils._rebuild_tensor_v2": lambda *parts: _tensor(*parts),
+            "torch._utils._rebuild_tensor_v2": lambda *parts: tensor_view(*parts),
             "collections.OrderedDict": OrderedDict,
         }
         if found := known.get(f"{module}.{name}"):
             return found
-        if not self._with_numpy:  # whose constructors can make objects of raw bytes
-            raise pickle.UnpicklingError(f"a file asks to run {module}.{name}, which is not allowed")
-        return super().find_class(module, name)
+        # Not even NumPy's constructors, which can make objects of raw bytes.
+        raise pickle.UnpicklingError(f"a file asks to run {module}.{name}, which is not allowed")
 
     def persistent_load(self, storage: Any) -> np.ndarray:
         _, dtype, key, *_ = storage
@@ -79,7 +77,7 @@ class _Tensors(_ArraysOnly):
         return (values.astype(np.uint32) << 16).view(np.float32) if dtype == "<u2" else values
 
 
-def _tensor(storage: np.ndarray, offset: int, shape: tuple, strides: tuple, *_: object) -> np.ndarray:
+def tensor_view(storage: np.ndarray, offset: int, shape: tuple, strides: tuple, *_: object) -> np.ndarray:
     """This constructor, unlike `as_strided`, refuses to reach beyond the storage."""
     size = storage.itemsize
     return np.ndarray(shape, storage.dtype, storage.data, offset * size, [size * step for step in strides])
@@ -89,20 +87,9 @@ def load_arrays(file: IO[bytes]) -> Any:
     return _ArraysOnly(file, encoding="latin1").load()
 
 
-def load_tensors(path: Path, with_numpy: bool = False) -> Any:
+def load_tensors(path: Path) -> Any:
     """What `torch.save` wrote in its zip form."""
     with zipfile.ZipFile(path) as archive:
         folder = archive.namelist()[0].partition("/")[0]
         with archive.open(f"{folder}/data.pkl") as content:
-            return _Tensors(content, archive, folder, with_numpy).load()
-
-
-def load_torch_file(path: Path) -> Any:
-    """A public set's file, in the zip form or in the one from before torch 1.6."""
-    with path.open("rb") as file:
-        if file.peek(2)[:2] == b"PK":
-            return load_tensors(path, with_numpy=True)
-        if load_arrays(file) != _TORCH_MAGIC_NUMBER:
-            raise pickle.UnpicklingError(f"{path.name} was not written by torch")
-        _version, _system, value = (load_arrays(file) for _ in range(3))
-        return value
+            return _Tensors(content, archive, folder).load()
