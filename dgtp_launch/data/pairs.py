@@ -1,10 +1,12 @@
 """A file of pairs lists the nodes whose links `predict` is to score."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from dgtp_launch.data import names
+from dgtp_launch.data import names, scratch
+from dgtp_launch.data.arrays import index_type
 from dgtp_launch.data.columns.base import Words
 from dgtp_launch.data.columns.table import Table
 from dgtp_launch.data.infer.edge_table import EdgeList
@@ -19,7 +21,7 @@ from dgtp_launch.spec.errors import InputError
 
 
 def read_pairs(path: Path, ids: NodeIds, types: GraphTypes, chosen: tuple[int, int] | None) -> np.ndarray:
-    """Subjects, in the file's order and with its repeats.
+    """Subjects, in the file's order and with its repeats. Many of them lie in a scratch file.
 
     `chosen` is their relation, with 1 if the file lists it backwards. Without it, the file must name each.
     """
@@ -34,44 +36,47 @@ def read_pairs(path: Path, ids: NodeIds, types: GraphTypes, chosen: tuple[int, i
     for node_type in ends.pop()[::step]:
         nodes.append(ids.nodes_of(node_type))
         home = f"the type {types.node_types[node_type].name}" if types.node_types[1:] else "the graph"
-        indexes.append(NodeIndex(ids.ids(nodes[-1]), home))
-    places, named = _read(path, (indexes[0], indexes[1]), wants_relations=len(types.target_relations) > 1)
-    pairs = np.stack([own[column] for own, column in zip(nodes, places.T, strict=True)], axis=1)[:, ::step]
-    if len(types.relations) == 1:
-        return pairs
-    if named is None and chosen:
-        return np.column_stack([pairs, np.full(len(pairs), chosen[0])])
-    if named is None:
+        indexes.append(NodeIndex(ids.of_nodes(nodes[-1], node_type), home))
+    table, ends_named, relation = _open(path, (indexes[0], indexes[1]), len(types.target_relations) > 1)
+    has_relations = len(types.relations) > 1
+    if has_relations and not (relation or chosen):
         raise InputError(
             f"{path} names no relations. Write head, relation and tail in each row, or {advice}."
         )
-    numbers = {relation.name: number for number, relation in targets.items()}
-    if unknown := next((word for word in named.words if word not in numbers), None):
+    numbers = {each.name: number for number, each in targets.items()}
+    pairs = scratch.Spool(index_type(sum(each.nodes for each in types.node_types)), 2 + has_relations)
+    for piece in table.pieces([*ends_named, *filter(None, [relation])]):
+        found = zip(nodes, indexes, ends_named, strict=True)
+        columns = [own[index.of_column(piece, end)] for own, index, end in found][::step]
+        if has_relations and relation:
+            columns.append(_numbered(piece.words(relation), numbers, path))
+        elif has_relations and chosen:
+            columns.append(np.full(len(columns[0]), chosen[0]))
+        pairs.add(np.stack(columns, axis=1))
+    return pairs.finish()
+
+
+def _numbered(named: Words, numbers: dict[str, int], path: Path) -> np.ndarray:
+    if (unknown := next((word for word in named.words if word not in numbers), None)) is not None:
         raise InputError(
-            f"{path} has the relation {unknown}, which is not among {names.listed(list(numbers))}. "
-            "Remove its rows."
+            f"{path} has the relation {unknown or 'left empty'}, which is not among "
+            f"{names.listed(list(numbers))}. Remove its rows."
         )
-    return np.column_stack([pairs, np.array([numbers[word] for word in named.words], np.int64)[named.codes]])
+    return np.array([numbers[word] for word in named.words], np.int64)[named.codes]
 
 
-def _read(
+def _open(
     path: Path, indexes: tuple[NodeIndex, NodeIndex], wants_relations: bool
-) -> tuple[np.ndarray, Words | None]:
-    """[count, 2] positions in the indexes, and the relations if the file has them."""
+) -> tuple[Table, Sequence[str], str | None]:
+    """The file's table, the columns of the pairs' ends, and that of their relations if it has one."""
     if not path.is_file():
         raise InputError(f"{path} does not exist, or is not a regular file. Check the path.")
     if path.suffix.lower() == ".npz":
-        table, ends, relation = Table(edge_table(path, *_from_archive(path))), ["source", "target"], None
-    else:
-        schema = with_types(Schema())
-        declared = schema.edge_data[0].model_copy(update={"file_name": str(path)})
-        edges = EdgeList(declared, schema, indexes, DataOptions(), wants_relations=wants_relations)
-        table, ends, relation = edges.table, edges.ends, edges.relation
-    places = [
-        [index.of_column(piece, end) for index, end in zip(indexes, ends, strict=True)]
-        for piece in table.pieces(ends)
-    ]
-    return np.hstack([np.empty((2, 0), np.int64), *places]).T, table.words(relation) if relation else None
+        return Table(edge_table(path, *_from_archive(path))), ["source", "target"], None
+    schema = with_types(Schema())
+    declared = schema.edge_data[0].model_copy(update={"file_name": str(path)})
+    edges = EdgeList(declared, schema, indexes, DataOptions(), wants_relations=wants_relations)
+    return edges.table, edges.ends, edges.relation
 
 
 def _from_archive(path: Path) -> np.ndarray:

@@ -67,6 +67,8 @@ class Leg(BaseModel):
     token: str = Field(repr=False)
     inference: InferenceMethod | None = None
     """None where there are no predictors."""
+    predictor_bytes: dict[str, int] = {}
+    """Each predictor's share of its host's memory."""
     start: int = 0
     stop: int = 0
     """Training iterations, counted from the start of the job."""

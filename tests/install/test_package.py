@@ -56,11 +56,12 @@ def test_an_installation_from_git_sends_its_own_files(tmp_path):
 
 @pytest.mark.parametrize("minor", range(10, 15))
 @pytest.mark.parametrize("machine", ["x86_64", "aarch64", "ppc64le"])
-def test_every_python_gets_one_partitioner(minor, machine):
+def test_every_python_gets_pymetis_and_dgl_only_where_it_has_a_wheel(minor, machine):
     host = {"python_version": f"3.{minor}", "platform_machine": machine}
     wanted = map(Requirement, package.own_package().dependencies)
     names = {each.name for each in wanted if not each.marker or each.marker.evaluate(host)}
-    assert names & {"dgl", "pymetis"} == {"dgl" if minor < 12 and machine != "ppc64le" else "pymetis"}
+    assert "pymetis" in names
+    assert ("dgl" in names) == (minor < 12 and machine != "ppc64le")
 
 
 def test_hosts_get_the_tested_versions_unless_the_launcher_has_another_torch(monkeypatch):

@@ -11,6 +11,7 @@ from pyarrow import parquet
 from sklearn import metrics
 
 from dgtp_launch import api
+from dgtp_launch.run.legs import builder
 from tests.data.ogb_folder import write_citation2
 from tests.reference import GcnReference, Reference, setup_of, training_batches, whole_graph_sage
 from tests.running import assert_clean, cli, on, records, summary_of, train
@@ -148,8 +149,10 @@ def test_the_test_of_links_scores_held_out_edges_against_non_edges(links, graph)
     )
 
 
-def test_each_nodes_best_new_links_are_those_of_the_whole_graph(tmp_path, links, graph):
+def test_each_nodes_best_new_links_are_those_of_the_whole_graph(tmp_path, monkeypatch, links, graph):
     data = np.load(graph)
+    # With so little memory, the layers take several rounds.
+    monkeypatch.setattr(builder, "_predictor_bytes", lambda _, placement: dict.fromkeys(placement, 12_000))
     top = np.load(api.predict(links, out=tmp_path / "top.npz", top=5))
 
     embeddings, _ = whole_graph_sage(saved_model(links), data)
@@ -197,6 +200,22 @@ def test_a_wish_that_predict_cannot_meet_is_explained(
     with pytest.raises(api.InputError, match=words):
         api.predict(regression, **{"out": "p.csv"} | wishes)
     assert [path.name for path in tmp_path.iterdir()] == ["g.npz"]
+
+
+@pytest.mark.slow
+def test_a_full_disk_is_found_before_predicting_and_spares_the_earlier_file(
+    tmp_path, monkeypatch, regression
+):
+    (out := tmp_path / "p.csv").write_text("earlier")
+    usage = shutil.disk_usage
+    monkeypatch.setattr(
+        shutil,
+        "disk_usage",
+        lambda path: usage(path)._replace(free=20_000) if path == tmp_path else usage(path),
+    )
+    with pytest.raises(api.InputError, match=r"p\.csv and the answers .* need about .* choose another --out"):
+        api.predict(regression, out=out, embeddings=True)
+    assert (list(tmp_path.iterdir()), out.read_text()) == ([out], "earlier")
 
 
 RECORDER = """

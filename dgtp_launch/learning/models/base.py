@@ -53,6 +53,8 @@ class Model(ABC):
     """The caller moves `module` to its device, and sets it to training or evaluation."""
 
     module: nn.Module
+    adds_messages = False
+    """Whether `combine` only adds the messages up, so that `combine_sums` can take its place."""
     _is_distmult = False
 
     @abstractmethod
@@ -97,6 +99,12 @@ class Model(ABC):
         `block.indices` point into `messages`, which is large and mapped from a file. One node may have
         millions of neighbours, so a row must not be made for each edge. Everything is on the CPU.
         """
+        raise NotImplementedError
+
+    def combine_sums(
+        self, depth: int, block: Block, rows: Tensor, sums: Tensor, node_arrays: dict[str, Tensor]
+    ) -> Tensor:
+        """As `combine`, from the sum of each node's messages, which it may change."""
         raise NotImplementedError
 
     def blamed(self) -> AbstractContextManager[None]:

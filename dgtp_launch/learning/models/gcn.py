@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from dgtp_launch.learning.models.base import Block
 from dgtp_launch.learning.models.products import linear
 from dgtp_launch.learning.models.stack import Stack, layer_widths
-from dgtp_launch.learning.models.sums import edge_targets, missing_loops, sum_messages, sum_rows
+from dgtp_launch.learning.models.sums import edge_targets, missing_loops, sum_rows
 
 
 def _norms(degrees: Tensor) -> Tensor:
@@ -39,8 +39,7 @@ class GcnLayer(nn.Module):
     def message(self, rows: Tensor, degrees: Tensor) -> Tensor:
         return (linear(rows, self.lin.weight) if self._narrows else rows) * _norms(degrees)[:, None]
 
-    def combine(self, block: Block, rows: Tensor, messages: Tensor, degrees: Tensor) -> Tensor:
-        sums = sum_messages(block, messages)
+    def combine_sums(self, block: Block, rows: Tensor, sums: Tensor, degrees: Tensor) -> Tensor:
         sums.addcmul_(self.message(rows, degrees), missing_loops(block, degrees))
         sums *= _norms(degrees)[:, None]
         return (sums if self._narrows else linear(sums, self.lin.weight)).add_(self.bias)

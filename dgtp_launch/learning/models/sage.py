@@ -9,7 +9,7 @@ from torch.nn import functional
 from dgtp_launch.learning.models.base import Block
 from dgtp_launch.learning.models.products import linear, sum_of_linears
 from dgtp_launch.learning.models.stack import Stack, layer_widths
-from dgtp_launch.learning.models.sums import sum_messages, sum_rows
+from dgtp_launch.learning.models.sums import sum_rows
 
 
 class _SelfAndMean(torch.autograd.Function):
@@ -59,8 +59,8 @@ class SageLayer(nn.Module):
     def message(self, rows: Tensor) -> Tensor:
         return linear(rows, self.fc_neigh.weight) if self._narrows else rows
 
-    def combine(self, block: Block, rows: Tensor, messages: Tensor) -> Tensor:
-        mean = sum_messages(block, messages).div_(block.indptr.diff().clamp(min=1)[:, None])
+    def combine_sums(self, block: Block, rows: Tensor, sums: Tensor) -> Tensor:
+        mean = sums.div_(block.indptr.diff().clamp(min=1)[:, None])
         if self._narrows:
             return linear(rows, self.fc_self.weight, self.fc_self.bias).add_(mean)
         return sum_of_linears([rows, mean], [self.fc_self.weight, self.fc_neigh.weight], self.fc_self.bias)

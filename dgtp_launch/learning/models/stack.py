@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from dgtp_launch.learning import draws
 from dgtp_launch.learning.models.base import Block, Inputs, Model
+from dgtp_launch.learning.models.sums import sum_messages
 from dgtp_launch.spec.model import NodeArray, Summands
 from dgtp_launch.spec.schedule import derive_key
 
@@ -30,6 +31,8 @@ class Stack(nn.Module):
     forward(block, rows, input_scale)   the targets' new rows, from `rows * input_scale`
     message(rows)                       as `Model.message`
     combine(block, rows, messages)      as `Model.combine`, before the ReLU
+
+    A layer that only adds its messages up has `combine_sums(block, rows, sums)` in the place of `combine`.
     """
 
     node_arrays: ClassVar[list[NodeArray]] = []
@@ -72,6 +75,7 @@ class BuiltInModel(Model):
 
     def __init__(self, stack: Stack) -> None:
         self.module = stack
+        self.adds_messages = hasattr(stack.layer(0), "combine_sums")
 
     def outputs(self, inputs: Inputs) -> Tensor:
         arrays = self._wanted(inputs.node_arrays)
@@ -83,7 +87,18 @@ class BuiltInModel(Model):
     def combine(
         self, depth: int, block: Block, rows: Tensor, messages: Tensor, node_arrays: dict[str, Tensor]
     ) -> Tensor:
+        if self.adds_messages:
+            return self.combine_sums(depth, block, rows, sum_messages(block, messages), node_arrays)
         made = self.module.layer(depth).combine(block, rows, messages, **self._wanted(node_arrays))
+        return self._activated(depth, made)
+
+    def combine_sums(
+        self, depth: int, block: Block, rows: Tensor, sums: Tensor, node_arrays: dict[str, Tensor]
+    ) -> Tensor:
+        made = self.module.layer(depth).combine_sums(block, rows, sums, **self._wanted(node_arrays))
+        return self._activated(depth, made)
+
+    def _activated(self, depth: int, made: Tensor) -> Tensor:
         return made.relu_() if depth < self.module.depth - 1 else made
 
     def _wanted(self, node_arrays: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -21,7 +21,10 @@ def renumbered(subjects: np.ndarray, places: np.ndarray) -> np.ndarray:
 def named_pairs(pairs: np.ndarray, ids: NodeIds, types: GraphTypes) -> Arrays:
     """In the user's terms. Relations and types are named only where the links to predict differ in them."""
     targets = [types.relations[each] for each in types.target_relations]
-    named = {"sources": ids.ids(pairs[:, 0]), "destinations": ids.ids(pairs[:, 1])}
+    named = {
+        "sources": ids.ids(pairs[:, 0], [each.source for each in targets]),
+        "destinations": ids.ids(pairs[:, 1], [each.destination for each in targets]),
+    }
     if len(targets) > 1:
         named["relations"] = np.array([each.name for each in types.relations])[pairs[:, 2]]
     if len({(each.source, each.destination) for each in targets}) > 1:

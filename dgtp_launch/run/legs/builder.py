@@ -43,6 +43,7 @@ def build_leg(
         compressed_share=compressed_share(setup),
         token=secrets.token_hex(32),
         inference=inference,
+        predictor_bytes=_predictor_bytes(setup, placement),
         **fields,
     )
 
@@ -60,6 +61,12 @@ def _threads(setup: Setup, placement: Placement, role: Role) -> dict[str, int]:
         task: max(1, int(min(h.cpus / on_host[h.name], (h.machine_cpus or h.cpus) / on_machine[h.machine])))
         for task, h in homes.items()
     }
+
+
+def _predictor_bytes(setup: Setup, placement: Placement) -> dict[str, int]:
+    homes = _placed(placement, "predictor")
+    on_host = Counter(homes.values())
+    return {task: setup.hosts[host].memory_bytes // on_host[host] for task, host in homes.items()}
 
 
 def _gpus(site: Site, placement: Placement, inference: InferenceMethod | None) -> dict[str, int]:

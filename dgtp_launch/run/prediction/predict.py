@@ -11,11 +11,13 @@ import numpy as np
 
 from dgtp_launch.cluster.cluster import Cluster
 from dgtp_launch.cluster.probing.probe import probe
+from dgtp_launch.data import scratch
 from dgtp_launch.data.locate import own_files, source_of
 from dgtp_launch.report.folder import RunFolder
-from dgtp_launch.report.predictions import check_predictions_path, write_predictions
+from dgtp_launch.report.predictions import check_predictions_path, explaining_write_errors, write_predictions
 from dgtp_launch.run.clock import Clock
 from dgtp_launch.run.evaluation import METHODS, best_method
+from dgtp_launch.run.inputs.data import data_dir_of
 from dgtp_launch.run.inputs.model_code import read_model_code
 from dgtp_launch.run.inputs.model_trial import preload
 from dgtp_launch.run.inputs.parts import stated_parts
@@ -27,13 +29,15 @@ from dgtp_launch.run.placement.cache_planner import CachePlanner
 from dgtp_launch.run.placement.demands import demands_of
 from dgtp_launch.run.prediction.graph import graph_to_predict
 from dgtp_launch.run.prediction.questions import Question, question_of
+from dgtp_launch.run.prediction.room import check_hosts, check_launcher
 from dgtp_launch.run.prediction.trained_nodes import numbering_for
 from dgtp_launch.run.prediction.wishes import Wishes
 from dgtp_launch.run.setup import Setup
 from dgtp_launch.run.signals import Signals
 from dgtp_launch.run.site import Site
+from dgtp_launch.spec.budget import memory_budget
 from dgtp_launch.spec.control.orders import SAVED_MODEL
-from dgtp_launch.spec.errors import InputError, RunError, suggestion
+from dgtp_launch.spec.errors import InputError, suggestion
 from dgtp_launch.spec.hosts import read_hosts
 from dgtp_launch.spec.job import PREDICTION_KEYS, Job, load_job
 from dgtp_launch.spec.progress import Progress
@@ -50,29 +54,29 @@ def predict(run: Path, wishes: Wishes, flags: Mapping[str, Any], shown: Progress
     hosts, code = read_hosts(job.hosts), read_model_code(job, folder)
 
     with (
-        TemporaryDirectory(prefix="dgtp-launch-") as scratch,
+        TemporaryDirectory(prefix="dgtp-launch-") as numbers,
+        scratch.working_in(data_dir_of(job).expanduser()),
         LoggedProgress(shown) as progress,
         Signals() as signals,
-        Cluster(hosts, job) as cluster,
     ):
-        probed = probe(cluster, progress, job.device)
-        preload(code, probed)
-        parts = stated_parts(job, folder if is_own else None) or len(hosts)
-        (data := graph_to_predict(job, folder, parts, is_own, progress)).announce(progress)
-        numbering = numbering_for(job, code, folder, data, Path(scratch), progress) if code else None
-        setup = Setup(job, code, data, progress, numbering=numbering)
-        question = question_of(wishes, setup)
-        question.given[SAVED_MODEL] = np.fromfile(folder.model, np.uint8)
-        question.given |= setup.embeddings.load(folder.embeddings, progress)
-        runner = LegRunner(Site(cluster, probed, setup), signals, progress, Clock(time.time()), None)
-        runner.outliving_hosts(
-            lambda: runner.retrying(lambda: _ask(runner, question), lambda: "the start"), lambda: "the start"
-        )
-    try:
-        with shown.bar(f"Writing {wishes.out.name}"):
-            write_predictions(question.predictions(), wishes.out)
-    except OSError as error:
-        raise RunError(f"Cannot write {wishes.out}: {error.strerror}. Choose another --out.") from None
+        with Cluster(hosts, job) as cluster:
+            probed = probe(cluster, progress, job.device)
+            preload(code, probed)
+            parts = stated_parts(job, folder if is_own else None) or len(hosts)
+            (data := graph_to_predict(job, folder, parts, is_own, progress)).announce(progress)
+            numbering = numbering_for(job, code, folder, data, Path(numbers), progress) if code else None
+            setup = Setup(job, code, data, progress, numbering=numbering)
+            question = question_of(wishes, setup)
+            check_launcher(question, wishes.out, job.memory)
+            question.given[SAVED_MODEL] = np.fromfile(folder.model, np.uint8)
+            question.given |= setup.embeddings.load(folder.embeddings, progress)
+            runner = LegRunner(Site(cluster, probed, setup), signals, progress, Clock(time.time()), None)
+            runner.outliving_hosts(
+                lambda: runner.retrying(lambda: _ask(runner, question), lambda: "the start"),
+                lambda: "the start",
+            )
+        with explaining_write_errors(wishes.out), progress.bar(f"Writing {wishes.out.name}", 1) as bar:
+            write_predictions(question.predictions(), wishes.out, memory_budget(job.memory), bar)
 
 
 def _job(folder: RunFolder, flags: Mapping[str, Any], is_own: bool) -> Job:
@@ -98,6 +102,7 @@ def _check(job: Job, folder: RunFolder, wishes: Wishes) -> None:
 def _ask(runner: LegRunner, question: Question) -> None:
     setup, admitted_bits = runner.site.setup, None
     method = "sampled" if setup.job.evaluation == "sampled" else best_method(setup)
+    check_hosts(runner.site, question, method)
     setup.progress.note(f"Predicting with {METHODS[method]}.")
     leg = build_leg(runner.site, None, method)
     if method == "sampled":

@@ -1,20 +1,22 @@
 """What the predictors are asked, and how their answers become rows in the user's terms."""
 
-import math
-import os
-import tempfile
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
+from dgtp_launch.data.arrays import index_type
 from dgtp_launch.data.pairs import read_pairs
 from dgtp_launch.learning.objectives.subjects import named_pairs
-from dgtp_launch.report.predictions import Predictions
+from dgtp_launch.report.predictions import Predictions, Rows, explaining_write_errors, file_bytes
+from dgtp_launch.run.prediction.answers import AnswerFiles
 from dgtp_launch.run.prediction.wishes import Wishes
 from dgtp_launch.run.setup import Setup
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.control.orders import Infer
 from dgtp_launch.spec.errors import InputError
+
+_SAMPLED_IDS = 1000
 
 
 class Question(ABC):
@@ -24,45 +26,63 @@ class Question(ABC):
     count: int
 
     def __init__(self, wishes: Wishes, setup: Setup) -> None:
-        self._wishes, self._setup, self._ids, self._types = (
-            wishes,
-            setup,
-            setup.data.ids,
-            setup.partition.types,
-        )
-        self._answers: Arrays = {}
-        self._row_of: np.ndarray | None = None
+        self._wishes, self._setup = wishes, setup
+        self._ids, self._types = setup.data.ids, setup.partition.types
         self.given: Arrays = {}
 
     def keep(self, arrays: Arrays) -> None:
-        rows = arrays["positions"] if self._row_of is None else self._row_of[arrays["positions"]]
-        for name in arrays.keys() - {"positions"}:
-            if name not in self._answers:
-                self._answers[name] = self._new_array(arrays[name])
-            self._answers[name][rows] = arrays[name]
+        answers = {name: array for name, array in arrays.items() if name != "positions"}
+        with explaining_write_errors(self._wishes.out):
+            self._answers.put(self._places(arrays["positions"]), answers)
 
     @abstractmethod
     def predictions(self) -> Predictions: ...
 
-    def _ask_about(self, node_types: list[int]) -> np.ndarray:
-        """Rows go by type and then by id. Returns those ids."""
-        self._nodes = np.concatenate([self._ids.nodes_of(each) for each in node_types])
-        self.count, self._row_of = len(self._nodes), np.empty(self._setup.partition.nodes, np.int64)
+    @abstractmethod
+    def disk_bytes(self) -> int:
+        """About what the answers and the output take together."""
+
+    @cached_property
+    def _answers(self) -> AnswerFiles:
+        return AnswerFiles(self.count, self._wishes.out.parent)
+
+    def _places(self, positions: np.ndarray) -> np.ndarray:
+        """Where the answers for these positions are kept."""
+        return positions
+
+    def _output_bytes(self, numbers: int, ids: int, sample_ids: np.ndarray) -> int:
+        """With that many of each for a subject."""
+        return file_bytes(self._wishes.out, self.count * numbers, self.count * ids, sample_ids)
+
+
+class _AboutEachNode(Question):
+    """Rows go by type and then by id. Answers are kept in the partition's order, in which they arrive."""
+
+    def _ask_about(self, node_types: list[int]) -> None:
+        partition, each_type = self._setup.partition, [self._ids.nodes_of(each) for each in node_types]
+        self._node_types = [t for t, nodes in zip(node_types, each_type, strict=True) if len(nodes)]
+        self._nodes = np.concatenate(each_type, dtype=index_type(partition.nodes))
+        self.count = len(self._nodes)
         if not self.count:
-            raise InputError(
-                f"{self._setup.partition.name} has no nodes of that type to predict for. Check it."
-            )
-        self._row_of[self._nodes] = np.arange(self.count)
-        return self._ids.ids(self._nodes)
+            raise InputError(f"{partition.name} has no nodes of that type to predict for. Check it.")
+        is_asked = np.isin(np.arange(len(self._types.node_types)), node_types)
+        self._left_out_before = np.cumsum(np.diff(partition.ranges) * ~np.tile(is_asked, partition.parts))
 
-    def _new_array(self, sample: np.ndarray) -> np.ndarray:
-        with tempfile.TemporaryFile(dir=self._wishes.out.parent) as file:
-            size_bytes = self.count * sample.itemsize * math.prod(sample.shape[1:])
-            os.posix_fallocate(file.fileno(), 0, size_bytes)  # or a full disk is a SIGBUS
-            return np.asarray(np.memmap(file, sample.dtype, "r+", shape=(self.count, *sample.shape[1:])))
+    def _places(self, positions: np.ndarray) -> np.ndarray:
+        ranges = np.searchsorted(self._setup.partition.ranges, positions, "right") - 1
+        return positions - self._left_out_before[ranges]
+
+    def _node_ids(self, rows: slice) -> np.ndarray:
+        return self._ids.ids(self._nodes[rows], self._node_types)
+
+    def _sample_ids(self) -> np.ndarray:
+        return self._node_ids(_spread(self.count))
+
+    def _answer(self, name: str, rows: slice) -> np.ndarray:
+        return self._answers.take(name, self._places(self._nodes[rows]))
 
 
-class _AboutNodes(Question):
+class _AboutNodes(_AboutEachNode):
     def __init__(self, wishes: Wishes, setup: Setup) -> None:
         super().__init__(wishes, setup)
         node_type, has_head = wishes.node_type(self._types), setup.objective.has_head
@@ -75,22 +95,32 @@ class _AboutNodes(Question):
                 f"For {wishes.target} it has only embeddings: add --embeddings."
             )
         asked = list(range(len(self._types.node_types))) if node_type is None else [node_type]
-        self._node_ids, self._names_types = self._ask_about(asked), len(asked) > 1
+        self._ask_about(asked)
+        self._names_types = len(asked) > 1
         self.order = Infer(wanted="nodes", node_type=node_type, embeddings=wishes.embeddings)
 
-    def predictions(self) -> Predictions:
-        return Predictions(self.count, self._rows, self._setup.objective.column_names())
+    def disk_bytes(self) -> int:
+        model, numbers = self._setup.model, self._setup.model.out_width
+        if self._wishes.embeddings:
+            has_hidden = self._setup.objective.has_head and model.layers > 1
+            numbers += model.hidden * has_hidden + max(model.learned_widths[t] for t in self._node_types)
+        return 4 * self.count * numbers + self._output_bytes(numbers, 1, self._sample_ids())
 
-    def _rows(self, rows: slice) -> Arrays:
-        answers = {name: array[rows] for name, array in self._answers.items()}
-        named = {"node_types": self._ids.type_names(self._nodes[rows])} if self._names_types else {}
-        named["node_ids"] = self._node_ids[rows]
-        named |= self._setup.objective.interpret(answers["outputs"]) if self._is_labelled else {}
+    def predictions(self) -> Predictions:
+        further: list[Rows] = []
+        if self._is_labelled:
+            further.append(lambda rows: self._setup.objective.interpret(self._answer("outputs", rows)))
         if self._wishes.embeddings or not self._is_labelled:
-            named["embeddings"] = answers.get("embeddings", answers["outputs"])
-        if "learned_embeddings" in answers:
-            named["learned_embeddings"] = answers["learned_embeddings"]
-        return named
+            kept = "embeddings" if "embeddings" in self._answers else "outputs"
+            further.append(lambda rows: {"embeddings": self._answer(kept, rows)})
+        if "learned_embeddings" in self._answers:
+            further.append(lambda rows: {"learned_embeddings": self._answer("learned_embeddings", rows)})
+        names = self._setup.objective.column_names()
+        return Predictions(self.count, self._subjects, names, further_rows=further)
+
+    def _subjects(self, rows: slice) -> Arrays:
+        named = {"node_types": self._ids.type_names(self._nodes[rows])} if self._names_types else {}
+        return named | {"node_ids": self._node_ids(rows)}
 
 
 class _AboutPairs(Question):
@@ -99,16 +129,21 @@ class _AboutPairs(Question):
     def __init__(self, wishes: Wishes, setup: Setup) -> None:
         super().__init__(wishes, setup)
         assert wishes.pairs
-        pairs = read_pairs(wishes.pairs, self._ids, self._types, wishes.relation(self._types))
-        self.given, self.count, self.order = {"pairs": pairs}, len(pairs), Infer(wanted="pairs")
+        self._pairs = read_pairs(wishes.pairs, self._ids, self._types, wishes.relation(self._types))
+        self.given, self.count, self.order = {"pairs": self._pairs}, len(self._pairs), Infer(wanted="pairs")
+
+    def disk_bytes(self) -> int:
+        return 4 * self.count + self._output_bytes(1, 2, self._ids.ids(self._pairs[_spread(self.count), 0]))
 
     def predictions(self) -> Predictions:
-        named = named_pairs(self.given["pairs"], self._ids, self._types)
-        named["scores"] = self._answers.get("results", np.empty(0, np.float32))
-        return Predictions(self.count, lambda rows: {name: array[rows] for name, array in named.items()})
+        return Predictions(self.count, self._rows)
+
+    def _rows(self, rows: slice) -> Arrays:
+        scores = self._answers.take("results", rows) if self.count else np.empty(0, np.float32)
+        return named_pairs(self._pairs[rows], self._ids, self._types) | {"scores": scores}
 
 
-class _AboutNewLinks(Question):
+class _AboutNewLinks(_AboutEachNode):
     def __init__(self, wishes: Wishes, setup: Setup) -> None:
         super().__init__(wishes, setup)
         if not (chosen := wishes.relation(self._types)):
@@ -118,32 +153,43 @@ class _AboutNewLinks(Question):
                 f"Choose it, as in --target {example}."
             )
         relation, side = self._types.relations[chosen[0]], chosen[1]
-        own, other = (
+        own, self._other = (
             (relation.destination, relation.source) if side else (relation.source, relation.destination)
         )
-        self._node_ids, candidates = self._ask_about([own]), self._ids.nodes_of(other)
-        self._stand_ins = self._nodes if own == other else candidates[:1].repeat(self.count)
-        if not len(candidates):
+        self._ask_about([own])
+        self._candidates = self._ids.nodes_of(self._other)
+        if not len(self._candidates):
             raise InputError(
-                f"{setup.partition.name} has no {self._types.node_types[other].name} to rank. Check it."
+                f"{setup.partition.name} has no {self._types.node_types[self._other].name} to rank. Check it."
             )
-        top = min(wishes.top or 0, len(candidates))
+        top = min(wishes.top or 0, len(self._candidates))
         self.order = Infer(wanted="top", top=top, relation=chosen[0], side=side)
+
+    def disk_bytes(self) -> int:
+        top, partners = self.order.top, self._ids.ids(self._candidates[_spread(len(self._candidates))])
+        sources = 1 if self._wishes.out.suffix.lower() == ".npz" else top
+        output_bytes = self._output_bytes(top, top, partners)
+        return 12 * self.count * top + output_bytes + self._output_bytes(0, sources, self._sample_ids())
 
     def predictions(self) -> Predictions:
         return Predictions(self.count, self._rows, flattened=_a_row_per_link)
 
     def _rows(self, rows: slice) -> Arrays:
         """Where a node has too few candidates, another stands for the rest, with a score of NaN."""
-        scores = self._answers["scores"][rows]
+        scores = self._answer("scores", rows)
         lacking = np.isneginf(scores)
-        partners = np.where(lacking, self._stand_ins[rows, None], self._answers["partners"][rows])
-        named = {"node_ids": self._node_ids[rows], "predictions": self._ids.ids(partners)}
+        stand_ins = self._nodes[rows, None] if self._node_types == [self._other] else self._candidates[0]
+        partners = np.where(lacking, stand_ins, self._answer("partners", rows))
+        named = {"node_ids": self._node_ids(rows), "predictions": self._ids.ids(partners, [self._other])}
         return named | {"scores": np.where(lacking, np.float32(np.nan), scores)}
 
 
 def question_of(wishes: Wishes, setup: Setup) -> Question:
     return (_AboutPairs if wishes.pairs else _AboutNewLinks if wishes.top else _AboutNodes)(wishes, setup)
+
+
+def _spread(count: int) -> slice:
+    return slice(0, count, max(1, count // _SAMPLED_IDS))
 
 
 def _a_row_per_link(top: Arrays) -> Arrays:

@@ -19,10 +19,14 @@ class Stored(BaseModel):
 Document = TypeVar("Document", bound=Stored)
 
 
+def _draft_of(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{os.getpid()}.draft")
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` once it is completely on disk."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.draft")
+    draft = _draft_of(path)
     try:
         with draft.open("wb") as file:
             yield file
@@ -31,6 +35,45 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def replacing_unseen(path: Path) -> Iterator[IO[bytes]]:
+    """Like `replacing`, for a large file in a folder of the user's: even a killed process leaves no draft.
+
+    The file has no name until it is whole, where the file system allows that. NFS does not.
+    """
+    draft = _draft_of(path)
+    try:
+        with _nameless(path.parent) as trial:
+            _give_name(trial, draft)
+    except OSError:
+        can_name = False
+    else:
+        can_name = True
+        draft.unlink()
+    if not can_name:
+        with replacing(path) as file:
+            yield file
+        return
+    try:
+        with _nameless(path.parent) as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+            _give_name(file, draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _nameless(folder: Path) -> IO[bytes]:
+    return os.fdopen(os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o666), "wb")
+
+
+def _give_name(file: IO[bytes], path: Path) -> None:
+    # The path is absolute, so src_dir_fd only makes Python call linkat, which follows the link in /proc.
+    os.link(f"/proc/self/fd/{file.fileno()}", path, src_dir_fd=file.fileno())
 
 
 def save(document: Stored, path: Path, indent: int | None = 2) -> None:

@@ -35,6 +35,26 @@ class Peers:
         with ThreadPoolExecutor(max(1, len(self._channels))) as pool:
             return list(pool.map(work, self._channels))
 
+    def highest(self, value: int) -> int:
+        """Every predictor calls this, and gets the highest of their values."""
+        told = self.with_each(lambda part: int(self.swap(part, {"value": np.array([value])})["value"][0]))
+        return max([value, *told])
+
+    def fetch(self, nodes: np.ndarray, own_rows: np.ndarray, into: np.ndarray) -> None:
+        """Every predictor calls this with its own rows, and gets those of the others' ascending `nodes`."""
+        step = max(1, _MESSAGE_BYTES // (4 * own_rows.shape[1]))
+
+        def exchange(part: int) -> None:
+            first, last = nodes.searchsorted(np.array(self.boundaries[part : part + 2], nodes.dtype)).tolist()
+            for start in itertools.count(first, step):
+                own = slice(min(start, last), min(start + step, last))
+                asked = self.swap(part, {"nodes": nodes[own]})["nodes"]
+                if not len(asked) and start >= last:
+                    return
+                into[own] = self.swap(part, {ROWS: own_rows[asked - self.own.start]})[ROWS]
+
+        self.with_each(exchange)
+
 
 class Halo:
     """Places in a table for a predictor's own nodes and, after them, for the others that it needs."""
@@ -44,15 +64,17 @@ class Halo:
         own = peers.own
         needed[own.start : own.stop] = False
         self._peers = peers
-        self._others: np.ndarray = np.flatnonzero(needed).astype(
-            np.int32 if len(needed) < 2**31 else np.int64
-        )
+        self.others: np.ndarray = np.flatnonzero(needed).astype(np.int32 if len(needed) < 2**31 else np.int64)
         self.places = np.zeros(len(needed), np.int32)
         self.places[own.start : own.stop] = np.arange(len(own), dtype=np.int32)
-        self.places[self._others] = len(own) + np.arange(len(self._others), dtype=np.int32)
+        self.places[self.others] = len(own) + np.arange(len(self.others), dtype=np.int32)
+
+    @property
+    def rows(self) -> int:
+        return len(self._peers.own) + len(self.others)
 
     def new_table(self, width: int) -> np.ndarray:
-        return new_table(len(self._peers.own) + len(self._others), width, self._peers.folder)
+        return new_table(self.rows, width, self._peers.folder)
 
     def spread(self, own_rows: np.ndarray) -> np.ndarray:
         """A filled table."""
@@ -63,16 +85,5 @@ class Halo:
 
     def fill(self, table: np.ndarray) -> None:
         """Every predictor calls this with its own rows in place, and gets the rest."""
-        peers, step = self._peers, max(1, _MESSAGE_BYTES // (4 * table.shape[1]))
-        theirs = table[len(peers.own) :]
-
-        def exchange(part: int) -> None:
-            first, last = np.searchsorted(self._others, peers.boundaries[part : part + 2]).tolist()
-            for start in itertools.count(first, step):
-                own = slice(min(start, last), min(start + step, last))
-                asked = peers.swap(part, {"nodes": self._others[own]})["nodes"]
-                if not len(asked) and start >= last:
-                    return
-                theirs[own] = peers.swap(part, {ROWS: table[asked - peers.own.start]})[ROWS]
-
-        peers.with_each(exchange)
+        own = len(self._peers.own)
+        self._peers.fetch(self.others, table[:own], table[own:])

@@ -1,7 +1,9 @@
 """The model's outputs for all of a predictor's own nodes, by one of three methods."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +20,8 @@ from dgtp_launch.tasks.batches.hops import Hops
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.inference.halo import Halo, Peers
 from dgtp_launch.tasks.inference.inputs import OwnInputs
-from dgtp_launch.tasks.inference.table import CHUNK_BYTES, chunks, new_table
+from dgtp_launch.tasks.inference.rounds import sums_in_rounds
+from dgtp_launch.tasks.inference.table import CHUNK_BYTES, chunks, new_table, random_access_bytes
 from dgtp_launch.tasks.replica import Replica
 from dgtp_launch.tasks.state.embedding_client import ByType
 
@@ -56,9 +59,7 @@ class ByLayers:
         for depth in range(model.layers):
             width = max(model.in_width if rows is None else rows.shape[1], model.hidden, model.out_width)
             layer_inputs, last_hidden = inputs if rows is None else rows, rows
-            messages = self._messages(depth, layer_inputs, inputs.chunks(width))
-            rows = self._combine(depth, layer_inputs, messages, self._by_edges(inputs.chunks(width)))
-            del messages  # before the next layer's take as much room
+            rows = self._layer(depth, layer_inputs, list(inputs.chunks(width)))
         assert rows is not None
         return Outputs(rows, last_hidden)
 
@@ -67,24 +68,36 @@ class ByLayers:
         own = rows[chunk].copy() if isinstance(rows, np.ndarray) else rows[chunk]
         return torch.from_numpy(own), {name: torch.from_numpy(array) for name, array in arrays.items()}
 
-    def _messages(self, depth: int, rows: _Rows, pieces: Iterator[slice]) -> Tensor:
-        table = None
-        for chunk in pieces:
-            made = self._replica.model.message(depth, *self._inputs(rows, chunk))
-            table = self._halo.new_table(made.shape[1]) if table is None else table
-            table[chunk] = made.numpy()
-        assert table is not None
-        self._halo.fill(table)
-        return torch.from_numpy(table)
+    def _layer(self, depth: int, rows: _Rows, pieces: list[slice]) -> np.ndarray:
+        model, targets = self._replica.model, list(self._by_edges(pieces))
+        made = ((chunk, model.message(depth, *self._inputs(rows, chunk))) for chunk in pieces)
+        first = next(made)
+        rounds = self._rounds(first[1].shape[1]) if model.adds_messages else 1
+        messages = self._table(len(self._peers.own) if rounds > 1 else self._halo.rows, chain([first], made))
+        if rounds > 1:
+            edges = self._indptr, self._indices
+            # The sums take the messages' place, before the layer's results need as much room.
+            messages = sums_in_rounds(self._peers, self._halo.others, messages, edges, targets, rounds)
+        else:
+            self._halo.fill(messages)
 
-    def _combine(self, depth: int, rows: _Rows, messages: Tensor, pieces: Iterator[slice]) -> np.ndarray:
+        def combined(chunk: slice) -> Tensor:
+            block, (own, node_arrays) = self._block(chunk), self._inputs(rows, chunk)
+            if rounds > 1:
+                return model.combine_sums(depth, block, own, torch.tensor(messages[chunk]), node_arrays)
+            return model.combine(depth, block, own, torch.from_numpy(messages), node_arrays)
+
+        return self._table(len(self._peers.own), ((chunk, combined(chunk)) for chunk in targets))
+
+    def _rounds(self, width: int) -> int:
+        """In how many pieces the messages fit the memory of every predictor."""
+        room_bytes = random_access_bytes(self._context)
+        return self._peers.highest(max(1, math.ceil(4 * width * self._halo.rows / room_bytes)))
+
+    def _table(self, rows: int, pieces: Iterator[tuple[slice, Tensor]]) -> np.ndarray:
         table = None
-        for chunk in pieces:
-            own, node_arrays = self._inputs(rows, chunk)
-            made = self._replica.model.combine(depth, self._block(chunk), own, messages, node_arrays)
-            table = (
-                new_table(len(self._peers.own), made.shape[1], self._peers.folder) if table is None else table
-            )
+        for chunk, made in pieces:
+            table = new_table(rows, made.shape[1], self._peers.folder) if table is None else table
             table[chunk] = made.numpy()
         assert table is not None
         return table
@@ -101,7 +114,7 @@ class ByLayers:
             torch.from_numpy((offsets - offsets[0]).astype(np.int32)), torch.from_numpy(places), **more
         )
 
-    def _by_edges(self, pieces: Iterator[slice]) -> Iterator[slice]:
+    def _by_edges(self, pieces: list[slice]) -> Iterator[slice]:
         """A node with more edges than a chunk may have is a chunk by itself."""
         for chunk in pieces:
             start, offsets = chunk.start, self._indptr[chunk.start : chunk.stop + 1].astype(np.int64)

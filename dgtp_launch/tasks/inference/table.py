@@ -10,8 +10,16 @@ import numpy as np
 
 from dgtp_launch.spec.errors import RunError
 from dgtp_launch.spec.files.units import format_size
+from dgtp_launch.tasks.context import TaskContext
 
 CHUNK_BYTES = 8 << 20
+# The rest is for the tables that pass in order, and for the process itself.
+_RANDOM_ACCESS_SHARE = 1 / 3
+
+
+def random_access_bytes(context: TaskContext) -> int:
+    """How much of what a predictor reads at random can be expected to stay in its host's memory."""
+    return max(1, int(_RANDOM_ACCESS_SHARE * context.leg.predictor_bytes[context.task.name]))
 
 
 def new_table(rows: int, width: int, folder: Path) -> np.ndarray:
