@@ -15,7 +15,7 @@ from pathlib import Path
 
 import psutil
 
-from dgtp_launch.run.checkpoints import load_checkpoint, load_history
+from dgtp_launch.run.checkpoints.files import load_checkpoint, load_history
 from dgtp_launch.spec.progress import Progress
 from tests.faults import assert_only_sessions_left, latest, stalling, texts
 from tests.running import Launcher, assert_clean, cli, on, records, summary_of, train, write_graph

@@ -78,7 +78,7 @@ class EmbeddingTable:
         self._places = np.zeros(len(self.values), np.int64)
 
     def step(self, pushed: Sequence[RowGradients], learning_rate: float, update: int) -> None:
-        """On the workers' weighted mean. `update` counts from 1."""
+        """On the workers' weighted mean. It changes only the rows that they name. `update` counts from 1."""
         rows, gradients = self._merged(pushed)
         if not self._is_adam:
             return _add_rows(self.values, rows, gradients, -learning_rate)

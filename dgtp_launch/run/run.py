@@ -4,6 +4,7 @@ import shlex
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from types import TracebackType
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from dgtp_launch.cluster.connection import HostLostError
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.summary import Status, Summary
+from dgtp_launch.run.checkpoints.opening import require_room_for_checkpoints
 from dgtp_launch.run.clock import Clock
 from dgtp_launch.run.evaluation import METHODS, evaluation_of
 from dgtp_launch.run.inputs.model_code import keep_model_code
@@ -39,6 +41,8 @@ class Run:
         """Whatever can refuse the job comes before the folder is made, so that the same --out works again."""
         self._site, self._progress, self._started = site, progress, started
         self._steering = Steering(site)
+        if not resumed:
+            require_room_for_checkpoints(site.setup, site.setup.job.out or Path("runs"))
         self.folder = resumed or RunFolder.create(site.setup.job.out, site.setup.partition.name)
         self._steering.reuse_profile(self.folder)
         self._clock = Clock(started)
@@ -103,7 +107,7 @@ class Run:
             summary.test_method = evaluation_of(setup).test
             self._progress.note(f"The test uses {METHODS[summary.test_method]}.")
         tested = self._trainer.test(self._steering.arrangement, self._steering.placer.cache)
-        setup.embeddings.save(self._ledger.checkpoint.kept, self.folder.embeddings)
+        setup.embeddings.save(self._ledger.checkpoint, self.folder.embeddings)
         with replacing(self.folder.model) as file:
             file.write(tested.saved_model)
         self.folder.predictions.unlink(missing_ok=True)  # they would be an earlier model's

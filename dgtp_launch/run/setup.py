@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from dgtp_launch.learning.objectives import OBJECTIVES, Objective
-from dgtp_launch.run.embeddings import EmbeddingOrder
+from dgtp_launch.run.checkpoints.embeddings import EmbeddingOrder
 from dgtp_launch.run.inputs.data import RunData
 from dgtp_launch.run.inputs.embedded import learned_widths
 from dgtp_launch.run.numbering import Numbering

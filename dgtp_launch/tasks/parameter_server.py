@@ -1,6 +1,7 @@
 """The parameter server: synchronous steps of the optimiser on one shard of the model."""
 
 import time
+from functools import partial
 
 import numpy as np
 
@@ -8,11 +9,11 @@ from dgtp_launch.learning.optimisers import learning_rate_at, optimiser_for
 from dgtp_launch.learning.state import merge_buffer
 from dgtp_launch.spec.control.arrays import Arrays, unpack
 from dgtp_launch.spec.control.events import Updated
-from dgtp_launch.spec.control.orders import RestoreState
+from dgtp_launch.spec.control.orders import RestoreState, SendSnapshot
 from dgtp_launch.spec.leg import EVALUATION
 from dgtp_launch.spec.state import BUFFER, PARAMETERS, without_optimiser
 from dgtp_launch.tasks.context import TaskContext
-from dgtp_launch.tasks.state.snapshots import KeptSnapshots, is_kept
+from dgtp_launch.tasks.state.snapshots import KeptSnapshots, ServerSnapshot, is_kept
 
 
 def _merge_buffers(state: Arrays, pushed: list[Arrays], weights: list[float]) -> Arrays:
@@ -30,7 +31,7 @@ def _merge_buffers(state: Arrays, pushed: list[Arrays], weights: list[float]) ->
 
 def run_parameter_server(context: TaskContext) -> None:
     leg, optimiser = context.leg, optimiser_for(context.leg.job)
-    workers, snapshots = list(context.listening("sync").values()), KeptSnapshots(context)
+    workers, snapshots = list(context.listening("sync").values()), KeptSnapshots(context, SendSnapshot)
     if leg.resumed:
         restored = context.orders(RestoreState).get()
         state, updates = unpack(restored.blob), restored.updates
@@ -66,4 +67,4 @@ def run_parameter_server(context: TaskContext) -> None:
                 )
             )
         if keeps:
-            snapshots.keep(done, state)
+            snapshots.keep(done, partial(ServerSnapshot, state))

@@ -12,7 +12,6 @@ from dgtp_launch.spec.control.events import Computed, Results, SavedModel
 from dgtp_launch.spec.control.orders import SAVED_MODEL, Infer, ResultsReceived
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.schedule import Step
-from dgtp_launch.spec.state import EMBEDDINGS
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.inference.answers import Answers
 from dgtp_launch.tasks.inference.halo import Peers
@@ -20,6 +19,7 @@ from dgtp_launch.tasks.inference.inputs import OwnInputs
 from dgtp_launch.tasks.inference.outputs import ByBatches, ByLayers, Outputs
 from dgtp_launch.tasks.inference.rankings import Rankings
 from dgtp_launch.tasks.replica import Replica
+from dgtp_launch.tasks.state.rows import PredictorRows
 
 _RESULTS_IN_FLIGHT = 2
 
@@ -60,15 +60,15 @@ def _answer(
 def run_predictor(context: TaskContext) -> None:
     leg, replica, peers = context.leg, Replica(context), Peers(context)
     method = (ByLayers if leg.inference == "layers" else ByBatches)(context, replica, peers)
-    in_flight = 0
+    in_flight, learned = 0, PredictorRows(context)
     while True:
         order = context.orders(Infer).get()
-        _load(replica, given := unpack(order.blob))
+        _load(replica, unpack(order.blob))
         if order.send_model and context.task.number == 0:
             context.control.send(SavedModel(blob=replica.saved()))
         if order.wanted == "nothing":
             continue
-        inputs = OwnInputs(context, given.get(EMBEDDINGS))
+        inputs = OwnInputs(context, learned.updated())
         outputs = method.compute(inputs, leg.schedule.key_of(Step(order.split, order.epoch, 0)))
         context.control.send(Computed())
         for arrays in _answer(context, replica, peers, inputs, outputs, order):

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from dgtp_launch.run.checkpoints import Checkpoint, History, load_checkpoint, save_checkpoint
+from dgtp_launch.run.checkpoints.files import Checkpoint, load_checkpoint, save_checkpoint
+from dgtp_launch.run.checkpoints.history import History
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.model import TensorInfo
 from dgtp_launch.spec.progress import Progress

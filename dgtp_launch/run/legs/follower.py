@@ -24,7 +24,6 @@ class TrainingFollower:
         self._recent: deque[Updated] = deque(maxlen=20)
         self._asked_after: float | None = None
         self._stop_after: int | None = None
-        ledger.begin(self._leg)
 
     def hear(self, event: Event, tell: Tell) -> None:
         self._ledger.hear(event, tell)
@@ -38,14 +37,14 @@ class TrainingFollower:
             self._stop_after = ledger.heard_iterations
         is_due = (
             self._stop_after is not None
-            or time.monotonic() - ledger.saved_at > self._leg.job.checkpoint_seconds
+            or time.monotonic() - ledger.keeper.saved_at > self._leg.job.checkpoint_seconds
         )
         ledger.advance(tell, hurry=is_due)
         goal = self._leg.stop if self._stop_after is None else self._stop_after
         if not ledger.iterations_left or ledger.saved_iterations >= goal:
             return True
-        if is_due and self._asked_after != ledger.saved_at:
-            self._asked_after = ledger.saved_at
+        if is_due and self._asked_after != ledger.keeper.saved_at:
+            self._asked_after = ledger.keeper.saved_at
             tell(TakeSnapshot(to="worker-0"))
         return False
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from dgtp_launch.cluster.supervision import Tell
-from dgtp_launch.run.embeddings import EmbeddingOrder
 from dgtp_launch.spec.control.arrays import Arrays, pack, unpack
 from dgtp_launch.spec.control.events import Computed, Results, SavedModel
 from dgtp_launch.spec.control.message import Event, Order
@@ -13,18 +12,15 @@ from dgtp_launch.spec.control.orders import Infer, ResultsReceived
 from dgtp_launch.spec.leg import Leg
 from dgtp_launch.spec.progress import Bar
 from dgtp_launch.spec.shape import Task
-from dgtp_launch.spec.state import without_embeddings
 
 
-def inferring_orders(leg: Leg, question: Infer, given: Arrays, embeddings: EmbeddingOrder) -> list[Order]:
-    """Each predictor gets the embeddings of its own part, and all the rest."""
-    common, orders = without_embeddings(given), list[Order]()
-    packed = pack(common)
-    for task in leg.shape.tasks("predictor"):
-        if task.name in leg.placement:
-            blob = pack(common | own) if (own := embeddings.share(given, task.number)) else packed
-            orders.append(question.model_copy(update={"to": task.name, "blob": blob}))
-    return orders
+def inferring_orders(leg: Leg, question: Infer, given: Arrays) -> list[Order]:
+    """Every predictor gets the same. Its own part's learned rows follow by a feed."""
+    placed, packed = (
+        [task.name for task in leg.shape.tasks("predictor") if task.name in leg.placement],
+        pack(given),
+    )
+    return [question.model_copy(update={"to": task, "blob": packed}) for task in placed]
 
 
 def take_results(event: Results, tell: Tell) -> Arrays:

@@ -9,6 +9,7 @@ from dgtp_launch.cluster.faults import ConnectionLostError, TaskLostError, stack
 from dgtp_launch.cluster.supervision import Accounts, Follower, Supervisor, Tell
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.metrics import append_metric
+from dgtp_launch.run.checkpoints.transfers import RowFeed
 from dgtp_launch.run.clock import Clock
 from dgtp_launch.run.log import LoggedProgress
 from dgtp_launch.run.signals import Signals
@@ -25,10 +26,11 @@ _KEPT_PRINTED_BYTES = 1 << 16
 
 @dataclass
 class _Audience:
-    """Passes a leg's events to the run's own listener, then to the leg's."""
+    """Passes a leg's events to the run's own listener, then to the leg's, and keeps learned rows flowing."""
 
     listeners: list[Callable[[Event], None]]
     follower: Follower
+    feed: RowFeed
 
     def hear(self, event: Event, tell: Tell) -> None:
         for listener in self.listeners:
@@ -36,6 +38,7 @@ class _Audience:
         self.follower.hear(event, tell)
 
     def is_finished(self, tell: Tell) -> bool:
+        self.feed.advance(tell)
         return self.follower.is_finished(tell)
 
     def position(self) -> str:
@@ -58,12 +61,13 @@ class LegRunner:
         leg: Leg,
         follower: Follower,
         orders: list[Order],
+        feed: RowFeed,
         admitted_bits: list[bytes] | None = None,
         listener: Callable[[Event], None] = lambda _: None,
     ) -> Accounts:
         site = self.site
         self.progress.log.debug("A leg from iteration %d to %d: %s", leg.start, leg.stop, leg.placement)
-        audience = _Audience([lambda event: self._hear(leg, event), listener], follower)
+        audience = _Audience([lambda event: self._hear(leg, event), listener, feed.hear], follower, feed)
         supervisor = Supervisor(site.cluster, site.hosts, site.shaping, leg, audience)
         self._last_printed = {}
         try:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dgtp_launch.cluster.supervision import Accounts
+from dgtp_launch.run.checkpoints.snapshots import restoring_orders
+from dgtp_launch.run.checkpoints.transfers import RowFeed
 from dgtp_launch.run.evaluation import evaluation_of, is_for_workers
 from dgtp_launch.run.legs.builder import build_leg
 from dgtp_launch.run.legs.follower import Pause, TrainingFollower
@@ -13,7 +15,6 @@ from dgtp_launch.run.legs.ledger import Ledger
 from dgtp_launch.run.legs.recording import Recording
 from dgtp_launch.run.legs.results import AnswerFollower, SplitResults, inferring_orders
 from dgtp_launch.run.legs.runner import LegRunner
-from dgtp_launch.run.legs.snapshots import restoring_orders
 from dgtp_launch.run.placement.arrangement import Arrangement
 from dgtp_launch.run.placement.cache_planner import CachePlanner
 from dgtp_launch.spec.control.orders import Infer
@@ -67,7 +68,7 @@ class Trainer:
                 leg = build_leg(
                     site, arrangement, test_steps=True, longest_step_seconds=self._longest_step_seconds
                 )
-                orders = restoring_orders(leg, state, checkpoint.history.updates, setup.embeddings)
+                orders = restoring_orders(leg, state, checkpoint.history.updates)
                 admitted_bits = cache.admitted_bits(arrangement.working, arrangement.cache_bytes)
             else:
                 leg, question = (
@@ -75,12 +76,14 @@ class Trainer:
                     Infer(wanted="split" if count else "nothing", send_model=True),
                 )
                 leg.placement = leg.placement if count else {"predictor-0": setup.store_hosts[0]}
-                orders = inferring_orders(leg, question, without_optimiser(state), setup.embeddings)
+                orders = inferring_orders(leg, question, without_optimiser(state))
+            feed = RowFeed(leg)
+            feed.offer("store" if leg.test_steps else "predictor", checkpoint.kept_rows if count else None)
             with setup.progress.bar("Testing", count) as bar:
                 follower = AnswerFollower(
                     leg, count, results.add, bar, awaits_model=True, when="during the test"
                 )
-                self.runner.run(leg, follower, orders, admitted_bits)
+                self.runner.run(leg, follower, orders, feed, admitted_bits)
             return Tested(follower.saved_model, results.values)
 
         self.runner.mark("stage", "Testing")
@@ -113,13 +116,15 @@ class Trainer:
             )
             assert runner.folder
             recording = Recording(leg, setup.host_names, runner.folder, runner.clock)
-            orders = restoring_orders(leg, ledger.checkpoint.state, ledger.history.updates, setup.embeddings)
+            orders = restoring_orders(leg, ledger.checkpoint.state, ledger.history.updates)
+            ledger.begin(leg, feed := RowFeed(leg))
+            feed.offer("store", ledger.checkpoint.training_rows if leg.resumed else None)
             try:
                 with setup.progress.bar(label, leg.stop - leg.start) as bar, runner.signals.deferred():
                     follower = TrainingFollower(
                         setup, ledger, recording, bar, lambda r: self._is_stopping() or pause(r)
                     )
-                    accounts = runner.run(leg, follower, orders, admitted_bits, recording.hear)
+                    accounts = runner.run(leg, follower, orders, feed, admitted_bits, recording.hear)
                     stretch = Stretch(arrangement, setup.hosts, recording, accounts)
                     self.last_stretch = stretch if recording.update_times else self.last_stretch
                     ledger.rewind()  # the workers may have run on past the checkpoint

@@ -8,9 +8,7 @@ from dgtp_launch.run.setup import Setup
 from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.planning.resources import Demand, Demands
 from dgtp_launch.spec.shape import ROLES, Placement, Role, Task
-
-# The live one, the newest snapshot, the best epoch's, and one on its way to the launcher.
-_EMBEDDING_COPIES = 4
+from dgtp_launch.spec.state import learned_row_bytes
 
 
 def roles_by_host(placement: Placement, hosts: int) -> list[Counter[Role]]:
@@ -29,10 +27,9 @@ def part_bytes(partition: Partition) -> int:
 
 
 def _embedding_bytes(setup: Setup) -> int:
-    """Of the part that has the most, with the optimiser's state."""
+    """Of the part that has the most, with the optimiser's state and the snapshots."""
     rows = max(map(setup.embeddings.learned.count, range(setup.partition.parts)))
-    matrices = 1 + len(OPTIMISERS[setup.job.optimizer].state_names)
-    return 4 * rows * setup.model.embedding_width * matrices * _EMBEDDING_COPIES
+    return rows * learned_row_bytes(setup.model.embedding_width, OPTIMISERS[setup.job.optimizer].state_names)
 
 
 def demands_of(setup: Setup, measured: Mapping[Role, Demand] = {}) -> Demands:

@@ -15,6 +15,8 @@ from dgtp_launch.data import scratch
 from dgtp_launch.data.locate import own_files, source_of
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.predictions import check_predictions_path, explaining_write_errors, write_predictions
+from dgtp_launch.run.checkpoints.shards import ShardedRows
+from dgtp_launch.run.checkpoints.transfers import RowFeed
 from dgtp_launch.run.clock import Clock
 from dgtp_launch.run.evaluation import METHODS, best_method
 from dgtp_launch.run.inputs.data import data_dir_of
@@ -69,10 +71,10 @@ def predict(run: Path, wishes: Wishes, flags: Mapping[str, Any], shown: Progress
             question = question_of(wishes, setup)
             check_launcher(question, wishes.out, job.memory)
             question.given[SAVED_MODEL] = np.fromfile(folder.model, np.uint8)
-            question.given |= setup.embeddings.load(folder.embeddings, progress)
+            rows = setup.embeddings.load(folder.embeddings, progress)
             runner = LegRunner(Site(cluster, probed, setup), signals, progress, Clock(time.time()), None)
             runner.outliving_hosts(
-                lambda: runner.retrying(lambda: _ask(runner, question), lambda: "the start"),
+                lambda: runner.retrying(lambda: _ask(runner, question, rows), lambda: "the start"),
                 lambda: "the start",
             )
         with explaining_write_errors(wishes.out), progress.bar(f"Writing {wishes.out.name}", 1) as bar:
@@ -99,7 +101,7 @@ def _check(job: Job, folder: RunFolder, wishes: Wishes) -> None:
             raise InputError(f"--out {wishes.out} is one of the files to be read. Choose another.")
 
 
-def _ask(runner: LegRunner, question: Question) -> None:
+def _ask(runner: LegRunner, question: Question, rows: ShardedRows | None) -> None:
     setup, admitted_bits = runner.site.setup, None
     method = "sampled" if setup.job.evaluation == "sampled" else best_method(setup)
     check_hosts(runner.site, question, method)
@@ -114,9 +116,5 @@ def _ask(runner: LegRunner, question: Question) -> None:
         follower = AnswerFollower(
             leg, question.count, question.keep, bar, awaits_model=False, when="while predicting"
         )
-        runner.run(
-            leg,
-            follower,
-            inferring_orders(leg, question.order, question.given, setup.embeddings),
-            admitted_bits,
-        )
+        (feed := RowFeed(leg)).offer("predictor", rows)
+        runner.run(leg, follower, inferring_orders(leg, question.order, question.given), feed, admitted_bits)

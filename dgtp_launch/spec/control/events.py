@@ -49,6 +49,18 @@ class Snapshot(Event):
     with_optimiser: bool
 
 
+class SnapshotRows(Event):
+    """The blob has the changed rows of one shard, and their numbers."""
+
+    iterations: int
+    matrix: str
+    shard: int
+
+
+class RowsReceived(Event):
+    """The launcher sends only a few pieces of learned rows ahead, so that none pile up in memory."""
+
+
 class Computed(Event):
     """A predictor has the outputs of its nodes."""
 

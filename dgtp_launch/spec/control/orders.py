@@ -14,9 +14,13 @@ class Go(Order):
 
 
 class RestoreState(Order):
-    """A parameter server's or a store's share of a checkpoint."""
+    """The blob is a parameter server's share of a checkpoint. A store's follows as `Rows`."""
 
     updates: int
+
+
+class Rows(Order):
+    """The blob has some rows of one learned matrix, and their numbers. One without arrays is the last."""
 
 
 class TakeSnapshot(Order):
@@ -28,13 +32,26 @@ class SendSnapshot(Order):
     with_optimiser: bool
 
 
+class SendRows(Order):
+    """To a store: send those of a snapshot's rows from `start` to `stop` that changed after `since`."""
+
+    iterations: int
+    since: int
+    matrix: str
+    shard: int
+    start: int
+    stop: int
+
+
 class DropSnapshots(Order):
     through: int
     but: list[int]
+    saved_at: int
+    """The iterations of the last checkpoint. Later snapshots need only the rows that have changed since."""
 
 
 class Infer(Order):
-    """To every predictor: get outputs with this state, and send the results."""
+    """To every predictor: get outputs with this state, and send the results. Learned `Rows` follow it."""
 
     wanted: Literal["split", "nodes", "pairs", "top", "nothing"]
     """A split's subjects, every node, the blob's `pairs`, or each node's best new links."""

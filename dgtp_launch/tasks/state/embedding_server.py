@@ -12,10 +12,13 @@ import numpy as np
 
 from dgtp_launch.learning.embeddings import EmbeddingTable, RowGradients, initial_state
 from dgtp_launch.learning.optimisers import learning_rate_at, optimiser_for
-from dgtp_launch.spec.control.arrays import Arrays, unpack
-from dgtp_launch.spec.control.orders import RestoreState
+from dgtp_launch.spec.control.arrays import Arrays
+from dgtp_launch.spec.control.orders import RestoreState, SendRows
 from dgtp_launch.spec.data.learned import LearnedNodes
+from dgtp_launch.spec.state import learned_matrices
 from dgtp_launch.tasks.context import TaskContext
+from dgtp_launch.tasks.state.row_snapshot import RowSnapshot
+from dgtp_launch.tasks.state.rows import receive_rows
 from dgtp_launch.tasks.state.snapshots import KeptSnapshots, is_kept
 from dgtp_launch.tasks.transport.channel import ROWS, Channel, Received
 
@@ -24,13 +27,19 @@ class EmbeddingServer:
     def __init__(self, context: TaskContext) -> None:
         leg, optimiser = context.leg, optimiser_for(context.leg.job)
         self._context, self._leg, self._iteration = context, leg, leg.start
+        learned, width = LearnedNodes(leg.partition, leg.model.learned_widths), leg.model.embedding_width
+        count = learned.count(context.task.number)
         if leg.resumed:
-            restored = context.orders(RestoreState).get()
-            state, self._updates = unpack(restored.blob), restored.updates
+            self._updates = context.orders(RestoreState).get().updates
+            state = {
+                name: np.zeros((count, width), np.float32) for name in learned_matrices(optimiser.state_names)
+            }
+            receive_rows(context, state)
         else:
-            nodes = LearnedNodes(leg.partition, leg.model.learned_widths).of_part(context.task.number)
-            state, self._updates = initial_state(nodes, leg.model.embedding_width, leg.job.seed, optimiser), 0
-        self._table, self._snapshots = EmbeddingTable(state, optimiser), KeptSnapshots(context)
+            nodes = learned.of_part(context.task.number)
+            state, self._updates = initial_state(nodes, width, leg.job.seed, optimiser), 0
+        self._table, self._snapshots = EmbeddingTable(state, optimiser), KeptSnapshots(context, SendRows)
+        self._changed_at = np.full(count, leg.start, np.int64)
         self._copying: threading.Thread | None = None
         workers = list(context.mesh.channels("embeddings").values())
         self._asked = [np.empty(0, np.int64)] * len(workers)
@@ -63,8 +72,15 @@ class EmbeddingServer:
         self._iteration, self._updates = iteration + 1, self._updates + 1
         rate = learning_rate_at(leg.job, iteration, leg.schedule.iterations_per_epoch, leg.job.embedding_lr)
         self._table.step(pushed, rate, self._updates)
+        for rows in self._asked:
+            self._changed_at[rows] = self._iteration
         self._context.meter.worked("embed", iteration, started)
         if is_kept(leg, self._iteration, self._pushed):  # the copy is made while the next step computes
             self._copying = self._context.spawn(
-                partial(self._snapshots.keep, self._iteration, self._table.state)
+                partial(self._snapshots.keep, self._iteration, self._snapshot)
             )
+
+    def _snapshot(self) -> RowSnapshot:
+        return RowSnapshot(
+            self._table.state, self._changed_at, self._snapshots.saved_at, self._context.staged
+        )
