@@ -14,6 +14,8 @@ from dgtp_launch.spec.files.stored import load
 from dgtp_launch.spec.progress import Progress
 
 MANIFEST = "partition.json"
+STEPS = "steps"
+"""The folder in a draft that holds what an interrupted preparation goes on from."""
 
 
 def make_private_folder(folder: Path) -> Path:
@@ -38,7 +40,7 @@ def intact_partition(folder: Path, manifest: str = MANIFEST) -> Partition | None
                 return None
     except (InputError, OSError):
         return None
-    return partition if partition.dgl_config is None or (folder / partition.dgl_config).exists() else None
+    return partition
 
 
 @contextmanager
@@ -66,13 +68,34 @@ def drafting(target: Path) -> Iterator[Path]:
 
 @contextmanager
 def scratch_for(target: Path) -> Iterator[Path]:
-    """An empty folder beside `target`, which is gone after the block. Hold the lock on `target`."""
+    """A folder beside `target`. Hold the lock on `target`.
+
+    It is empty before the block and gone after it, unless a failed block leaves finished steps in it.
+    """
     draft = target.with_name(f".{target.name}.draft")
-    shutil.rmtree(draft, ignore_errors=True)
+    if not _has_steps(draft):
+        shutil.rmtree(draft, ignore_errors=True)
     try:
         yield make_private_folder(draft)
+        forget_steps(draft)
     finally:
-        shutil.rmtree(draft, ignore_errors=True)
+        if not _has_steps(draft):
+            shutil.rmtree(draft, ignore_errors=True)
+
+
+def _has_steps(draft: Path) -> bool:
+    return any((draft / STEPS).glob("*.json"))
+
+
+def forget_steps(draft: Path) -> None:
+    """With the temporary folders that a killed process left."""
+    for folder in (draft / STEPS, *draft.glob(".scratch-*")):
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def replace_with_empty(folder: Path) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+    make_private_folder(folder)
 
 
 def replace_folder(target: Path, draft: Path) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dgtp_launch.data import scratch
+from dgtp_launch.data.matrix import gathered
 from dgtp_launch.data.text_ids import Ids
 from dgtp_launch.spec.data.dataset import Encoding, Split
 from dgtp_launch.spec.data.types import EdgeField
@@ -40,12 +41,11 @@ class Features:
         return cls(len(rows), rows.shape[1], rows.dtype, whole=rows)
 
     def matrix(self, dtype: np.dtype) -> np.ndarray:
-        if self.whole is not None:
-            return np.ascontiguousarray(self.whole, dtype)
-        matrix = scratch.zeros((self.nodes, self.width), dtype)
-        for nodes, columns, values in self.blocks():
-            matrix[nodes, columns] = values
-        return matrix
+        if self.whole is None:
+            return gathered((self.nodes, self.width), dtype, self.blocks())
+        if self.whole.dtype == dtype:
+            return self.whole
+        return scratch.collected((self.whole[r] for r in scratch.passing(self.whole)), dtype, self.width)
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,12 @@ class Targets:
     classes: int
     class_labels: list[Any] | None = None
     target_names: list[str] = field(default_factory=list)
+
+
+def without_labels(nodes: int, like: np.ndarray) -> np.ndarray:
+    """Labels of the same kind as `like`, for nodes that have none."""
+    none = np.nan if like.dtype.kind == "f" else -1 if like.ndim == 1 else 0
+    return np.full((nodes, *like.shape[1:]), none, like.dtype)
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,11 @@ def mix(values: np.ndarray) -> np.ndarray:
     return mixed
 
 
+def signed(hashes: np.ndarray) -> np.ndarray:
+    """As int64, in the same order."""
+    return (hashes ^ np.uint64(1 << 63)).view(np.int64)
+
+
 def pair_hashes(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Of two arrays of hashes. Their order counts."""
     return mix(mix(first) + second)

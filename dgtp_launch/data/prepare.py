@@ -11,14 +11,17 @@ from secrets import token_hex
 from tempfile import TemporaryDirectory
 
 from dgtp_launch.data import cache
+from dgtp_launch.data.export.copy import NO_DGL, dgl_config_of
 from dgtp_launch.data.fingerprint import fingerprint
 from dgtp_launch.data.legacy.format_1 import find_released, reading_of
 from dgtp_launch.data.locate import NAMED, Source, edge_data_files, own_files, source_of
 from dgtp_launch.data.named.public import obtain, origin_of
+from dgtp_launch.data.partition import libraries
 from dgtp_launch.data.partition.child import READING, Request, build_in_child
-from dgtp_launch.data.room import explaining_disk_errors
+from dgtp_launch.data.room import explaining_disk_errors, keeping_to
 from dgtp_launch.spec.data.dataset import DataOptions, Reading
 from dgtp_launch.spec.data.partition import Partition
+from dgtp_launch.spec.data.preparation import Preparation
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.stored import load, save
 from dgtp_launch.spec.limits import MAX_HOSTS
@@ -28,7 +31,7 @@ from dgtp_launch.spec.progress import Progress
 _RECIPE = 3
 _FORMAT_2_RECIPE = 2
 """Named sets keep it, since they are read as they were."""
-_SILENT = Progress()
+_SILENT, _USUAL = Progress(), Preparation()
 
 
 def check_dataset(options: DataOptions) -> None:
@@ -37,11 +40,15 @@ def check_dataset(options: DataOptions) -> None:
 
 
 def inspect_dataset(
-    options: DataOptions, data_dir: Path, progress: Progress = _SILENT, schema_file: Path | None = None
+    options: DataOptions,
+    data_dir: Path,
+    progress: Progress = _SILENT,
+    schema_file: Path | None = None,
+    how: Preparation = _USUAL,
 ) -> Reading:
     """What a run would read. A public set is downloaded; nothing is partitioned."""
     data_dir = data_dir.expanduser().absolute()
-    with explaining_disk_errors(data_dir), ExitStack() as stack:
+    with explaining_disk_errors(data_dir), keeping_to(how.memory_bytes), ExitStack() as stack:
         if schema_file:
             _check_schema_file(schema_file, source_of(options))
         source, options, _ = _located(options, 1, data_dir, progress)
@@ -53,6 +60,7 @@ def inspect_dataset(
             options=options,
             parts=1,
             folder=folder,
+            how=how,
             scratch=large,
             inspect=True,
             schema_file=schema_file,
@@ -82,56 +90,84 @@ def _check_schema_file(path: Path, source: Source) -> None:
 
 
 def prepare_partition(
-    options: DataOptions, parts: int, data_dir: Path, progress: Progress = _SILENT
+    options: DataOptions, parts: int, data_dir: Path, progress: Progress = _SILENT, how: Preparation = _USUAL
 ) -> tuple[Partition, Path]:
     """The manifest, and the folder that holds the arrays."""
     if not 1 <= parts <= MAX_HOSTS:
         raise InputError(f"Cannot cut a graph into {parts} parts. Choose from 1 to {MAX_HOSTS}.")
+    if how.dgl_copy == "yes" and not libraries.dgl_is_installed():
+        raise InputError(NO_DGL)
     data_dir = data_dir.expanduser().absolute()
-    with explaining_disk_errors(data_dir):
+    with explaining_disk_errors(data_dir), keeping_to(how.memory_bytes):
         source, options, files = _located(options, parts, data_dir, progress)
-        partitions = cache.make_private_folder(data_dir / "partitions")
-        hashes = fingerprint(files, data_dir / "hashes", progress)
-        key_for, recipe = partial(_key, source, files, hashes), _recipe(source, options)
-        key = key_for(options, recipe)
+        request = Request(source=source, options=options, parts=parts, folder=data_dir, how=how)
+        # The first cut of a graph serves every job that names no partitioner, unless the user brought one.
+        is_apart = source.kind == "dgl-partition" and not how.accepts("dgl")
+        partition, folder = _cached_or_made(request, files, is_apart, progress)
+        if parts > 1 and not how.accepts(partition.cut_by):
+            partition, folder = _cached_or_made(request, files, True, progress)
+        if how.dgl_copy != "no" and libraries.dgl_is_installed() and not dgl_config_of(partition, folder):
+            with cache.locked(folder / "dgl", progress):
+                if not dgl_config_of(partition, folder):
+                    export = request.model_copy(update={"folder": folder, "export": True})
+                    build_in_child(export, folder.with_name(f"{folder.name}.log"), progress)
+        return partition.model_copy(update={"dgl_config": dgl_config_of(partition, folder)}), folder
 
-        def folders(recipe: int) -> list[Path]:
-            """Only reading tells whether the edges have data. If not, both kinds of job share the first."""
-            variants = (options.model_copy(update={"edge_data": wanted}) for wanted in (False, True))
-            return [partitions / f"{source.name}-{parts}-{key_for(each, recipe)}" for each in variants]
 
-        plain, with_data = folders(recipe)
-        folder, twin = (with_data, plain) if options.edge_data else (plain, with_data)
-        may_be_released = options.task == "classify" and options.for_prediction is None
-        earlier = [twin, *(folders(_FORMAT_2_RECIPE) if recipe != _FORMAT_2_RECIPE else ())]
+def _cached_or_made(
+    request: Request, files: list[Path], is_apart: bool, progress: Progress
+) -> tuple[Partition, Path]:
+    """The request's folder is the data folder. A partition that `is_apart` has its partitioner in its key."""
+    source, options, parts, data_dir = request.source, request.options, request.parts, request.folder
+    partitions = cache.make_private_folder(data_dir / "partitions")
+    hashes, recipe = fingerprint(files, data_dir / "hashes", progress), _recipe(source, options)
+    key_for = partial(_key, source, files, hashes, request.how.partitioner if is_apart else None)
+    key = key_for(options, recipe)
+
+    def folders(recipe: int) -> list[Path]:
+        """Only reading tells whether the edges have data. If not, both kinds of job share the first."""
+        variants = (options.model_copy(update={"edge_data": wanted}) for wanted in (False, True))
+        return [partitions / f"{source.name}-{parts}-{key_for(each, recipe)}" for each in variants]
+
+    plain, with_data = folders(recipe)
+    folder, twin = (with_data, plain) if options.edge_data else (plain, with_data)
+    may_be_released = options.task == "classify" and options.for_prediction is None and not is_apart
+    earlier = [twin, *(folders(_FORMAT_2_RECIPE) if recipe != _FORMAT_2_RECIPE else ())]
+    if found := _stored(folder, [plain, *earlier], key):
+        return found
+    released = find_released(options, parts, data_dir, progress) if may_be_released else None
+    if released and (found := _known_reuse(*released, source, options, key)):
+        return found
+    earlier += [released[1]] if released else []
+    with cache.locked(plain, progress):
         if found := _stored(folder, [plain, *earlier], key):
             return found
-        released = find_released(options, parts, data_dir, progress) if may_be_released else None
-        if released and (found := _known_reuse(*released, source, options, key)):
-            return found
-        earlier += [released[1]] if released else []
-        with cache.locked(plain, progress):
-            if found := _stored(folder, [plain, *earlier], key):
-                return found
-            if folder.exists():
-                progress.note(f"The cached partition {folder} is damaged, so it is made again.")
-            with cache.scratch_for(folder) as draft:
-                request = Request(source=source, options=options, parts=parts, folder=draft, earlier=earlier)
-                build_in_child(request, partitions / f"{folder.name}.log", progress)
-                if fingerprint(files, data_dir / "hashes", progress) != hashes:
-                    raise InputError(f"{source.path} changed while it was read. Run the command again.")
-                partition = load(Partition, draft / cache.MANIFEST)
-                for place, known in ((place, cache.intact_partition(place)) for place in earlier):
-                    if known and known.files == partition.files:
-                        _remember_reuse(partition, place / cache.later_manifest(key))
-                        return partition, place
-                    if known and place != twin and known.digest != partition.digest:
-                        progress.note(f"{source.name} is now read differently from the cached {place.name}.")
-                if folder != plain and not partition.types.edge_width and not cache.intact_partition(plain):
-                    _remember_reuse(partition, draft / cache.later_manifest(key))
-                    folder = plain
-                cache.replace_folder(folder, draft)
-        return partition, folder
+        if folder.exists():
+            progress.note(f"The cached partition {folder} is damaged, so it is made again.")
+        with cache.scratch_for(folder) as draft:
+            request = request.model_copy(update={"folder": draft, "earlier": earlier})
+            build_in_child(request, partitions / f"{folder.name}.log", progress)
+            cache.forget_steps(draft)
+            if fingerprint(files, data_dir / "hashes", progress) != hashes:
+                raise InputError(f"{source.path} changed while it was read. Run the command again.")
+            partition = load(Partition, draft / cache.MANIFEST)
+            for place, known in ((place, cache.intact_partition(place)) for place in earlier):
+                if known and known.files == partition.files:
+                    partition = partition.model_copy(update={"dgl_config": known.dgl_config})
+                    _remember_reuse(partition, place / cache.later_manifest(key))
+                    return partition, place
+                if (
+                    known
+                    and place != twin
+                    and known.digest != partition.digest
+                    and request.how.accepts(known.cut_by)
+                ):
+                    progress.note(f"{source.name} is now read differently from the cached {place.name}.")
+            if folder != plain and not partition.types.edge_width and not cache.intact_partition(plain):
+                _remember_reuse(partition, draft / cache.later_manifest(key))
+                folder = plain
+            cache.replace_folder(folder, draft)
+    return partition, folder
 
 
 def _stored(folder: Path, others: list[Path], key: str) -> tuple[Partition, Path] | None:
@@ -206,7 +242,14 @@ def _recipe(source: Source, options: DataOptions) -> int:
     return _FORMAT_2_RECIPE if options.as_format_2 or (source.kind in NAMED and not has_echoes) else _RECIPE
 
 
-def _key(source: Source, files: list[Path], hashes: list[str], options: DataOptions, recipe: int) -> str:
+def _key(
+    source: Source,
+    files: list[Path],
+    hashes: list[str],
+    partitioner: str | None,
+    options: DataOptions,
+    recipe: int,
+) -> str:
     # The manifest points at a user's own DGL partition, so there the place counts as well as the content.
     place = str(source.path.resolve()) if source.kind == "dgl-partition" else ""
     if (trained := options.trained_types) and not (trained.has_names or trained.edge_width):
@@ -219,7 +262,7 @@ def _key(source: Source, files: list[Path], hashes: list[str], options: DataOpti
     # A file's name tells its format and its role, and a folder such as split=train holds a column.
     keys = [[name for name in file.parts[:-1] if "=" in name and recipe > _FORMAT_2_RECIPE] for file in files]
     content = [["/".join([*keys[n], files[n].name]) for n in read], [hashes[number] for number in read]]
-    facts = [recipe, source.kind, source.scale, place, settings, content]
+    facts = [recipe, source.kind, source.scale, place, settings, content, *filter(None, [partitioner])]
     return hashlib.sha256(json.dumps(facts, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
 

@@ -1,57 +1,78 @@
-"""Refusing work that would not fit in memory or on the disk, before it starts."""
+"""The launcher's memory and disk are checked here, to refuse work that cannot fit before it starts."""
 
 import errno
+import functools
+import math
+import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 import psutil
 
 from dgtp_launch.data.named.catalogue import Shape
+from dgtp_launch.spec.budget import held_bytes, memory_budget
 from dgtp_launch.spec.errors import InputError, RunError
 from dgtp_launch.spec.files.cgroups import cgroup_limits
 from dgtp_launch.spec.files.units import format_size
 
 MEMORY_FIX = (
-    "Free some memory, or run `dgtp-launch partition` on a larger machine and copy its data folder here. "
-    "A partition made by DGL's distributed tools works too: pass its JSON as --dataset."
+    "Free some memory or raise --memory, or run `dgtp-launch partition` on a larger machine and copy its "
+    "data folder here."
 )
 DISK_FIX = "Free some space, or choose another disk with --data-dir."
 
-# METIS sees a graph with more edges than this through a sample, of about this many per node at least.
-METIS_WHOLE_EDGES = 32_000_000
-METIS_SAMPLED_DEGREE = 24
+WORKING_BYTES = 400 << 20
+"""What the interpreter, its libraries and the batches in flight take, for a graph of any size."""
 
 
-def graph_bytes(nodes: int, edges: int, feature_bytes: int) -> int:
-    return feature_bytes + 4 * edges + 32 * nodes
+# The launcher's process and the partitioner's, before either has read anything.
+_IDLE_BYTES = 100 << 20
+
+_budget: ContextVar[tuple[int, int] | None] = ContextVar("budget", default=None)
 
 
-def partitioning_bytes(nodes: int, edges: int, data_bytes: int, parts: int) -> int:
-    """The peak memory beyond the graph itself: that of METIS, or of writing the parts.
+@contextmanager
+def keeping_to(asked_bytes: int | None) -> Iterator[None]:
+    """Give the block the launcher's budget. What a program that calls us already holds does not count."""
+    token = _budget.set((memory_budget(asked_bytes), held_bytes()))
+    try:
+        yield
+    finally:
+        _budget.reset(token)
 
-    `data_bytes` are those of the features, and of the edges' relations and data.
-    """
-    sampled = edges if edges <= METIS_WHOLE_EDGES else min(edges, round(1.2 * METIS_SAMPLED_DEGREE * nodes))
-    # Generated graphs take about 55 bytes per edge. Graphs that coarsen badly take more.
-    metis = 70 * sampled + 200 * nodes if parts > 1 else 0
-    return max(metis, data_bytes + 12 * edges + 48 * edges // parts)
+
+def budget_bytes() -> int:
+    return kept[0] if (kept := _budget.get()) else memory_budget(None)
+
+
+def spare_bytes() -> float:
+    """What is left of the budget, as far as the machine and the cgroup have it free."""
+    left = budget_bytes() - _IDLE_BYTES - (held_bytes() - kept[1] if (kept := _budget.get()) else 0)
+    return max(0, min(left, psutil.virtual_memory().available, cgroup_limits().free_memory_bytes))
+
+
+@functools.cache
+def cores() -> int:
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(usable, cgroup_limits().cpus))
 
 
 def require_memory_for(shape: Shape, parts: int, name: str) -> None:
-    """For a graph that is yet to be read or made."""
-    sizes = shape.nodes, 2 * shape.undirected_edges, 4 * shape.feature_values
-    require_memory(graph_bytes(*sizes) + partitioning_bytes(*sizes, parts), f"Partitioning {name}")
+    """For a graph that is made whole in memory."""
+    require_memory(
+        4 * shape.feature_values + 40 * shape.undirected_edges + 32 * shape.nodes, f"Making {name}"
+    )
 
 
-def require_memory(needed_bytes: float, work: str) -> None:
+def require_memory(needed_bytes: float, work: str, fix: str = "") -> None:
     """`work` begins the message: "Reading graph.npz"."""
-    available = min(psutil.virtual_memory().available, cgroup_limits().free_memory_bytes)
-    if needed_bytes > available:
+    if needed_bytes > (spare := spare_bytes()):
         raise InputError(
-            f"{work} needs about {format_size(needed_bytes)} of memory, and {format_size(available)} "
-            f"is available. {MEMORY_FIX}"
+            f"{work} needs about {format_size(needed_bytes)} of memory, and {format_size(spare)} is "
+            f"available of the launcher's {format_size(budget_bytes())}. {fix or MEMORY_FIX}"
         )
 
 

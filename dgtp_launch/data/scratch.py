@@ -8,10 +8,11 @@ import mmap
 import os
 import shutil
 import tempfile
+import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cached_property
 from pathlib import Path
@@ -20,13 +21,14 @@ from typing import IO, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dgtp_launch.data.arrays import row_chunks
+from dgtp_launch.data import room
+from dgtp_launch.data.arrays import as_bytes, row_chunks
 from dgtp_launch.data.cache import make_private_folder
 from dgtp_launch.spec.progress import Bar
 
 IN_MEMORY_BYTES = 1 << 24
-# Each thread holds a batch or two, so their number must not follow a large machine's cores.
-_THREADS = min(4, os.cpu_count() or 1)
+# Each thread holds a batch or two, so their number follows the budget as well as the cores.
+_BUDGET_BYTES_PER_THREAD = 384 << 20
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -78,13 +80,48 @@ def tell(detail: str) -> None:
     _space.get().bar.update(0, detail)
 
 
+def require_disk(needed_bytes: float, work: str) -> None:
+    """For temporary files. Work that is too small to make any does not touch the disk here either."""
+    if needed_bytes > IN_MEMORY_BYTES:
+        room.require_disk(needed_bytes, _space.get().folder.parent, work)
+
+
 def new_folder() -> Path:
     return Path(tempfile.mkdtemp(dir=_space.get().folder))
 
 
 def new_file() -> IO[bytes]:
     """It has no name, so it goes when its last mapping does, however the process ends."""
-    return tempfile.TemporaryFile(dir=_space.get().folder)
+    folder = _space.get().folder
+    with suppress(OSError, AttributeError):  # Unlike `tempfile`'s, this one can be given a name later.
+        return os.fdopen(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o600), "w+b")
+    return tempfile.TemporaryFile(dir=folder)
+
+
+class _Mapping(mmap.mmap):
+    descriptor: int
+
+
+def _mapped(file: IO[bytes], shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    content = _Mapping(file.fileno(), 0)
+    content.descriptor = os.dup(file.fileno())
+    weakref.finalize(content, os.close, content.descriptor)
+    return np.ndarray(shape, dtype, content)
+
+
+def keep(array: np.ndarray, path: Path) -> None:
+    """Put an array's bytes on the disk for good. A temporary file is given the name, and is not copied."""
+    owner = _owner(array)
+    if isinstance(owner, _Mapping) and array.nbytes == len(owner) and array.flags.c_contiguous:
+        os.fsync(owner.descriptor)
+        with suppress(OSError):
+            # Only with a descriptor given does Python follow the link in /proc.
+            return os.link(f"/proc/self/fd/{owner.descriptor}", path, src_dir_fd=owner.descriptor)
+    with path.open("wb") as file:
+        for rows in passing(array):
+            file.write(as_bytes(array[rows]))
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
@@ -95,7 +132,7 @@ def zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
         file.truncate(size)
         if hasattr(os, "posix_fallocate"):  # A full disk is then an error now, and no SIGBUS later.
             os.posix_fallocate(file.fileno(), 0, size)
-        return np.ndarray(shape, dtype, mmap.mmap(file.fileno(), size))
+        return _mapped(file, shape, dtype)
 
 
 class Spool:
@@ -111,7 +148,7 @@ class Spool:
         self.rows += len(rows)
         if self._file or self.rows * rows[:1].size * self._held[0].itemsize > IN_MEMORY_BYTES:
             self._file = self._file or new_file()
-            self._file.writelines(each.reshape(-1).view(np.uint8).data for each in self._held)
+            self._file.writelines(map(as_bytes, self._held))
             del self._held[1:]
 
     def finish(self) -> np.ndarray:
@@ -119,16 +156,37 @@ class Spool:
             return np.concatenate(self._held)
         with self._file as file:
             file.flush()
-            content = mmap.mmap(file.fileno(), 0)
-        return np.ndarray((self.rows, *self._held[0].shape[1:]), self._held[0].dtype, content)
+            return _mapped(file, (self.rows, *self._held[0].shape[1:]), self._held[0].dtype)
+
+
+def collected(chunks: Iterable[np.ndarray], dtype: DTypeLike, *row_shape: int) -> np.ndarray:
+    spool = Spool(dtype, *row_shape)
+    for chunk in chunks:
+        spool.add(chunk)
+    return spool.finish()
+
+
+def where(mask: np.ndarray, array: np.ndarray) -> np.ndarray:
+    """`array[mask]`, for arrays that may not fit in memory."""
+    kept = (array[rows].compress(mask[rows], axis=0) for rows in passing(array, mask))
+    return collected(kept, array.dtype, *array.shape[1:])
+
+
+def _owner(array: object) -> object:
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return array
+
+
+def selected(array: np.ndarray, is_kept: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The rows for which `is_kept`, which is given some at a time, is true."""
+    chunks = (array[rows] for rows in passing(array))
+    return collected((each.compress(is_kept(each), axis=0) for each in chunks), array.dtype, *array.shape[1:])
 
 
 def release(array: np.ndarray) -> None:
     """Let go of the pages of a mapped array that were touched. Its content stays."""
-    owner: object = array
-    while isinstance(owner, np.ndarray):
-        owner = owner.base
-    if isinstance(owner, mmap.mmap):
+    if isinstance(owner := _owner(array), mmap.mmap):
         owner.madvise(mmap.MADV_DONTNEED)
 
 
@@ -143,20 +201,18 @@ def passing(*arrays: np.ndarray) -> Iterator[slice]:
 def joined(arrays: list[np.ndarray]) -> np.ndarray:
     if len(arrays) == 1:
         return arrays[0]
-    spool = Spool(np.result_type(*{array.dtype for array in arrays}), *arrays[0].shape[1:])
-    for array in arrays:
-        for rows in passing(array):
-            spool.add(array[rows])
-    return spool.finish()
+    chunks = (array[rows] for array in arrays for rows in passing(array))
+    return collected(chunks, np.result_type(*{array.dtype for array in arrays}), *arrays[0].shape[1:])
 
 
 def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """Like `map`. Unlike an executor's, it takes only a few items ahead of its results."""
     running: deque[Future[Result]] = deque()
-    with ThreadPoolExecutor(_THREADS) as pool:
+    threads = max(1, min(room.cores(), room.budget_bytes() // _BUDGET_BYTES_PER_THREAD))
+    with ThreadPoolExecutor(threads) as pool:
         for item in items:
             running.append(pool.submit(work, item))
-            if len(running) > _THREADS:
+            if len(running) > threads:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()

@@ -7,6 +7,7 @@ all runs is again short enough for it.
 import errno
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from hashlib import sha256
 from itertools import chain, pairwise
 from typing import Any
@@ -22,18 +23,24 @@ RUN_VALUES = 1 << 22
 _DUCKDB_SETTINGS = {"memory_limit": "384MB", "threads": 2, "autoinstall_known_extensions": False}
 _KEY_BYTES = 256
 Coded = tuple[np.ndarray, ...]
-"""int64 codes, and perhaps an int64 value that goes with each."""
+"""int64 codes, and perhaps arrays with a row that goes with each."""
 
 
 def distinct_codes(chunks: Iterable[Coded]) -> Iterator[Coded]:
-    """Each code once, ascending, with the value that it came with first."""
-    runs = scratch.in_threads(_sorted, _runs(chunks))
+    """Each code once, ascending, with the values that it came with first."""
+    return sorted_codes(chunks, distinct=True)
+
+
+def sorted_codes(chunks: Iterable[Coded], distinct: bool = False) -> Iterator[Coded]:
+    """Ascending batches, none of them empty. Equal codes keep their order, and are in the same batch."""
+    runs = scratch.in_threads(partial(_sorted, distinct=distinct), _runs(chunks))
     first, second = next(runs, None), next(runs, None)
     if first is None or second is None:
         yield from filter(None, [first])
         return
-    spools, bounds, samples = [scratch.Spool(np.int64) for _ in first], [0], []
-    step, runs = max(1, RUN_VALUES >> 12), chain(iter([first, second]), runs)
+    spools, bounds, samples = [scratch.Spool(each.dtype, *each.shape[1:]) for each in first], [0], []
+    length = _run_length(first)
+    step, runs = max(1, length >> 12), chain(iter([first, second]), runs)
     del first, second
     for run in runs:
         for spool, column in zip(spools, run, strict=True):
@@ -42,14 +49,22 @@ def distinct_codes(chunks: Iterable[Coded]) -> Iterator[Coded]:
         samples.append(run[0][::step].copy())
         scratch.tell(f"sorting {bounds[-1]:,} edges")
     columns = [spool.finish() for spool in spools]
-    keys = np.sort(np.concatenate(samples))[:: max(1, RUN_VALUES // step // 2)][1:]
-    cuts = []
-    for start, stop in pairwise(bounds):
-        cuts.append([start, *(start + columns[0][start:stop].searchsorted(keys)), stop])
-        scratch.release(columns[0])
+    keys = np.sort(np.concatenate(samples))[:: max(1, length // step // 2)][1:]
+    # The samples narrow each search to a page or two, which the merge reads anyway.
+    windows = np.array([each.searchsorted(keys) for each in samples]) * step + np.array(bounds[:-1])[:, None]
+
+    def cuts(number: int) -> list[int]:
+        if number in (-1, len(keys)):
+            return bounds[:-1] if number < 0 else bounds[1:]
+        found = []
+        for (start, stop), end in zip(pairwise(bounds), windows[:, number].tolist(), strict=True):
+            low = max(start, end - step)
+            found.append(low + int(columns[0][low : min(end, stop)].searchsorted(keys[number])))
+        return found
 
     def merged(number: int) -> Coded:
-        found = _sorted([tuple(each[cut[number] : cut[number + 1]] for each in columns) for cut in cuts])
+        ranges = zip(cuts(number - 1), cuts(number), strict=True)
+        found = _sorted([tuple(each[start:stop] for each in columns) for start, stop in ranges], distinct)
         for column in columns:
             scratch.release(column)
         return found
@@ -57,24 +72,45 @@ def distinct_codes(chunks: Iterable[Coded]) -> Iterator[Coded]:
     yield from (each for each in scratch.in_threads(merged, range(len(keys) + 1)) if len(each[0]))
 
 
+def ascending(chunks: Iterable[np.ndarray]) -> np.ndarray:
+    """The distinct codes of all chunks, as one array that is mapped if it is large."""
+    return scratch.collected((codes for (codes,) in distinct_codes((each,) for each in chunks)), np.int64)
+
+
+def contains(ordered: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A mask of the `values` that are in an ascending array. It is fastest if they ascend too."""
+    if len(ordered) == 0:
+        return np.zeros(len(values), dtype=bool)
+    found = ordered.take(np.searchsorted(ordered, values), mode="clip") == values
+    scratch.release(ordered)
+    return found
+
+
+def _run_length(chunk: Coded) -> int:
+    """Values need an order and a second copy, so a run with them is shorter."""
+    return RUN_VALUES if len(chunk) == 1 else max(1, RUN_VALUES >> 2)
+
+
 def _runs(chunks: Iterable[Coded]) -> Iterator[list[Coded]]:
     run, length = [], 0
     for chunk in chunks:
         run.append(chunk)
-        if (length := length + len(chunk[0])) >= RUN_VALUES:
+        if (length := length + len(chunk[0])) >= _run_length(chunk):
             yield run
             run, length = [], 0
     if length:
         yield run
 
 
-def _sorted(chunks: list[Coded]) -> Coded:
+def _sorted(chunks: list[Coded], distinct: bool) -> Coded:
     codes, *values = (np.concatenate(column) for column in zip(*chunks, strict=True))
     if values:
         order = np.argsort(codes, kind="stable")
-        codes, values = codes[order], [values[0][order]]
+        codes, values = codes[order], [each.take(order, axis=0) for each in values]
     else:
         codes.sort()
+    if not distinct:
+        return codes, *values
     first = np.ones(len(codes), dtype=bool)
     np.not_equal(codes[1:], codes[:-1], out=first[1:])
     return (codes, *values) if first.all() else (codes[first], *(each[first] for each in values))

@@ -10,6 +10,7 @@ from dgtp_launch.cluster.probing.probe import probe_returned, resources_of
 from dgtp_launch.cluster.rates import open_shaping
 from dgtp_launch.cluster.staging import stage_files
 from dgtp_launch.data.derived import node_array
+from dgtp_launch.run.inputs.model_size import relational_parameters, require_model_fits
 from dgtp_launch.run.inputs.model_trial import preload, try_model
 from dgtp_launch.run.inputs.parts import choose_store_hosts
 from dgtp_launch.run.placement.saved_plan import load_plan
@@ -48,7 +49,11 @@ class Site:
 
     def _open(self, listed: list[ProbedHost]) -> None:
         if not self.setup.hosts:
+            sized = replace(self.setup, hosts=_resources(listed))
+            # The first check comes before a host would run out of memory in building the model.
+            require_model_fits(sized, relational_parameters(sized.model))
             traits = try_model(self.setup, self.hosts)
+            require_model_fits(sized, traits.parameter_count)
             for note in traits.notes:
                 self.setup.progress.note(note)
             if self.setup.numbering:

@@ -18,3 +18,9 @@ def memory_budget(asked_bytes: int | None) -> int:
     The default does not follow what is free at the moment, so that the same command makes the same choices.
     """
     return min(asked_bytes, allowed_bytes()) if asked_bytes else int(_DEFAULT_SHARE * allowed_bytes())
+
+
+def held_bytes() -> int:
+    """What this process holds now, without its mapped files."""
+    memory = psutil.Process().memory_info()
+    return int(memory.rss - getattr(memory, "shared", 0))

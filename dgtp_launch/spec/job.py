@@ -10,6 +10,7 @@ import yaml
 from pydantic import ConfigDict, Field
 
 from dgtp_launch.spec.data.dataset import DataOptions, TaskKind
+from dgtp_launch.spec.data.preparation import Partitioner, Preparation
 from dgtp_launch.spec.files.job_paths import anchored
 from dgtp_launch.spec.files.job_values import (
     METRICS,
@@ -52,7 +53,6 @@ class StatedDemands(UserModel):
     ps: StatedDemand = StatedDemand()
 
 
-Partitioner = Literal["auto", "metis", "streaming"]
 RequestedShaping = Literal["auto", "tc", "tc-strict", "pacing", "off"]
 
 
@@ -72,7 +72,7 @@ class Job(UserModel):
         None, gt=0, description="What the launcher may use. Default: 80% of what it is allowed."
     )
     partitioner: Annotated[Partitioner, AnyCase] = Field("auto", description="auto is METIS where it fits.")
-    dgl_copy: bool = Field(False, description="Write the partition in DGL's format too.")
+    dgl_copy: bool | None = Field(None, description="Write DGL's format too. Default: only `partition` does.")
 
     nodes: Path | None = Field(None, description="A table of nodes, in place of --dataset.")
     edges: Path | None = Field(None, description="A table of edges, with --nodes or alone.")
@@ -179,6 +179,11 @@ class Job(UserModel):
     @property
     def data(self) -> DataOptions:
         return DataOptions(**self.model_dump(include=set(DATA_KEYS)), edge_data=not self.built_in_model)
+
+    @property
+    def preparation(self) -> Preparation:
+        dgl_copy: Literal["yes", "no"] = "yes" if self.dgl_copy else "no"
+        return Preparation(memory_bytes=self.memory, partitioner=self.partitioner, dgl_copy=dgl_copy)
 
     @property
     def built_in_model(self) -> str | None:

@@ -11,8 +11,9 @@ import numpy as np
 
 from dgtp_launch.data.graph.graph import Graph
 from dgtp_launch.data.locate import source_of
+from dgtp_launch.data.partition.balance import NodeWeights
 from dgtp_launch.data.partition.libraries import Metis, dgl_imports, dgl_metis, pymetis_metis
-from dgtp_launch.data.partition.metis import assign_parts, node_weights
+from dgtp_launch.data.partition.metis import assign_parts
 from dgtp_launch.data.pipeline import task_graph
 from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.errors import LaunchError
@@ -31,7 +32,7 @@ class Quality:
 def quality(graph: Graph, parts: int, metis: Metis) -> Quality:
     assignment = assign_parts(graph, parts, metis)
     cut = assignment[graph.indices] != np.repeat(assignment, np.diff(graph.indptr))
-    loads = [np.bincount(assignment, weights, parts) for weights in node_weights(graph).T]
+    loads = [np.bincount(assignment, weights, parts) for weights in NodeWeights(graph)[:].T]
     return Quality(float(cut.mean()), max(float(load.max() / load.mean()) for load in loads))
 
 

@@ -10,6 +10,7 @@ import psutil
 from dgtp_launch.data.prepare import prepare_partition
 from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.data.partition import Partition
+from dgtp_launch.spec.data.preparation import Preparation
 from dgtp_launch.spec.files.stored import default_data_dir
 from scripts.benchmarks.commands import Result, stolen_since
 from scripts.benchmarks.distdgl_peer import run_distdgl
@@ -21,12 +22,9 @@ WARM_UP_ITERATIONS = 4
 
 def shared_partition(dataset: str, parts: int = 4) -> tuple[Partition, Path]:
     """The partition that our runs will use, and its description for DGL."""
-    partition, folder = prepare_partition(DataOptions(dataset=dataset), parts, default_data_dir())
-    if partition.dgl_config is None:
-        sys.exit(
-            f"{folder} has no files for DistDGL, because it was made without DGL. "
-            "Remove it, and run this with Python 3.10 or 3.11 and DGL installed."
-        )
+    how = Preparation(dgl_copy="yes")
+    partition, folder = prepare_partition(DataOptions(dataset=dataset), parts, default_data_dir(), how=how)
+    assert partition.dgl_config
     return partition, folder / partition.dgl_config
 
 

@@ -1,8 +1,11 @@
+from functools import partial
+
 import pytest
 
 from dgtp_launch.data import prepare
 from dgtp_launch.data.partition import libraries
 from dgtp_launch.spec.data.dataset import DataOptions
+from dgtp_launch.spec.data.preparation import Preparation
 from dgtp_launch.spec.progress import Progress
 
 
@@ -35,8 +38,17 @@ def partition_here(monkeypatch, tmp_path):
 
     monkeypatch.setattr(prepare, "build_in_child", lambda request, log, progress: build(request, progress))
 
-    def run(dataset, parts=2, progress=None, **options):
+    def run(dataset, parts=2, progress=None, how=None, **options):
         data = DataOptions(dataset=dataset and str(dataset), **options)
-        return prepare.prepare_partition(data, parts, tmp_path / "data", progress or Progress())
+        return prepare.prepare_partition(
+            data, parts, tmp_path / "data", progress or Progress(), how or Preparation()
+        )
 
     return run
+
+
+@pytest.fixture
+def partition_for_dgl(partition_here):
+    """With the copy in DGL's format."""
+    pytest.importorskip("dgl")
+    return partial(partition_here, how=Preparation(dgl_copy="yes"))

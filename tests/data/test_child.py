@@ -105,9 +105,8 @@ def test_a_killed_child_is_explained(tmp_path, ending, message):
     assert not list(tmp_path.rglob("*.draft"))
 
 
-def test_a_crash_on_a_users_partition_points_at_its_files(tmp_path, partition_here):
-    pytest.importorskip("dgl")
-    partition, folder = partition_here(save_ring(tmp_path / "ring.npz"))
+def test_a_crash_on_a_users_partition_points_at_its_files(tmp_path, partition_for_dgl):
+    partition, folder = partition_for_dgl(save_ring(tmp_path / "ring.npz"))
     request = Request(
         source=parse_dataset(str(folder / partition.dgl_config)),
         parts=2,

@@ -47,8 +47,8 @@ def part_content(graph):
     return sorted(nodes.tolist()), sorted(edges.tolist())
 
 
-def test_our_parts_are_those_that_dgl_would_write(partition_here):
-    partition, folder = partition_here(None, 3)
+def test_our_parts_are_those_that_dgl_would_write(partition_for_dgl):
+    partition, folder = partition_for_dgl(None, 3)
     config = str(folder / partition.dgl_config)
     degrees = np.concatenate([np.diff(np.load(folder / f"part{part}/indptr.npy")) for part in range(3)])
     sources = np.concatenate([np.load(folder / f"part{part}/indices.npy") for part in range(3)]).astype(int)
@@ -68,9 +68,9 @@ def test_our_parts_are_those_that_dgl_would_write(partition_here):
         }
 
 
-def test_our_dgl_files_hold_the_same_arrays(partition_here, tmp_path):
-    ours, folder = partition_here(save_ring(tmp_path / "ring.npz"), 3)
-    again, _ = partition_here(folder / ours.dgl_config, 3)
+def test_our_dgl_files_hold_the_same_arrays(partition_for_dgl, tmp_path):
+    ours, folder = partition_for_dgl(save_ring(tmp_path / "ring.npz"), 3)
+    again, _ = partition_for_dgl(folder / ours.dgl_config, 3)
     assert [name for name in ours.files if ours.files[name] != again.files[name]] == ["original_ids"]
 
 
@@ -78,10 +78,10 @@ def test_our_dgl_files_hold_the_same_arrays(partition_here, tmp_path):
     ("parts", "hops", "names"),
     [(3, 1, ("features", "labels")), (3, 2, ("feat", "label")), (1, 1, ("feat", "label"))],
 )
-def test_a_users_partition_loads_as_it_is(partition_here, tmp_path, parts, hops, names):
+def test_a_users_partition_loads_as_it_is(partition_for_dgl, tmp_path, parts, hops, names):
     config, content = write_stock_partition(tmp_path / "mine", parts, hops, names)
     before = snapshot(config.parent)
-    partition, folder = partition_here(config, parts)
+    partition, folder = partition_for_dgl(config, parts)
     assert partition_content(partition, folder) == content
     assert partition.boundaries[1:] == [end for _, end in json.loads(config.read_text())["node_map"]["_N"]]
     assert (partition.feature_dtype, partition.classes) == ("float16", 5)
@@ -97,9 +97,9 @@ def test_another_part_count_is_partitioned_again_with_a_note(partition_here, tmp
     assert "has 3 parts and this job needs 2" in progress.notes[0]
 
 
-def test_links_in_a_users_partition_are_the_same_for_any_parts(partition_here, tmp_path):
+def test_links_in_a_users_partition_are_the_same_for_any_parts(partition_for_dgl, tmp_path):
     config, content = write_stock_partition(tmp_path / "mine")
-    kept, again = (partition_here(config, parts, task="link") for parts in (3, 2))
+    kept, again = (partition_for_dgl(config, parts, task="link") for parts in (3, 2))
     assert content_digest(*kept) == content_digest(*again)
     partition, folder = kept
     assert partition.boundaries[1:] == [end for _, end in json.loads(config.read_text())["node_map"]["_N"]]
@@ -109,13 +109,13 @@ def test_links_in_a_users_partition_are_the_same_for_any_parts(partition_here, t
     assert json.loads((folder / partition.dgl_config).read_text())["num_edges"] == partition.edges
 
 
-def test_original_ids_from_dgls_distributed_tools(partition_here, tmp_path):
-    ours, folder = partition_here(save_ring(tmp_path / "ring.npz"))
+def test_original_ids_from_dgls_distributed_tools(partition_for_dgl, tmp_path):
+    ours, folder = partition_for_dgl(save_ring(tmp_path / "ring.npz"))
     config = shutil.copytree(folder / "dgl", tmp_path / "mine") / "ring.json"
     for number, ids in enumerate(np.split(np.load(folder / "original_ids.npy"), ours.boundaries[1:-1])):
         file = config.parent / f"part{number}/orig_nids.dgl"
         dgl.data.utils.save_tensors(str(file), {"_N": torch.from_numpy(ids)})
-    assert partition_here(config)[0].digest == ours.digest
+    assert partition_for_dgl(config)[0].digest == ours.digest
 
 
 def test_a_partition_from_dgl_2_1(partition_here, graphs, tmp_path):

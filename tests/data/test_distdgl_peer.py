@@ -34,8 +34,8 @@ def train(tmp_path):
         subprocess.run([*TESTBED, "down", "--dir", folder], check=True)
 
 
-def test_distdgl_learns_the_demo_from_our_files(partition_here, train):
-    partition, folder = partition_here(None, 2)
+def test_distdgl_learns_the_demo_from_our_files(partition_for_dgl, train):
+    partition, folder = partition_for_dgl(None, 2)
     result = train(folder / partition.dgl_config, iterations=100, evaluate=True, target_accuracy=0.7)
     assert result["valid_accuracies"][-1] >= 0.7
     assert len(result["losses"]) == len(result["iteration_seconds"]) == 10 * len(result["valid_accuracies"])
@@ -44,8 +44,8 @@ def test_distdgl_learns_the_demo_from_our_files(partition_here, train):
     assert first["sent_bytes_per_iteration"] == pytest.approx(second["received_bytes_per_iteration"], rel=0.1)
 
 
-def test_a_server_that_fails_is_named(partition_here, train):
-    partition, folder = partition_here(None, 2)
+def test_a_server_that_fails_is_named(partition_for_dgl, train):
+    partition, folder = partition_for_dgl(None, 2)
     (folder / "dgl/part1/node_feat.dgl").write_bytes(b"damaged")
     with pytest.raises(RuntimeError, match=r"failed on [\d.]+\.2\. The server ended"):
         train(folder / partition.dgl_config, iterations=1, evaluate=False)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from dgtp_launch.data import arrays, pipeline
 from dgtp_launch.data.content import content_digest
-from dgtp_launch.data.partition import build
+from dgtp_launch.data.partition import cutting
 from dgtp_launch.spec.data.dataset import SPLITS
 from dgtp_launch.spec.errors import InputError
 from tests.data.helpers import generate_demo, graph_content, ring_arrays, save_ring
@@ -98,9 +98,9 @@ def test_the_split_follows_the_users_ids_alone(partition_here, tmp_path):
 
 
 def test_metis_sees_no_held_out_edge(partition_here, monkeypatch):
-    seen, assign = [], build.assign_parts
+    seen, assign = [], cutting.assign_parts
     monkeypatch.setattr(
-        build, "assign_parts", lambda graph, *rest: seen.append(graph) or assign(graph, *rest)
+        cutting, "assign_parts", lambda graph, *rest: seen.append(graph) or assign(graph, *rest)
     )
     made = partition_here(None, task="link")
     assert set(graph_content(seen[0])["edges"]) == stored_edges(*made)

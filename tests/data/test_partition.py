@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 from dgtp_launch.data import arrays
 from dgtp_launch.data.partition import libraries, metis, writer
-from dgtp_launch.data.partition import parts as cutting
 from dgtp_launch.spec.data.dataset import SPLITS, Encoding
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.progress import Bar
@@ -122,13 +121,14 @@ def test_for_prediction_there_is_every_edge_and_no_split(partition_here, task):
 
 def test_offsets_get_a_wider_type_than_ids_where_they_need_it(monkeypatch, tmp_path):
     """With 127 in the place of 2^31."""
-    for module in (cutting, writer):
-        monkeypatch.setattr(module, "index_type", lambda largest: np.int8 if largest < 128 else np.int64)
+    monkeypatch.setattr(writer, "index_type", lambda largest: np.int8 if largest < 128 else np.int64)
     edges = np.random.default_rng(0).integers(100, size=(2000, 2))
     graph = read_file(save_ring(tmp_path / "dense.npz", **ring_arrays(100) | {"edges": edges}))
-    parts = list(cutting.cut(graph, np.arange(100) % 2, 2))
-    assert (parts[0].indices.dtype, parts[0].indptr.dtype) == (np.int8, np.int64)
     partition = writer.write_arrays(graph, np.arange(100) % 2, 2, "dense", tmp_path, Bar())
+    assert [np.load(tmp_path / f"part0/{name}.npy").dtype for name in ("indices", "indptr")] == [
+        "int8",
+        "int64",
+    ]
     assert partition_content(partition, tmp_path) == graph_content(graph)
 
 

@@ -5,6 +5,7 @@ import psutil
 import pytest
 
 from dgtp_launch.data import cache
+from dgtp_launch.spec.data.preparation import Preparation
 from dgtp_launch.spec.errors import InputError, RunError
 from dgtp_launch.spec.files.cgroups import CgroupLimits, cgroup_limits
 from tests.data.helpers import Recorder
@@ -12,7 +13,7 @@ from tests.data.helpers import Recorder
 
 @pytest.mark.parametrize("dataset", ["synthetic:papers100M@1", "ogbn-papers100M"])
 def test_too_little_memory_is_said_before_starting(partition_here, monkeypatch, dataset):
-    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=2**30))
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=2**30, total=2**30))
     with pytest.raises(InputError, match=r"needs about [\d.]+ GiB of memory, and .* on a larger machine"):
         partition_here(dataset, 4)
 
@@ -52,15 +53,17 @@ def test_too_little_disk_is_said_before_partitioning(partition_here, monkeypatch
 def test_a_disk_that_fills_is_named_and_leaves_nothing(partition_here, monkeypatch, tmp_path, name):
     if name.startswith("dgl"):
         pytest.importorskip("dgl")
+    how = Preparation(dgl_copy="yes" if name.startswith("dgl") else "no")
     make_folder = cache.make_private_folder
 
     def with_a_full_disk(folder):
-        if folder.name.endswith(".draft"):
-            (folder / name).parent.mkdir(parents=True)
-            (folder / name).symlink_to("/dev/full")
+        if folder.name.endswith(".draft") and (folder.name == ".dgl.draft") == name.startswith("dgl"):
+            (file := folder / name.removeprefix("dgl/")).parent.mkdir(parents=True)
+            file.symlink_to("/dev/full")
         return make_folder(folder)
 
     monkeypatch.setattr(cache, "make_private_folder", with_a_full_disk)
     with pytest.raises(RunError, match="is full"):
-        partition_here(None)
-    assert not [path for path in (tmp_path / "data/partitions").iterdir() if path.is_dir()]
+        partition_here(None, how=how)
+    assert not [*tmp_path.rglob("*.draft"), *tmp_path.rglob("dgl")]
+    assert len(list(tmp_path.rglob("partition.json"))) == name.startswith("dgl")

@@ -18,7 +18,7 @@ from dgtp_launch.spec.job import DATA_KEYS, load_job
 
 
 @command
-@job_flags([*DATA_KEYS, "data_dir"])
+@job_flags([*DATA_KEYS, "data_dir", "memory"])
 def inspect(
     config: Config = None,
     as_json: AsJson = False,
@@ -32,7 +32,9 @@ def inspect(
 
     job = load_job(config, flags)
     schema_file, progress = save_schema and save_schema.expanduser().absolute(), terminal_progress()
-    reading = inspect_dataset(job.data, job.data_dir or default_data_dir(), progress, schema_file)
+    reading = inspect_dataset(
+        job.data, job.data_dir or default_data_dir(), progress, schema_file, job.preparation
+    )
     if save_schema:
         progress.note(f"The schema is in {save_schema}. Correct any line of it, and give it as --dataset.")
     if as_json:
@@ -100,19 +102,21 @@ def _print_types(types: GraphTypes) -> None:
 
 
 @command
-@job_flags([*DATA_KEYS, "hosts", "data_dir"])
+@job_flags([*DATA_KEYS, "hosts", "data_dir", "memory", "partitioner", "dgl_copy"])
 def partition(
     config: Config = None,
     parts: Annotated[int | None, typer.Option(metavar="N", help="Default: one for each host.")] = None,
     **flags: Any,
 ) -> None:
     """Only partition the graph."""
-    from dgtp_launch.run.inputs.data import data_for
+    from dgtp_launch.data.prepare import prepare_partition
+    from dgtp_launch.run.inputs.data import RunData, data_dir_of
 
     job, progress = load_job(config, flags | {"parts": parts}), terminal_progress()
-    data = data_for(job, job.parts or len(read_hosts(job.hosts)), None, progress)
-    data.announce(progress)
-    made, folder = data.partition, data.folder
+    how = job.preparation.model_copy(update={"dgl_copy": "if-possible"} if job.dgl_copy is None else {})
+    parts = job.parts or len(read_hosts(job.hosts))
+    made, folder = prepare_partition(job.data, parts, data_dir_of(job), progress, how)
+    RunData(made, folder).announce(progress)
     print(f"Partition: {folder}")
     if made.dgl_config:
         print(f"For DistDGL: {folder / made.dgl_config}")

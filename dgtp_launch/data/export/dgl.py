@@ -7,7 +7,9 @@ import errno
 import json
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate, pairwise
 from pathlib import Path
 
@@ -15,7 +17,11 @@ import dgl
 import numpy as np
 import torch
 
-from dgtp_launch.data.partition.parts import Part
+from dgtp_launch.data.arrays import map_array
+from dgtp_launch.data.dataset import without_labels
+from dgtp_launch.data.partition.writer import ALL_LABELS
+from dgtp_launch.spec.data.dataset import SPLITS, Split
+from dgtp_launch.spec.data.partition import Partition, features_name
 from dgtp_launch.spec.data.types import GraphTypes
 from dgtp_launch.spec.progress import Progress
 
@@ -25,9 +31,52 @@ _Ranges = list[int]
 """With T types, part i's nodes or edges of type t start at `ranges[i * T + t]`. The last is the total."""
 
 
-def write_dgl_partition(
-    parts: Sequence[Part], types: GraphTypes, config_path: Path, progress: Progress
-) -> None:
+@dataclass(frozen=True)
+class Part:
+    """The mapped arrays of a stored part. `indices` and `splits` number nodes in the whole graph."""
+
+    first_node: int
+    indptr: np.ndarray
+    indices: np.ndarray
+    relations: np.ndarray | None
+    edge_data: np.ndarray | None
+    features: list[np.ndarray]
+    """Of each node type."""
+    labels: np.ndarray
+    splits: dict[Split, np.ndarray]
+
+    @property
+    def nodes(self) -> int:
+        return len(self.indptr) - 1
+
+
+def _stored_parts(partition: Partition, folder: Path) -> Iterator[Part]:
+    load = partial(map_array, folder)
+    splits = {split: load(f"{split}_ids") for split in SPLITS if f"{split}_ids" in partition.files}
+    labels = np.empty(0)
+    if (folder / f"{ALL_LABELS}.npy").exists():
+        labels = load(ALL_LABELS)
+    elif splits:
+        labels = without_labels(partition.nodes, load("train_labels"))
+        for split, ids in splits.items():
+            labels[ids] = load(f"{split}_labels")
+    for number, (start, stop) in enumerate(pairwise(partition.boundaries)):
+        optional = (f"part{number}/{name}" for name in ("relations", "edge_data"))
+        relations, edge_data = (load(name) if name in partition.files else None for name in optional)
+        yield Part(
+            start,
+            load(f"part{number}/indptr"),
+            load(f"part{number}/indices"),
+            relations,
+            edge_data,
+            [load(features_name(number, each)) for each in range(len(partition.types.node_types))],
+            labels[start:stop],
+            {split: ids[slice(*ids.searchsorted([start, stop]))] for split, ids in splits.items()},
+        )
+
+
+def write_dgl_partition(partition: Partition, folder: Path, config_path: Path, progress: Progress) -> None:
+    parts, types = list(_stored_parts(partition, folder)), partition.types
     node_names, relation_names = _type_names(types)
     node_ranges = [0, *accumulate(len(rows) for part in parts for rows in part.features)]
     edge_ranges = [0, *accumulate(count for part in parts for count in _edge_counts(part, types))]
@@ -182,7 +231,7 @@ def _save(
     folder.mkdir(parents=True, exist_ok=True)
     try:
         for key, arrays in (("node_feats", node_data), ("edge_feats", edge_data)):
-            tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
+            tensors = {name: torch.from_numpy(np.require(each, None, "W")) for name, each in arrays.items()}
             dgl.data.utils.save_tensors(str(folder / _FILES[key]), tensors)
         dgl.save_graphs(str(folder / _FILES["part_graph"]), [graph])
     except dgl.DGLError as error:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dgtp_launch.data import scratch
-from dgtp_launch.data.arrays import index_type
+from dgtp_launch.data.arrays import index_type, row_chunks
 from dgtp_launch.data.graph.relations import RelationPlan
 from dgtp_launch.data.sorting import Coded, distinct_codes
 from dgtp_launch.spec.errors import InputError
@@ -38,6 +38,11 @@ def adjacency(plans: Sequence[RelationPlan], firsts: dict[str, int], nodes: int,
             f"{nodes:,} nodes are too many for {len(plans):,} relations. Leave out some relations."
         )
     shift = node_bits + relation_bits
+    listed = sum(len(plan.edges.pairs) * len(plan.ways) for plan in plans)
+    # The sorted runs, and the edges in order.
+    scratch.require_disk(
+        listed * (12 + bool(relation_bits) + (8 + 4 * width) * bool(width)), f"Sorting {listed:,} edges"
+    )
 
     def chunks() -> Iterator[Coded]:
         for number, plan in enumerate(plans):
@@ -50,9 +55,9 @@ def adjacency(plans: Sequence[RelationPlan], firsts: dict[str, int], nodes: int,
                     codes += pairs[rows, 0]
                     codes += base
                     yield (codes, rows.start + np.arange(len(codes))) if width else (codes,)
-        if loops:
-            codes = np.arange(nodes) * (1 << shift | 1)
-            yield (codes, np.full(nodes, _ADDED_LOOP)) if width else (codes,)
+        for rows in row_chunks(degrees[1:]) if loops else ():
+            codes = np.arange(*rows.indices(nodes)) * (1 << shift | 1)
+            yield (codes, np.full(len(codes), _ADDED_LOOP)) if width else (codes,)
 
     degrees, counts = np.zeros(nodes + 1, np.int64), np.zeros(len(plans), np.int64)
     indices, data = scratch.Spool(index_type(nodes)), scratch.Spool(np.float32, width)
@@ -70,7 +75,7 @@ def adjacency(plans: Sequence[RelationPlan], firsts: dict[str, int], nodes: int,
             _add_data(data, plans, numbers, ids[0], width)
         scratch.tell(f"{indices.rows:,} edges in order")
     return Adjacency(
-        np.cumsum(degrees).astype(index_type(indices.rows)),
+        degrees.cumsum(out=degrees).astype(index_type(indices.rows), copy=False),
         indices.finish(),
         relations.finish() if relation_bits else None,
         data.finish() if width else None,

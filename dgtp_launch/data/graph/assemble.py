@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dgtp_launch.data import names, scratch
+from dgtp_launch.data import names, room, scratch
 from dgtp_launch.data.account import Account
 from dgtp_launch.data.arrays import index_type
-from dgtp_launch.data.dataset import Dataset, EdgeSet, Features, NodeSet, Targets, spelt
+from dgtp_launch.data.dataset import Dataset, EdgeSet, Features, NodeSet, Targets, spelt, without_labels
 from dgtp_launch.data.graph.adjacency import adjacency
 from dgtp_launch.data.graph.graph import Graph
 from dgtp_launch.data.graph.lines import listed_fields, repeats_line, type_lines
@@ -30,10 +30,14 @@ from dgtp_launch.spec.errors import InputError
 
 MAX_RELATIONS = 1 << 15
 """Of the user's own. With their reverses, they are numbered in 16 bits."""
+# What the later steps hold for each node, beside its id and its label.
+_BYTES_PER_NODE = 28
 
 
 def assemble(dataset: Dataset, options: DataOptions, account: Account) -> Graph:
     _check(dataset)
+    nodes = sum(len(each.ids) for each in dataset.nodes)
+    room.require_memory(_BYTES_PER_NODE * nodes, f"A graph of {nodes:,} nodes")
     sets, plans, target_relations = _planned(dataset, options)
     starts, numbers = (
         [0, *accumulate(len(each.ids) for each in sets)],
@@ -211,8 +215,7 @@ def _spread(targets: Targets | None, first: int, nodes: int) -> Targets:
     targets = targets or Targets(np.empty(0, np.int32), 0)
     if len(own := targets.labels) == nodes:
         return targets
-    none = np.nan if own.dtype.kind == "f" else -1 if own.ndim == 1 else 0
-    labels = np.full((nodes, *own.shape[1:]), none, own.dtype)
+    labels = without_labels(nodes, own)
     labels[first : first + len(own)] = own
     return replace(targets, labels=labels)
 
@@ -221,10 +224,12 @@ def _numbered(
     plans: dict[int, RelationPlan], kind: str, firsts: dict[str, int], nodes: int, relations: int
 ) -> dict[Split, np.ndarray]:
     """The relations' own `links` or `negatives`, as a `Graph` lists them."""
-    found: dict[Split, list[np.ndarray]] = {split: [] for split in SPLITS}
+    found: dict[Split, scratch.Spool] = {}
     for number, plan in plans.items():
+        offsets = np.array([firsts[name] for name in plan.triple[::2]], index_type(nodes))
         for split, pairs in getattr(plan.edges, kind).items():
-            ends = pairs.astype(index_type(nodes))
-            ends += np.array([firsts[name] for name in plan.triple[::2]], ends.dtype)
-            found[split].append(ends if relations == 1 else np.insert(ends, 2, number, axis=1))
-    return {split: np.concatenate(some) for split, some in found.items() if some}
+            spool = found.setdefault(split, scratch.Spool(offsets.dtype, 2 if relations == 1 else 3))
+            for rows in scratch.passing(pairs):
+                ends = pairs[rows].astype(offsets.dtype) + offsets
+                spool.add(ends if relations == 1 else np.insert(ends, 2, number, axis=1))
+    return {split: found[split].finish() for split in SPLITS if split in found}

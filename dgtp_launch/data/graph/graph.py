@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 
@@ -79,14 +78,14 @@ class Graph:
     def link_columns(self) -> int:
         return 2 if self.relations is None else 3
 
-    @property
-    def edge_value_bytes(self) -> int:
-        return sum(values.nbytes for values in (self.relations, self.edge_data) if values is not None)
-
-    def edge_values_at(self, places: np.ndarray) -> dict[str, Any]:
-        """`relations` and `edge_data` of some edges, by those names, where the graph has them."""
-        present = {"relations": self.relations, "edge_data": self.edge_data}
-        return {name: values[places] for name, values in present.items() if values is not None}
+    @cached_property
+    def stored_bytes(self) -> int:
+        """About what a partition of it takes on the disk."""
+        by_split = (each for kind in (self.links, self.negatives, self.rivals) for each in kind.values())
+        arrays = [self.indptr, self.indices, self.relations, self.edge_data, self.labels, *by_split]
+        values = sum(each.nodes * each.width for each in self.features)
+        sizes = [values * self.feature_dtype.itemsize, *(each.nbytes for each in arrays if each is not None)]
+        return sum(sizes) + (4 + self.original_ids[:1].itemsize) * self.nodes
 
     def mask(self, split: Split) -> np.ndarray:
         mask = np.zeros(self.nodes, dtype=bool)

@@ -10,7 +10,7 @@ from dgtp_launch.data import scratch
 from dgtp_launch.data.dataset import EdgeSet, Triple, spelt
 from dgtp_launch.data.graph.targets import named_relation
 from dgtp_launch.data.hashes import mix
-from dgtp_launch.data.sorting import distinct_codes
+from dgtp_launch.data.sorting import ascending, contains, distinct_codes
 from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.data.types import EdgeField, GraphTypes
 from dgtp_launch.spec.errors import InputError
@@ -57,9 +57,16 @@ class RelationPlan:
             return self.edges is other.edges
         return self.triple[::2] == other.triple[::-2] and self._totals[:2] == other._totals[::2]
 
-    def links(self, *splits: str) -> np.ndarray:
-        given = [pairs for split, pairs in self.edges.links.items() if split in splits]
-        return np.concatenate([np.empty((0, 2), np.int64), *given])
+    def link_codes(self, *splits: str, turned: bool = False) -> np.ndarray:
+        """Those of the data set's own links in these splits, ascending."""
+        given = (pairs for split, pairs in self.edges.links.items() if split in splits)
+        return ascending(
+            _codes(each[rows, :: -1 if turned else 1]) for each in given for rows in scratch.passing(each)
+        )
+
+    @property
+    def holds_out(self) -> bool:
+        return any(len(pairs) for split, pairs in self.edges.links.items() if split != "train")
 
 
 def only_relation(edges: EdgeSet, options: DataOptions) -> RelationPlan:
@@ -68,9 +75,11 @@ def only_relation(edges: EdgeSet, options: DataOptions) -> RelationPlan:
     trained = options.trained_types.relations[0].fields if options.trained_types else None
     ways = (False,) if options.directed else (False, True)
     if edges.links and "train" not in edges.links:
-        held = RelationPlan(edges.triple, edges, {}).links("valid", "test")
-        is_held = np.isin(_codes(edges.pairs), np.concatenate([_codes(held), _codes(held[:, ::-1])]))
-        edges = replace(edges, links=edges.links | {"train": edges.pairs[~is_held]})
+        held = RelationPlan(edges.triple, edges, {}).link_codes("valid", "test")
+        train = scratch.selected(
+            edges.pairs, lambda some: ~(contains(held, _codes(some)) | contains(held, _codes(some[:, ::-1])))
+        )
+        edges = replace(edges, links=edges.links | {"train": train})
     return RelationPlan(("", "", ""), edges, _wanted_data(edges, options, trained, "its edges"), ways)
 
 
@@ -127,13 +136,15 @@ def _pair_up(plans: list[RelationPlan], named: int | None) -> None:
 
 def _split_apart(first: RelationPlan, second: RelationPlan) -> bool:
     """Whether a published split tells a link from its mirror image. Then neither stands for the other."""
-    if first is second:
-        held = first.links("valid", "test")
-        return bool(np.isin(_codes(held[held[:, 0] != held[:, 1], ::-1]), _codes(first.links("train"))).any())
-    if not all(len(plan.links("valid", "test")) for plan in (first, second)):
+    if not (first.holds_out and second.holds_out):
         return False
-    return any(
-        len(np.setxor1d(_codes(first.links(split)), _codes(second.links(split)[:, ::-1])))
+    if first is second:
+        mirrored = first.link_codes("valid", "test", turned=True)
+        train = first.edges.links.get("train", np.empty((0, 2), np.int32))
+        chunks = (train[rows] for rows in scratch.passing(train))
+        return any((contains(mirrored, _codes(each)) & (each[:, 0] != each[:, 1])).any() for each in chunks)
+    return not all(
+        np.array_equal(first.link_codes(split), second.link_codes(split, turned=True))
         for split in ("valid", "test")
     )
 
@@ -144,7 +155,7 @@ def _default_targets(plans: list[RelationPlan]) -> list[int]:
     def rank(number: int, other: int) -> tuple[bool, int, int]:
         plan = plans[number]
         by_name = len(plan.triple[1]) if named_as_reverses(plan.triple, plans[other].triple) else 0
-        return len(plan.links("valid", "test")) == 0, by_name, number
+        return not plan.holds_out, by_name, number
 
     return [
         number

@@ -20,6 +20,7 @@ from pydantic import BaseModel
 from dgtp_launch.data.locate import Source
 from dgtp_launch.data.room import MEMORY_FIX
 from dgtp_launch.spec.data.dataset import DataOptions
+from dgtp_launch.spec.data.preparation import Preparation
 from dgtp_launch.spec.errors import InputError, LaunchError, RunError
 from dgtp_launch.spec.interpreter import module_command
 from dgtp_launch.spec.progress import Bar, Progress
@@ -32,6 +33,7 @@ class Request(BaseModel, frozen=True):
     options: DataOptions
     parts: int
     folder: Path
+    how: Preparation = Preparation()
     scratch: Path | None = None
     """Where large temporary files go, if not in `folder`."""
     earlier: list[Path] = []
@@ -40,6 +42,8 @@ class Request(BaseModel, frozen=True):
     """With `inspect`: where to save the schema."""
     inspect: bool = False
     """Write only the `Reading`, to the file `READING`."""
+    export: bool = False
+    """Only add the DGL copy to the finished partition in `folder`."""
 
 
 class Reporter(Progress, Bar):

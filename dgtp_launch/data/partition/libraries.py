@@ -9,12 +9,14 @@ import importlib
 import importlib.machinery
 import importlib.util
 import os
+import sys
 import traceback
 from collections.abc import Callable
 
 import numpy as np
 
 from dgtp_launch.spec.errors import InputError, RunError
+from dgtp_launch.spec.progress import Progress
 
 Metis = Callable[[np.ndarray, np.ndarray, np.ndarray, int], np.ndarray]
 _METIS_OK, _METIS_ERROR_MEMORY = 1, -3
@@ -35,6 +37,21 @@ def dgl_imports() -> bool:
     return True
 
 
+def dgl_bytes() -> int:
+    """The memory that importing DGL, and torch with it, would still take."""
+    return 0 if sys.modules.get("dgl") else 250 << 20
+
+
+def load_dgl(progress: Progress) -> bool:
+    if not dgl_is_installed():
+        return False
+    with progress.bar("Loading DGL"):
+        if dgl_imports():
+            return True
+    progress.note("DGL is installed but does not import, so pymetis partitions, and not in DGL's format.")
+    return False
+
+
 def dgl_metis(indptr: np.ndarray, indices: np.ndarray, weights: np.ndarray, parts: int) -> np.ndarray:
     """`dgl.metis_partition_assignment` makes the same call, but would choose the weights itself."""
     import dgl
@@ -47,7 +64,13 @@ def dgl_metis(indptr: np.ndarray, indices: np.ndarray, weights: np.ndarray, part
     return partition(graph._graph, parts, flat_weights, "k-way", True).asnumpy()
 
 
-def pymetis_metis(indptr: np.ndarray, indices: np.ndarray, weights: np.ndarray, parts: int) -> np.ndarray:
+def pymetis_metis(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    weights: np.ndarray,
+    parts: int,
+    edge_weights: np.ndarray | None = None,
+) -> np.ndarray:
     """pymetis's own function takes one weight per node, so this calls the METIS inside it."""
     library, integer = _pymetis_library()
     if max(len(indices), weights.sum(axis=0).max()) > np.iinfo(integer).max:
@@ -58,8 +81,9 @@ def pymetis_metis(indptr: np.ndarray, indices: np.ndarray, weights: np.ndarray, 
     nodes, constraints, count, cut = (np.array([n], dtype=integer) for n in (*weights.shape, parts, 0))
     arrays = [np.ascontiguousarray(array, dtype=integer) for array in (indptr, indices, weights)]
     assignment = np.zeros(len(weights), dtype=integer)
-    # No sizes or edge weights, equal parts, and METIS's own tolerance and options.
-    arguments = [nodes, constraints, *arrays, None, None, count, None, None, None, cut, assignment]
+    edge_weights = None if edge_weights is None else np.ascontiguousarray(edge_weights, dtype=integer)
+    # No sizes, equal parts, and METIS's own tolerance and options.
+    arguments = [nodes, constraints, *arrays, None, edge_weights, count, None, None, None, cut, assignment]
     status = library.METIS_PartGraphKway(
         *(None if array is None else ctypes.c_void_p(array.ctypes.data) for array in arguments)
     )
@@ -76,7 +100,7 @@ def _pymetis_library() -> tuple[ctypes.CDLL, np.dtype]:
     folders = package.submodule_search_locations if package else None
     module = importlib.machinery.PathFinder.find_spec("_internal", folders) if folders else None
     if module is None:
-        raise InputError("Partitioning needs pymetis where there is no DGL. Run: pip install pymetis")
+        raise InputError("Partitioning needs pymetis. Run: pip install pymetis")
     # DGL, even if it then fails to import, offers its own METIS to every library that is loaded after it.
     library = ctypes.CDLL(module.origin, mode=getattr(os, "RTLD_DEEPBIND", 0))
     return library, importlib.import_module("pymetis").zero_copy_dtype()

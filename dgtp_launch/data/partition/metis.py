@@ -1,4 +1,4 @@
-"""Which part each node goes to."""
+"""METIS gives each node its part, and needs the whole graph in memory for that."""
 
 from itertools import pairwise
 
@@ -6,47 +6,26 @@ import numpy as np
 from scipy import sparse
 
 from dgtp_launch.data.graph.graph import Graph
+from dgtp_launch.data.partition.balance import NodeWeights
 from dgtp_launch.data.partition.libraries import Metis
-from dgtp_launch.data.room import METIS_SAMPLED_DEGREE, METIS_WHOLE_EDGES
 
 _CHUNK_EDGES = 1 << 22
-# Each thing to balance costs some cut edges, and METIS cannot balance a handful of nodes.
-_MOST_BALANCED_TYPES = 8
-_FEWEST_BALANCED_NODES = 64
+# METIS sees a graph with more edges than this through a sample, of about this many per node at least.
+METIS_WHOLE_EDGES = 32_000_000
+METIS_SAMPLED_DEGREE = 24
 
 
 def assign_parts(graph: Graph, parts: int, metis: Metis) -> np.ndarray:
-    if parts == 1:
-        return np.zeros(graph.nodes, dtype=np.int64)
-    return _without_empty_parts(metis(*_skeleton(graph), node_weights(graph), parts), parts)
+    """Degrees are balanced as the whole graph has them, also when METIS sees a sample."""
+    return metis(*_skeleton(graph), NodeWeights(graph)[:], parts)
 
 
-def node_weights(graph: Graph) -> np.ndarray:
-    """[nodes, constraints]: what the parts should have equally much of.
-
-    That is training nodes, other nodes, and the edges of both; for links, it is nodes, stored edges and the
-    training edges that start in the part. Degrees are the whole graph's, also when METIS sees a sample.
-    The other nodes count type by type.
-    """
-    training, degrees = graph.mask("train"), np.diff(graph.indptr).astype(np.int64)
-    columns = [*_by_type(graph, ~training), training, degrees * ~training, degrees * training]
-    if graph.links:
-        columns.append(np.bincount(graph.links["train"][:, 0], minlength=graph.nodes))
-    return np.stack([column for column in columns if column.any()], axis=1).astype(np.int64)
-
-
-def _by_type(graph: Graph, mask: np.ndarray) -> list[np.ndarray]:
-    """A mask for each of the largest types, those with learned rows first, and one for the rest."""
-    types, starts, rest = graph.types.node_types, graph.type_starts, mask.copy()
-    masks: list[np.ndarray] = []
-    for number in sorted(range(len(types)), key=lambda t: (types[t].feature_width > 0, -types[t].nodes)):
-        nodes = slice(starts[number], starts[number + 1])
-        if len(masks) < _MOST_BALANCED_TYPES and np.count_nonzero(mask[nodes]) >= _FEWEST_BALANCED_NODES:
-            masks.append(np.zeros_like(mask))
-            masks[-1][nodes], rest[nodes] = mask[nodes], False
-    if masks and np.count_nonzero(rest) < _FEWEST_BALANCED_NODES:
-        return [*masks[:-1], masks[-1] | rest]
-    return [*masks, rest]
+def metis_bytes(graph: Graph) -> int:
+    edges = graph.edges if graph.symmetric else 2 * graph.edges
+    if graph.edges > METIS_WHOLE_EDGES:
+        edges = min(edges, round(1.2 * METIS_SAMPLED_DEGREE * graph.nodes))
+    # Graphs with communities take about 55 bytes per edge, and those that coarsen badly twice as much.
+    return 120 * edges + 250 * graph.nodes
 
 
 def _skeleton(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
@@ -73,11 +52,3 @@ def _skeleton(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
     matrix = sparse.csr_matrix((np.ones(len(sources), bool), (destinations, sources)), (graph.nodes,) * 2)
     matrix = matrix + matrix.T
     return matrix.indptr, matrix.indices
-
-
-def _without_empty_parts(assignment: np.ndarray, parts: int) -> np.ndarray:
-    """METIS may leave a part of a tiny graph empty. It gets half of the largest."""
-    for empty in np.setdiff1d(np.arange(parts), assignment):
-        largest = np.flatnonzero(assignment == np.bincount(assignment).argmax())
-        assignment[largest[len(largest) // 2 :]] = empty
-    return assignment

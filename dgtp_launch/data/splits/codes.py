@@ -1,13 +1,16 @@
 """A set of edges is one number for each. Links have their relation, if any, as a third column."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from dgtp_launch.data import scratch
 from dgtp_launch.data.arrays import edge_chunks
 from dgtp_launch.data.graph.graph import Graph
+from dgtp_launch.data.sorting import Coded, ascending, contains, distinct_codes
 
 Chunk = tuple[np.ndarray, np.ndarray, np.ndarray]
+_NONE = np.empty(0, np.int64)
 
 
 def pair_codes(first: np.ndarray, second: np.ndarray, nodes: int) -> np.ndarray:
@@ -35,6 +38,7 @@ def typed_chunks(graph: Graph) -> Iterator[Chunk]:
         rows = slice(done, done := done + len(sources))
         relations = np.zeros(len(sources), np.uint8) if graph.relations is None else graph.relations[rows]
         yield sources, destinations, relations
+        scratch.release(graph.indices)
 
 
 def undirected_relations(graph: Graph) -> np.ndarray:
@@ -44,25 +48,37 @@ def undirected_relations(graph: Graph) -> np.ndarray:
     return np.array([each.reverse == number for number, each in enumerate(graph.types.relations)])
 
 
-def with_giveaways(graph: Graph, links: np.ndarray) -> np.ndarray:
-    """The ascending codes of `links`, and of the edges that would give them away."""
-    sources, destinations, relations = columns_of(links)
-    codes = [edge_codes(graph, sources, destinations, relations)]
-    for relation in np.unique(relations).tolist():
-        ends = sources[relations == relation], destinations[relations == relation]
-        for other, is_turned in graph.types.giveaways(relation):
-            codes.append(edge_codes(graph, ends[is_turned], ends[not is_turned], np.array(other)))
-    return np.sort(np.concatenate(codes))
+def with_giveaways(graph: Graph, links: Iterable[np.ndarray]) -> np.ndarray:
+    """The ascending codes of some arrays of links, and of the edges that would give those away."""
+
+    def chunks() -> Iterator[np.ndarray]:
+        for sources, destinations, relations in link_chunks(*links):
+            yield edge_codes(graph, sources, destinations, relations)
+            for relation in np.unique(relations).tolist():
+                ends = sources[relations == relation], destinations[relations == relation]
+                for other, is_turned in graph.types.giveaways(relation):
+                    yield edge_codes(graph, ends[is_turned], ends[not is_turned], np.array(other))
+
+    return ascending(chunks())
 
 
-def contains(ascending: np.ndarray, values: np.ndarray) -> np.ndarray:
-    if len(ascending) == 0:
-        return np.zeros(len(values), dtype=bool)
-    return ascending.take(np.searchsorted(ascending, values), mode="clip") == values
+def link_chunks(*arrays: np.ndarray) -> Iterator[Chunk]:
+    return (columns_of(links[rows]) for links in arrays for rows in scratch.passing(links))
 
 
-def first_of_each(codes: np.ndarray) -> np.ndarray:
-    """A mask that leaves out repeats."""
-    mask = np.zeros(len(codes), dtype=bool)
-    mask[np.unique(codes, return_index=True)[1]] = True
+def relations_of(links: np.ndarray) -> set[int]:
+    return {number for _, _, relations in link_chunks(links) for number in np.unique(relations).tolist()}
+
+
+def is_first(codes: Iterable[np.ndarray], count: int, known: np.ndarray = _NONE) -> np.ndarray:
+    """A mask over `count` codes that leaves out repeats, and those among the ascending `known`."""
+
+    def numbered() -> Iterator[Coded]:
+        done = 0
+        for chunk in codes:
+            yield chunk, np.arange(done, done := done + len(chunk))
+
+    mask = scratch.zeros((count,), bool)
+    for distinct, rows in distinct_codes(numbered()):
+        mask[rows[~contains(known, distinct)]] = True
     return mask

@@ -1,5 +1,6 @@
 """A relation that is mostly a target's reverse or its copy would give the held-out links away."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,8 @@ from dgtp_launch.data.account import Account
 from dgtp_launch.data.dataset import spelt
 from dgtp_launch.data.graph.graph import Graph
 from dgtp_launch.data.hashes import mix
-from dgtp_launch.data.splits.codes import pair_codes, typed_chunks
+from dgtp_launch.data.sorting import contains
+from dgtp_launch.data.splits.codes import pair_codes, relations_of, typed_chunks
 
 _EDGES_COMPARED = 1 << 22
 # Among fewer, half may be shared by chance.
@@ -22,11 +24,8 @@ def with_echoes(graph: Graph, is_published: bool, account: Account) -> Graph:
     types, relations = graph.types, list(graph.types.relations)
     if not types.has_names:
         return graph
-    published = (
-        set(graph.links["train"][:, 2].tolist())
-        if is_published and graph.relations is not None and "train" in graph.links
-        else set()
-    )
+    has_published = is_published and graph.relations is not None and "train" in graph.links
+    published = relations_of(graph.links["train"]) if has_published else set()
     told, kept = [], []
     for target, other, is_turned in _overlaps(graph):
         own = relations[target]
@@ -62,6 +61,16 @@ def _some(sentences: list[str]) -> str:
     return "; ".join(each if each.isprintable() else names.listed([each]) for each in sentences[:3]) + more
 
 
+def _sampled(graph: Graph, wanted: np.ndarray, share: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The draws of a share of the pairs, and [3, count] of the `wanted` relations' edges between those."""
+    for sources, destinations, relations in typed_chunks(graph):
+        draws = mix(
+            pair_codes(np.minimum(sources, destinations), np.maximum(sources, destinations), graph.nodes)
+        )
+        kept = (draws < share * 2.0**64) & wanted[relations] & (sources != destinations)
+        yield draws[kept], np.stack([sources[kept], destinations[kept], relations[kept]])
+
+
 def _overlaps(graph: Graph) -> list[tuple[int, int, bool]]:
     """Each target, a relation over half of whose edges are the target's, and whether those are turned round.
 
@@ -72,13 +81,12 @@ def _overlaps(graph: Graph) -> list[tuple[int, int, bool]]:
     is_target = np.isin(np.arange(len(counts)), graph.types.target_relations)
     found = []
     for share in np.unique(2.0 ** np.ceil(np.log2(shares))):
-        is_judged, edges = 2.0 ** np.ceil(np.log2(shares)) == share, []
-        for sources, destinations, relations in typed_chunks(graph):
-            draws = mix(
-                pair_codes(np.minimum(sources, destinations), np.maximum(sources, destinations), graph.nodes)
-            )
-            kept = (draws < share * 2.0**64) & (is_target | is_judged)[relations] & (sources != destinations)
-            edges.append(np.stack([sources[kept], destinations[kept], relations[kept]]))
+        is_judged = 2.0 ** np.ceil(np.log2(shares)) == share
+        judged = list(_sampled(graph, is_judged, share))
+        # Of a target, which may be far larger, only the edges between the same nodes can matter.
+        draws = np.unique(np.concatenate([each for each, _ in judged]))
+        others = _sampled(graph, is_target & ~is_judged, share) if (is_target & ~is_judged).any() else ()
+        edges = [each for _, each in judged] + [each[:, contains(draws, own)] for own, each in others]
         sources, destinations, relations = np.hstack(edges)
         both_ways = np.concatenate(
             [pair_codes(sources, destinations, graph.nodes), pair_codes(destinations, sources, graph.nodes)]

@@ -1,21 +1,22 @@
 """Drawing pairs of nodes that are no edge."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
-from dgtp_launch.data.arrays import edge_chunks
+from dgtp_launch.data import scratch
+from dgtp_launch.data.arrays import index_type, row_chunks
 from dgtp_launch.data.dataset import spelt
 from dgtp_launch.data.graph.graph import Graph
-from dgtp_launch.data.hashes import mix, node_hashes, relation_hashes
+from dgtp_launch.data.hashes import mix, node_hashes, relation_hashes, signed
+from dgtp_launch.data.sorting import Coded, ascending, sorted_codes
 from dgtp_launch.data.splits.codes import (
     columns_of,
-    contains,
     edge_codes,
-    first_of_each,
-    pair_codes,
+    is_first,
+    link_chunks,
     typed_chunks,
     undirected_relations,
 )
@@ -30,32 +31,58 @@ def draw_non_edges(graph: Graph, links: np.ndarray, name: str) -> np.ndarray:
 
     In a homogeneous graph it is none in either direction. A pair repeats only if there are too few of them.
     """
-    drawn, types, relations = links.astype(np.int64), graph.types, columns_of(links)[2]
+    types, dtype = graph.types, index_type(graph.nodes)
     if len(links) == 0:
-        return drawn
+        return links
     keys = node_hashes(graph.original_ids, types, graph.type_starts)
     # Draws count along these orders, which do not follow the nodes' numbers.
-    orders = [start + np.argsort(keys[start:stop]) for start, stop in pairwise(graph.type_starts)]
-    if not types.has_names:
-        sieve: _Sieve = partial(_unjoined, graph)
-        return _draw(orders[0], None, graph.edges, len(links), _FIRST_DRAW, sieve, name)
-    wanted = np.isin(np.arange(len(types.relations)), relations)
-    edges = np.sort(
-        np.concatenate([edge_codes(graph, *each)[wanted[each[2]]] for each in typed_chunks(graph)])
+    orders = [
+        start + np.argsort(keys[start:stop]).astype(dtype) for start, stop in pairwise(graph.type_starts)
+    ]
+    del keys
+    counts = np.sum(
+        [np.bincount(each[2], minlength=len(types.relations)) for each in link_chunks(links)], axis=0
     )
-    undirected, seeds = undirected_relations(graph), relation_hashes(types)
+    wanted, undirected = counts > 0, undirected_relations(graph) | (not types.has_names)
+    edges = ascending(_joined_pairs(graph, wanted))
+    if not types.has_names:
+        return _draw(
+            orders[0],
+            None,
+            graph.edges,
+            len(links),
+            _FIRST_DRAW,
+            partial(_unjoined, graph, edges, 0, True),
+            name,
+        )
+    drawn, seeds = scratch.zeros(links.shape, dtype), relation_hashes(types)
     for number in np.flatnonzero(wanted).tolist():
-        relation, rows = types.relations[number], np.flatnonzero(relations == number)
-        drawn[rows, :2] = _draw(
+        relation, done = types.relations[number], 0
+        pairs = _draw(
             orders[relation.source],
             None if undirected[number] else orders[relation.destination],
             relation.edges,
-            len(rows),
+            int(counts[number]),
             int(seeds[number]) % _FIRST_DRAW,
-            partial(_outside_relation, graph, edges, number, undirected[number]),
+            partial(_unjoined, graph, edges, number, undirected[number]),
             f"the relation {spelt(types.triple(number))} of {name}",
         )
+        for rows in scratch.passing(links, drawn):
+            own = rows.start + np.flatnonzero(columns_of(links[rows])[2] == number)
+            drawn[own, :2], drawn[own, 2:] = pairs[done : (done := done + len(own))], number
     return drawn
+
+
+def _joined_pairs(graph: Graph, wanted: np.ndarray) -> Iterator[np.ndarray]:
+    """The codes of the `wanted` relations' edges. In a homogeneous graph, the lesser end is the source."""
+    for sources, destinations, relations in typed_chunks(graph):
+        if graph.types.has_names:
+            yield edge_codes(graph, sources, destinations, relations)[wanted[relations]]
+        else:
+            codes = edge_codes(
+                graph, np.minimum(sources, destinations), np.maximum(sources, destinations), relations
+            )
+            yield codes[sources < destinations] if graph.symmetric else codes
 
 
 def _draw(
@@ -71,52 +98,46 @@ def _draw(
     ends = sources, sources if destinations is None else destinations
     sizes = len(ends[0]), len(ends[1])
 
-    def sifted(places: np.ndarray) -> np.ndarray:
-        return sieve(np.stack([ends[0][places[:, 0]], ends[1][places[:, 1]]], axis=1))
+    def sifted(places: Iterable[np.ndarray]) -> np.ndarray:
+        pairs = (np.stack([ends[0][each[:, 0]], ends[1][each[:, 1]]], axis=1) for each in places)
+        return sieve(scratch.collected(pairs, sources.dtype, 2))
 
     if sizes[0] * sizes[1] <= 16 * (edges + count + max(sizes)):
         # So dense that listing all pairs is linear too, while drawing might never end.
-        every = np.triu_indices(sizes[0], 1) if destinations is None else np.nonzero(np.ones(sizes, bool))
-        pairs = np.stack(every, axis=1)
-        draws = mix(first_draw + np.arange(len(pairs)))
-        if destinations is None:
-            pairs = np.where((draws & np.uint64(1)).astype(bool)[:, None], pairs[:, ::-1], pairs)
-        pairs = sifted(pairs[np.argsort(draws)])
+        pairs = sifted(each for _, each in sorted_codes(_every_pair(sizes, destinations is None, first_draw)))
         if len(pairs) == 0:
             raise InputError(
                 f"In {name} every node is joined to every other, so there are no links to predict. "
                 "Check its edges, or name another relation with --target."
             )
-        return np.resize(pairs, (count, 2))
+        return scratch.joined([pairs] * (count // len(pairs)) + [pairs[: count % len(pairs)]])
     tries = count + count // 4 + 16
     while True:
-        places = mix(first_draw + np.arange(2 * tries)).reshape(-1, 2) % np.array(sizes, np.uint64)
-        pairs = sifted(places.astype(np.int64))
+        runs = (range(tries)[rows] for rows in row_chunks(np.broadcast_to(0, (tries, 2))))
+        draws = (mix(first_draw + np.arange(2 * run.start, 2 * run.stop)).reshape(-1, 2) for run in runs)
+        pairs = sifted((each % np.array(sizes, np.uint64)).astype(np.int64) for each in draws)
         if len(pairs) >= count:
             return pairs[:count]
         tries *= 2
 
 
-def _outside_relation(
+def _every_pair(sizes: tuple[int, int], is_undirected: bool, first_draw: int) -> Iterator[Coded]:
+    """Each with a draw, which also turns half of the undirected ones round."""
+    for rows in row_chunks(np.broadcast_to(0, sizes)):
+        firsts = np.arange(sizes[0])[rows]
+        pairs = np.argwhere((firsts[:, None] < np.arange(sizes[1])) | (not is_undirected))
+        pairs[:, 0] += rows.start
+        draws = mix(np.arange(first_draw, first_draw := first_draw + len(pairs)))
+        if is_undirected:
+            pairs = np.where((draws & np.uint64(1)).astype(bool)[:, None], pairs[:, ::-1], pairs)
+        yield signed(draws), pairs
+
+
+def _unjoined(
     graph: Graph, edges: np.ndarray, relation: int, undirected: bool, pairs: np.ndarray
 ) -> np.ndarray:
-    sources, destinations = (np.sort(pairs, axis=1) if undirected else pairs).T
-    codes = edge_codes(graph, sources, destinations, np.array(relation))
-    return pairs[(sources != destinations) & first_of_each(codes) & ~contains(edges, codes)]
-
-
-def _unjoined(graph: Graph, pairs: np.ndarray) -> np.ndarray:
-    pairs = pairs[pairs[:, 0] != pairs[:, 1]]
-    codes, rows = np.unique(pair_codes(pairs.max(axis=1), pairs.min(axis=1), graph.nodes), return_index=True)
-    wanted = np.zeros(len(pairs), dtype=bool)
-    wanted[rows] = True
-    for sources, destinations in edge_chunks(graph.indptr, graph.indices):
-        if graph.symmetric:
-            # Half of the edges are enough, and these ascend, which makes searching fast.
-            edges = pair_codes(destinations, sources, graph.nodes)[sources < destinations]
-        else:
-            edges = pair_codes(
-                np.maximum(sources, destinations), np.minimum(sources, destinations), graph.nodes
-            )
-        wanted[rows[np.searchsorted(codes, edges[contains(codes, edges)])]] = False
-    return pairs[wanted]
+    """The pairs of two nodes that are not among `edges`, each the first time that it comes."""
+    pairs = scratch.selected(pairs, lambda some: some[:, 0] != some[:, 1])
+    ends = (np.sort(pairs[rows], axis=1) if undirected else pairs[rows] for rows in scratch.passing(pairs))
+    codes = (edge_codes(graph, each[:, 0], each[:, 1], np.array(relation)) for each in ends)
+    return scratch.where(is_first(codes, len(pairs), edges), pairs)

@@ -97,7 +97,9 @@ def data_for(job: Job, parts: int, run: RunFolder | None, progress: Progress) ->
         found = released_partition(options, parts, data_dir_of(job), progress)
         if found and (data := RunData(*found, remembered)).content == remembered.content:
             return data
-    data = RunData(*prepare_partition(options, parts, data_dir_of(job), progress), remembered)
+    data = RunData(
+        *prepare_partition(options, parts, data_dir_of(job), progress, job.preparation), remembered
+    )
     if run and remembered and data.content != remembered.content:
         raise _other_data(run)
     history, sizes = (

@@ -27,7 +27,9 @@ def likelihood_of_nodes(
 ) -> np.ndarray:
     """`array` reads the partition. A node that is in `seeds` twice is twice as likely a seed."""
     log_missed = np.zeros(boundaries[-1], np.float32)
-    np.add.at(log_missed, seeds, np.float32(np.log1p(-min(0.999999, seeds_per_batch / max(len(seeds), 1)))))
+    log_not_drawn = np.float32(np.log1p(-min(0.999999, seeds_per_batch / max(len(seeds), 1))))
+    for start in range(0, len(seeds), _EDGES_PER_PASS):  # A link task has a seed for each edge.
+        np.add.at(log_missed, seeds[start : start + _EDGES_PER_PASS], log_not_drawn)
     before = np.empty_like(log_missed)
     for fanout in reversed(fanouts):
         before[:] = log_missed

@@ -7,6 +7,7 @@ from typing import Any
 
 from dgtp_launch.planner.inputs.guess import Guess
 from dgtp_launch.planner.search.start import initial_placement
+from dgtp_launch.run.inputs.model_size import blaming_model
 from dgtp_launch.run.placement.arrangement import Arrangement
 from dgtp_launch.run.placement.cache_planner import CachePlanner
 from dgtp_launch.run.placement.demands import demands_of, roles_by_host
@@ -125,9 +126,13 @@ class Placer:
         self, demands: Demands, strategy: PlacementStrategy, guess: Guess | None = None
     ) -> Placement:
         setup = self._setup
-        return initial_placement(
-            setup.shape, self._hosts, demands, strategy, setup.job.seed, setup.store_hosts, guess
-        )
+        try:
+            return initial_placement(
+                setup.shape, self._hosts, demands, strategy, setup.job.seed, setup.store_hosts, guess
+            )
+        except InputError as error:
+            needed_bytes = sum(each.memory_bytes * setup.shape.count(role) for role, each in demands.items())
+            raise blaming_model(error, setup, needed_bytes) from None
 
     def _cache_bytes(self, profile: Profile, placement: Placement) -> list[int]:
         return self.cache.sizes(placement, profile.demands, _FREE_SHARE_PROFILED)

@@ -29,7 +29,7 @@ def graph_to_predict(job: Job, run: RunFolder, parts: int, is_own: bool, progres
     options = job.data.model_copy(
         update=as_trained | as_read | {"edge_data": bool(types and types.edge_width)}
     )
-    partition, folder = prepare_partition(options, parts, data_dir_of(job), progress)
+    partition, folder = prepare_partition(options, parts, data_dir_of(job), progress, job.preparation)
     if partition.types.has_names and is_plain:
         raise InputError(
             f"The model takes one type of node and edge, and {partition.name} has several. "

@@ -34,6 +34,7 @@ import numpy as np
 from pydantic import BaseModel, model_validator
 
 from dgtp_launch.spec.data.dataset import SPLITS, Reading, Split, TaskKind
+from dgtp_launch.spec.data.preparation import CutBy
 from dgtp_launch.spec.data.types import GraphTypes
 from dgtp_launch.spec.files.stored import Stored
 
@@ -66,8 +67,9 @@ class Partition(Stored):
     dgl_config: str | None = None
     """The JSON of the same partition in DGL's format: relative to this file's folder, or absolute.
 
-    None if it was made without DGL.
+    None if no such copy has been asked for.
     """
+    cut_by: CutBy = "metis"
     boundaries: list[int]
     """Part i owns the nodes from `boundaries[i]` up to `boundaries[i + 1]`."""
     edges: int

@@ -8,9 +8,9 @@ import pytest
 import torch
 
 from dgtp_launch.data.content import content_digest
-from dgtp_launch.data.partition.parts import cut
+from dgtp_launch.data.partition.writer import write_arrays
 from dgtp_launch.spec.errors import InputError
-from dgtp_launch.spec.progress import Progress
+from dgtp_launch.spec.progress import Bar, Progress
 from tests.data.helpers import read_data
 from tests.data.typed.shop import Stored, assemble, shop, store, users_edges, with_reverses
 
@@ -226,9 +226,9 @@ def test_a_typed_partition_that_cannot_be_used_is_named(tmp_path, message):
         read_data(config)
 
 
-def test_dgl_finds_the_users_triples_and_rows_in_our_parts(partition_here, tmp_path):
+def test_dgl_finds_the_users_triples_and_rows_in_our_parts(partition_for_dgl, tmp_path):
     graph = heterograph()
-    stored = Stored(*partition_here(saved(graph, tmp_path), 3, edge_data=True))
+    stored = Stored(*partition_for_dgl(saved(graph, tmp_path), 3, edge_data=True))
     config, edges, rows, labels = str(stored.folder / stored.partition.dgl_config), {}, {}, {}
     for number in range(3):
         part, node_data, edge_data, book, _, types, relations = dgl.distributed.load_partition(config, number)
@@ -262,12 +262,13 @@ def test_our_parts_read_back_though_one_lacks_a_type(tmp_path):
     nodes, edges = shop()
     graph, config = assemble(nodes, edges), tmp_path / "ours/shop.json"
     assignment = np.where(np.arange(graph.nodes) < 70, np.arange(graph.nodes) % 3, 1)
-    parts = list(cut(graph, assignment, 3))
-    write_dgl_partition(parts, graph.types, config, Progress())
+    write_dgl_partition(
+        write_arrays(graph, assignment, 3, "shop", tmp_path, Bar()), tmp_path, config, Progress()
+    )
     for number in range(3):
         assert (
             dgl.distributed.load_partition(str(config), number)[0].ndata["inner_node"].sum()
-            == parts[number].nodes
+            == (assignment == number).sum()
         )
     read = store(read_data(config, task="link", edge_data=True), 2, tmp_path)
     own = {

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dgtp_launch.data.partition import build
+from dgtp_launch.data.partition import build, cutting
 from dgtp_launch.spec.data.dataset import Encoding
 from dgtp_launch.spec.data.types import GraphTypes
 from tests.data.helpers import ring_arrays, save_ring
@@ -18,7 +18,7 @@ def test_the_second_job_needs_no_metis(partition_here, monkeypatch, tmp_path, ta
     arrays = ring_arrays(40) | ({"edge_weight": np.arange(40) / 2} if weighted else {})
     path = save_ring(tmp_path / "ring.npz", **arrays)
     made = {first: partition_here(path, 3, task=task, edge_data=first)}
-    monkeypatch.delattr(build, "assign_parts")
+    monkeypatch.delattr(cutting, "assign_parts")
     made[not first] = partition_here(path, 3, task=task, edge_data=not first)
     (plain, plain_folder), (other, other_folder) = made[False], made[True]
     assert plain.digest == other.digest
