@@ -119,7 +119,7 @@ class Reference:
     def _link_loss(self, key, positions):
         edges, each = self.array("train_edges")[positions], self.job.negatives
         outputs = self._outputs(key, hidden={*map(frozenset, edges.tolist())})
-        nodes, targets = self.setup.objective.examples(positions, key)
+        nodes, targets = self.setup.objective.examples({"edges": edges}, positions, key)
         pairs = nodes[targets["pairs"]]
         assert np.array_equal(np.sort(pairs[: len(edges)]), np.sort(edges))
         assert np.array_equal(pairs[len(edges) :, 0], pairs[: len(edges), 0].repeat(each))

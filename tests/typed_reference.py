@@ -140,7 +140,7 @@ class TypedReference:
             for ends in (pair, pair[::-1])
             for relation in (own, self.types.relations[own].reverse)
         }
-        nodes, targets = self.setup.objective.examples(positions, key)
+        nodes, targets = self.setup.objective.examples({"edges": edges}, positions, key)
         pairs = np.column_stack([nodes[targets["pairs"][:, :2]], targets["pairs"][:, 2]]).astype(int)
         true, wrong = pairs[: len(edges)], pairs[len(edges) :]
         assert np.array_equal(true, edges) and ((wrong == edges.repeat(each, 0)).sum(1) >= 2).all()

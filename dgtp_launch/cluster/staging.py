@@ -2,13 +2,14 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 from dgtp_launch.cluster.cluster import results
 from dgtp_launch.cluster.connection import AgentConnection
 from dgtp_launch.cluster.probing.hosts import ProbedHost
+from dgtp_launch.data.shares import Excerpt, damage_to
 from dgtp_launch.spec.control.message import Reply
 from dgtp_launch.spec.control.requests import (
     AppendToFile,
@@ -19,7 +20,7 @@ from dgtp_launch.spec.control.requests import (
     ShelveFile,
 )
 from dgtp_launch.spec.data.partition import ArrayFile
-from dgtp_launch.spec.errors import InputError, Interrupted, RunError
+from dgtp_launch.spec.errors import Interrupted, RunError
 from dgtp_launch.spec.files.units import format_size
 from dgtp_launch.spec.hosts import MORE_DISK
 from dgtp_launch.spec.progress import Progress
@@ -27,8 +28,9 @@ from dgtp_launch.spec.progress import Progress
 _CHUNK_BYTES = 1 << 19
 _CHUNKS_IN_FLIGHT = 8
 
-Wanted = list[tuple[AgentConnection, dict[Path, ArrayFile]]]
-"""For each host, the launcher's files that it is to hold."""
+Files = Mapping[Path | Excerpt, ArrayFile]
+Wanted = list[tuple[AgentConnection, Files]]
+"""For each host, the launcher's files, or excerpts of them, that it is to hold."""
 
 
 def _sizes(files: Iterable[ArrayFile]) -> dict[str, int]:
@@ -63,7 +65,7 @@ def check_disks(hosts: list[ProbedHost], total_bytes: int, each_bytes: int = 0) 
 
 
 def _send_file(
-    agent: AgentConnection, path: Path, file: ArrayFile, count: Callable[[int, bool], None]
+    agent: AgentConnection, source: Excerpt, file: ArrayFile, count: Callable[[int, bool], None]
 ) -> bool:
     """Whether the host now has an intact copy. `count` hears of bytes, and whether they were sent."""
     offset = agent.call(OfferFile(sha256=file.sha256, size_bytes=file.size_bytes)).result().offset
@@ -71,36 +73,38 @@ def _send_file(
     if offset is None:
         return True
     in_flight: deque[Future[Reply]] = deque()
-    with path.open("rb") as source:
-        source.seek(offset)
-        while chunk := source.read(_CHUNK_BYTES):
-            in_flight.append(agent.call(AppendToFile(blob=chunk)))
-            if len(in_flight) > _CHUNKS_IN_FLIGHT:
-                in_flight.popleft().result()
-            count(len(chunk), True)
+    for chunk in source.chunks(_CHUNK_BYTES, offset):
+        in_flight.append(agent.call(AppendToFile(blob=chunk)))
+        if len(in_flight) > _CHUNKS_IN_FLIGHT:
+            in_flight.popleft().result()
+        count(len(chunk), True)
     results(in_flight)
     return agent.call(SealFile()).result().intact
 
 
-def _stage_host(
-    agent: AgentConnection, files: dict[Path, ArrayFile], count: Callable[[int, bool], None]
-) -> None:
+def _stage_host(agent: AgentConnection, files: Files, count: Callable[[int, bool], None]) -> None:
     try:
-        for path, file in files.items():
+        for given, file in files.items():
+            source = given if isinstance(given, Excerpt) else Excerpt(given, 0, file.size_bytes)
             # The first try may have continued a copy that was already wrong.
-            if not any(_send_file(agent, path, file, count) for _ in range(2)):
-                folder = next((each for each in path.parents if (each / "partition.json").exists()), path)
-                raise InputError(
-                    f"The partition is damaged: {path} does not match its checksum. "
-                    f"Delete {folder}, and the next run makes it again."
-                )
+            if not any(_send_file(agent, source, file, count) for _ in range(2)):
+                raise damage_to(source.path)
     finally:
         agent.call(ShelveFile())
 
 
+def _check_space(wanted: Wanted) -> None:
+    """The hosts of a run without a hosts file have one folder, which must hold what they all get."""
+    together = _sizes(file for agent, files in wanted if agent.host.loopback for file in files.values())
+    results(
+        agent.call(CheckSpace(sizes=together if agent.host.loopback else _sizes(files.values())))
+        for agent, files in wanted
+    )
+
+
 def stage_files(wanted: Wanted, progress: Progress) -> None:
     """When one host fails, the other transfers stop before this raises. The next call goes on from there."""
-    results(agent.call(CheckSpace(sizes=_sizes(files.values()))) for agent, files in wanted)
+    _check_space(wanted)
     total_bytes = sum(file.size_bytes for _, files in wanted for file in files.values())
     lock, stopping, done_bytes, sent_bytes = threading.Lock(), threading.Event(), 0, 0
     with progress.bar("Staging", total_bytes) as bar:

@@ -1,6 +1,7 @@
 """The hosts that a run is using now, with their parts staged and their shaping open."""
 
 from dataclasses import replace
+from pathlib import Path
 
 from dgtp_launch.cluster.cluster import Cluster
 from dgtp_launch.cluster.connection import HostLostError
@@ -11,12 +12,14 @@ from dgtp_launch.cluster.rates import open_shaping
 from dgtp_launch.cluster.staging import stage_files
 from dgtp_launch.data.derived import node_array
 from dgtp_launch.run.inputs.model_size import relational_parameters, require_model_fits
+from dgtp_launch.data.shares import Excerpt
 from dgtp_launch.run.inputs.model_trial import preload, try_model
 from dgtp_launch.run.inputs.parts import choose_store_hosts
 from dgtp_launch.run.placement.saved_plan import load_plan
 from dgtp_launch.run.setup import Setup, room_for_workers
 from dgtp_launch.spec.control.legs import StopLeg
 from dgtp_launch.spec.control.requests import Shaping
+from dgtp_launch.spec.data.partition import ArrayFile
 from dgtp_launch.spec.errors import InputError, Interrupted, LaunchError, RunError
 from dgtp_launch.spec.files.units import format_bandwidth
 from dgtp_launch.spec.hosts import Host
@@ -151,17 +154,21 @@ class Site:
         self.shaping = open_shaping(self.hosts, setup.job.shaping)
 
     def _stage(self) -> None:
+        """Each host gets its own parts with their shares of the splits, and the model's values by node."""
         setup, partition, folder = self.setup, self.setup.partition, self.setup.data.folder
-        files = {name: (folder / f"{name}.npy", file) for name, file in partition.files.items()}
         given = setup.numbering.files if setup.numbering else {}
-        for name in setup.traits.node_arrays:
-            files[name] = given.get(name) or node_array(partition, folder, name)
-        self.files = {name: file.sha256 for name, (_, file) in files.items()}
-        everywhere = [name for name in partition.arrays_for(0) if "/" not in name] + setup.traits.node_arrays
-        wanted = [(host.agent, dict(files[name] for name in everywhere)) for host in self.hosts]
+        common: dict[str, tuple[Path | Excerpt, ArrayFile]] = {
+            name: given.get(name) or node_array(partition, folder, name) for name in setup.traits.node_arrays
+        }
+        held = [dict(common) for _ in self.hosts]
         for part, host in enumerate(setup.store_hosts):
-            wanted[host][1].update(files[name] for name in partition.arrays_for(part))
-        stage_files(wanted, setup.progress)
+            held[host] |= {n: (folder / f"{n}.npy", partition.files[n]) for n in partition.own_arrays(part)}
+            held[host] |= setup.data.shares.files[part]
+        self.files = {name: file.sha256 for files in held for name, (_, file) in files.items()}
+        stage_files(
+            [(host.agent, dict(files.values())) for host, files in zip(self.hosts, held, strict=True)],
+            setup.progress,
+        )
 
 
 def _resources(hosts: list[ProbedHost]) -> list[HostResources]:

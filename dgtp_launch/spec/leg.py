@@ -7,6 +7,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from pydantic import BaseModel, Field
 
+from dgtp_launch.spec.data.dataset import Split
+from dgtp_launch.spec.data.holders import Holders
 from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.data.training_data import TrainingData
 from dgtp_launch.spec.job import Job
@@ -52,6 +54,8 @@ class Leg(BaseModel):
     partition: Partition
     files: dict[str, str]
     """The SHA-256 under which each array is staged."""
+    holders: dict[Split, Holders]
+    """For each split that has examples."""
     shape: JobShape
     schedule: Schedule
     placement: Placement

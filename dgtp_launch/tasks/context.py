@@ -61,7 +61,7 @@ class TaskContext:
         self.meter = Meter(self.task.name, leg, control, HEAD_BYTES)
         self.staged = Path(assignment.staged)
         self.array = cache(self._map_array)
-        self.objective = OBJECTIVES[leg.job.task](leg.job, leg.data, leg.partition, self.array)
+        self.objective = OBJECTIVES[leg.job.task](leg.job, leg.data, leg.partition, self.split_share)
         self._orders: defaultdict[type, queue.SimpleQueue[Any]] = defaultdict(queue.SimpleQueue)
         self._orders_lock = threading.Lock()
         self._pulse_lock = threading.Lock()
@@ -72,6 +72,11 @@ class TaskContext:
     def _map_array(self, name: str) -> np.ndarray:
         """One of the partition's arrays, from this host's disk."""
         return np.asarray(np.load(self.staged / self.leg.files[name], mmap_mode="r"))
+
+    def split_share(self, name: str) -> np.ndarray:
+        """Its own part's rows of one of the splits' arrays. Only a store or a predictor has a part."""
+        assert self.task.role in ("store", "predictor")
+        return self.array(f"part{self.task.number}/{name}")
 
     def listening(self, purpose: Purpose) -> dict[int, Channel]:
         """The channels for this purpose by their peer's number, ready for `receive`."""

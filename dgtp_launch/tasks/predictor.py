@@ -3,7 +3,6 @@
 import io
 import time
 from collections.abc import Iterator
-from functools import partial
 
 import torch
 
@@ -54,7 +53,7 @@ def _answer(
         return answers.for_subjects(pairs.__getitem__, len(pairs))
     if objective.ranks_among_all:
         return Rankings(context, replica, peers, outputs.outputs).filtered_ranks(order.split)
-    return answers.for_subjects(partial(objective.subjects, order.split), objective.count(order.split))
+    return answers.for_split(order.split)
 
 
 def run_predictor(context: TaskContext) -> None:

@@ -13,11 +13,10 @@ from functools import cached_property
 import numpy as np
 
 from dgtp_launch.learning.objectives.subjects import nodes_in, renumbered
-from dgtp_launch.learning.order import global_batch, global_batch_of_format_1, workers_piece
 from dgtp_launch.spec.control.arrays import layout_of
-from dgtp_launch.spec.schedule import Step
 from dgtp_launch.tasks.batches.batch import Batch
 from dgtp_launch.tasks.batches.blocks import nodes_by_type
+from dgtp_launch.tasks.batches.examples import ExampleFeed, StepExamples
 from dgtp_launch.tasks.batches.features import Features, Fetch
 from dgtp_launch.tasks.batches.hidden import Giveaways
 from dgtp_launch.tasks.batches.hops import Hops
@@ -32,23 +31,20 @@ class _Sampler:
         self._worker = context.leg.shape.worker_of(context.task)
         self.channel = context.mesh.channels("batch")[self._worker.name]
         self._hops, self._features = Hops(context), Features(context)
+        self.feed = ExampleFeed(context, self._hops)
 
-    def sample(self, step: Step) -> tuple[Batch, Fetch]:
+    def sample(self, given: StepExamples) -> tuple[Batch, Fetch]:
         leg, started, hidden_edges = self._leg, time.time(), None
-        key, iteration = leg.schedule.key_of(step), leg.iteration_of(step)
-        if step.split == "train":
-            whole = self._global_batch(step)
-            own = workers_piece(leg.schedule, step, whole, self._worker.number, leg.job.train_nodes)
-            (seeds, targets), examples = self._objective.examples(own, key), len(own)
-            # The whole batch's, so that what a node sees does not depend on how the batch is divided.
-            if (links := self._objective.hidden_edges(whole)) is not None:
-                hidden_edges = self._giveaways.of(links)
+        key, iteration = leg.schedule.key_of(given.step), leg.iteration_of(given.step)
+        if given.step.split == "train":
+            seeds, targets = self._objective.examples(given.rows, given.positions, key)
+            if given.whole_batch:
+                hidden_edges = self._giveaways.of(given.whole_batch["edges"])
         else:
-            subjects = self._objective.subjects(step.split, leg.schedule.evaluated(step, self._worker.number))
-            seeds, places = np.unique(nodes_in(subjects), return_inverse=True)
-            targets, examples = {"subjects": renumbered(subjects, places)}, len(subjects)
+            seeds, places = np.unique(nodes_in(given.rows["subjects"]), return_inverse=True)
+            targets = {"subjects": renumbered(given.rows["subjects"], places)}
         layers, nodes = self._hops.expand(seeds, leg.job.fanout, key, iteration, hidden_edges)
-        batch = Batch(nodes, layers, targets, examples)
+        batch = Batch(nodes, layers, targets, len(given.positions))
         if hidden_edges is not None and "degrees" in leg.traits.node_arrays:
             # Or a degree that exceeds the visible edges would tell the model which pairs are linked.
             batch = replace(batch, hidden_degrees=self._hops.hidden_degrees(nodes, hidden_edges, iteration))
@@ -74,19 +70,9 @@ class _Sampler:
         meter.volume("batch", self._context.task.name, self._worker.name, iteration, size_bytes)
         meter.worked("gather", iteration, started)
 
-    def _global_batch(self, step: Step) -> np.ndarray:
-        schedule, former = self._leg.schedule, self._leg.former_order
-        if former and former.epoch == step.epoch:
-            return global_batch_of_format_1(schedule, step, former.workers, former.train_nodes)
-        return global_batch(schedule, step, self._offsets)
-
     @cached_property
     def _giveaways(self) -> Giveaways:
         return Giveaways(self._leg.partition.types)
-
-    @cached_property
-    def _offsets(self) -> list[int]:
-        return np.searchsorted(self._objective.training_nodes(), self._leg.partition.boundaries).tolist()
 
 
 def run_sampler(context: TaskContext) -> None:
@@ -103,7 +89,8 @@ def run_sampler(context: TaskContext) -> None:
             sampler.deliver(*sampled.get())
 
     context.spawn(deliver_all)
-    for step in leg.steps():
-        if team[leg.turn_of(step, len(team))] == context.task:
-            credits.acquire()
-            sampled.put((leg.iteration_of(step), *sampler.sample(step)))
+    own_steps = (step for step in leg.steps() if team[leg.turn_of(step, len(team))] == context.task)
+    # Examples are fetched before the wait for a credit, in time that a sampler which is ahead has to spare.
+    for given in sampler.feed.of(own_steps):
+        credits.acquire()
+        sampled.put((leg.iteration_of(given.step), *sampler.sample(given)))

@@ -1,4 +1,4 @@
-"""The store: samples neighbours in its part, serves its feature rows or their sums, and holds its embeddings.
+"""The store: samples neighbours in its part, and serves its examples, feature rows, sums and embeddings.
 
 Each peer is answered on its channel's own thread. The heavy calls release the interpreter, so a busy store
 uses several cores.
@@ -14,6 +14,7 @@ from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.data.partition import features_name
 from dgtp_launch.spec.leg import row_dtype
 from dgtp_launch.tasks.batches.edges import no_edge_arrays
+from dgtp_launch.tasks.batches.examples import examples_for
 from dgtp_launch.tasks.batches.features import copy_rows
 from dgtp_launch.tasks.batches.hidden import stored_among
 from dgtp_launch.tasks.batches.sums import add_up
@@ -50,8 +51,10 @@ def run_store(context: TaskContext) -> None:
         started, asked = time.time(), request.arrays
         if "pairs" in asked:
             answer = {"counts": stored_among(indptr, indices, first_node, asked["pairs"]).astype(np.int32)}
-        else:
+        elif "nodes" in asked:
             answer = drawn(asked["nodes"], *asked["draw"].tolist())
+        else:
+            answer = examples_for(context, asked)
         channel.send(request.iteration, answer)
         context.meter.worked("sample", request.iteration, started)
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from statistics import fmean
 
 from dgtp_launch.data.prepare import prepare_partition
+from dgtp_launch.data.shares import SplitShares
 from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.files.stored import default_data_dir
 from scripts.benchmarks.commands import Result, where
@@ -169,11 +170,12 @@ def scale(bench: Bench) -> None:
     """One epoch at each scale, on hosts that have nothing staged."""
     rows = []
     for dataset in [bench.options.dataset] if bench.options.dataset else [GRAPH, "synthetic:products@1"]:
-        partition, _ = prepare_partition(DataOptions(dataset=dataset), 4, default_data_dir())
+        partition, folder = prepare_partition(DataOptions(dataset=dataset), 4, default_data_dir())
         with tempfile.TemporaryDirectory() as scratch, hosts_with(UNLIMITED, Path(scratch)) as bed:
             result = bench.run(bed, "--dataset", dataset, "--epochs", 1)
         bench.keep("Scale", dataset, result)
-        part_bytes = sum(partition.files[name].size_bytes for name in partition.arrays_for(0))
+        part_bytes = sum(partition.files[name].size_bytes for name in partition.own_arrays(0))
+        part_bytes += SplitShares(partition, folder).size_bytes(0)
         resident = resident_bytes(result)
         # The parameter server is the same forked interpreter, and holds next to nothing else.
         store_bytes = max(resident["store-0"]) - max(resident["ps-0"])

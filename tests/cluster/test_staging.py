@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import shutil
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -111,6 +112,19 @@ def test_staging_goes_on_without_a_host_that_is_lost_midway(tmp_path):
         other = ArrayFile(size_bytes=1, sha256="0" * 64)
         assert held_files([first], [FILE, other]) == [{FILE}]
     assert (tmp_path / "staged" / SHA256).read_bytes() == CONTENT
+
+
+def test_nothing_is_sent_to_a_folder_that_cannot_hold_what_its_hosts_get_together(tmp_path, staged):
+    (tmp_path / "rows.npy").write_bytes(CONTENT)
+    size_bytes = shutil.disk_usage(tmp_path).free * 2 // 3
+    with Cluster(loopback_hosts()[:2], Job(data_dir=tmp_path)) as cluster:
+        wanted = [
+            (agent, {tmp_path / "rows.npy": ArrayFile(size_bytes=size_bytes, sha256=digit * 64)})
+            for agent, digit in zip(cluster.agents, "01", strict=True)
+        ]
+        with pytest.raises(RunError, match=r"the partition needs .* more in .*staged"):
+            stage_files(wanted, Progress())
+    assert list(staged.iterdir()) == []
 
 
 @pytest.mark.timeout(30)

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from dgtp_launch.data import arrays
 from dgtp_launch.data.partition import libraries, metis, writer
+from dgtp_launch.data.shares import SplitShares
 from dgtp_launch.spec.data.dataset import SPLITS, Encoding
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.progress import Bar
@@ -33,7 +34,7 @@ def test_the_files_hold_the_graph_and_match_the_manifest(partition_here, parts):
     for name, file in partition.files.items():
         content = (folder / f"{name}.npy").read_bytes()
         assert (len(content), hashlib.sha256(content).hexdigest()) == (file.size_bytes, file.sha256)
-    for name in partition.arrays_for(0):
+    for name in [*partition.own_arrays(0), *SplitShares(partition, folder).offsets]:
         assert np.load(folder / f"{name}.npy").dtype == ("float32" if "features" in name else "int32")
     assert (np.diff(np.load(folder / "train_ids.npy")) > 0).all()
 
@@ -114,7 +115,7 @@ def test_for_prediction_there_is_every_edge_and_no_split(partition_here, task):
     partition, folder = partition_here(None, task=task, for_prediction=Encoding())
     assert (partition.edges, partition.classes) == (generate_demo().edges, 0)
     assert partition.split_sizes == partition.reading.splits == dict.fromkeys(SPLITS, 0)
-    shared = partition.arrays_for(0)[3:]
+    shared = [name for name in partition.files if name.partition("_")[0] in SPLITS]
     assert {len(np.load(folder / f"{name}.npy")) for name in shared} == {0}
     assert ("train_edges" if task == "link" else "train_ids") in shared
 

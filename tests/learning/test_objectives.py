@@ -89,7 +89,7 @@ def test_negatives_are_uniform_and_do_not_depend_on_how_a_batch_is_divided():
     objective = objective_for({"train_edges": edges}, {"task": "link", "negatives": 3}, symmetric=True)
 
     def negatives(positions):
-        nodes, targets = objective.examples(positions, key=5)
+        nodes, targets = objective.examples(objective.rows("train", positions), positions, key=5)
         return nodes[targets["pairs"][~targets["linked"]]]
 
     whole = negatives(np.arange(3000))

@@ -22,7 +22,7 @@ def cuts(monkeypatch):
             return SimpleNamespace(partition=SimpleNamespace(parts=count), announce=lambda _: None)
 
         monkeypatch.setattr(parts, "data_for", data_for)
-        monkeypatch.setattr(parts, "part_bytes", lambda partition: graph_bytes // partition.parts + shared)
+        monkeypatch.setattr(parts, "part_bytes", lambda data: graph_bytes // data.partition.parts + shared)
         monkeypatch.setattr(parts, "resources_of", list)
         parts.partition_for_hosts(
             Job(), [SimpleNamespace(memory_bytes=size) for size in memories], None, Progress()

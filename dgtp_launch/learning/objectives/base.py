@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from dgtp_launch.data.node_ids import NodeIds
 from dgtp_launch.learning.metrics import Metric
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.data.dataset import Split
+from dgtp_launch.spec.data.holders import Holders
 from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.data.training_data import TrainingData
 from dgtp_launch.spec.errors import InputError
@@ -21,7 +23,9 @@ if TYPE_CHECKING:
     from dgtp_launch.learning.models.base import Model
 
 ArrayReader = Callable[[str], np.ndarray]
-"""From the name of one of the partition's arrays to that array."""
+"""From the name of one of the partition's arrays to that array. On a host, to one part's share of it."""
+RowOffsets = dict[str, list[int]]
+"""For each of the splits' arrays, the row at which each part's share starts, and then the total."""
 
 
 class Examples(NamedTuple):
@@ -44,6 +48,8 @@ class Objective(ABC):
     """Those that it can report, the default first."""
     examples_are: ClassVar[str] = "nodes"
     weighs_classes: ClassVar[bool] = False
+    hides_edges: ClassVar[bool] = False
+    """Whether a step must not see the edges that its rows have as "edges"."""
     has_head: ClassVar[bool] = True
     """Whether the last layer turns an embedding into an answer. If not, the outputs are the embeddings."""
 
@@ -69,6 +75,11 @@ class Objective(ABC):
         """What it must remember of the training examples to make sense of the model's outputs."""
         return {}
 
+    @cached_property
+    def data_for_hosts(self) -> TrainingData:
+        """With whatever else the loss must know of all the examples, which only the launcher has."""
+        return self.data
+
     @property
     def metric(self) -> Metric:
         return Metric(self.job.metric or self.metrics[0])
@@ -91,12 +102,21 @@ class Objective(ABC):
         """For each training example, the node in whose part it lies. They ascend."""
 
     @abstractmethod
-    def examples(self, positions: np.ndarray, key: int) -> Examples:
-        """The training examples at these positions. A draw follows from `key` and a position alone."""
+    def holders(self, split: Split, offsets: RowOffsets) -> Holders:
+        """Which part holds each training example, or each of an evaluation's subjects."""
 
-    def hidden_edges(self, positions: np.ndarray) -> np.ndarray | None:
-        """The edges that would give these training examples away, each in either direction."""
-        return None
+    def rows(self, split: Split, positions: np.ndarray) -> Arrays:
+        """What a store tells a sampler of these examples, with a row of each array for each."""
+        if split == "train":
+            return self.training_rows(positions)
+        return {"subjects": self.subjects(split, positions)}
+
+    @abstractmethod
+    def training_rows(self, positions: np.ndarray) -> Arrays: ...
+
+    @abstractmethod
+    def examples(self, rows: Arrays, positions: np.ndarray, key: int) -> Examples:
+        """From the `rows` of the examples at `positions`. A draw follows from `key` and a position alone."""
 
     @abstractmethod
     def loss(self, model: "Model", outputs: "Tensor", targets: "dict[str, Tensor]") -> Loss: ...
@@ -106,7 +126,7 @@ class Objective(ABC):
         """Of training examples, or of an evaluation's subjects."""
 
     @abstractmethod
-    def subjects(self, split: Split, positions: slice) -> np.ndarray:
+    def subjects(self, split: Split, positions: np.ndarray) -> np.ndarray:
         """What an evaluation asks the model about, in one of the forms of `subjects.py`."""
 
     def condense(self, outputs: np.ndarray) -> np.ndarray:
@@ -115,7 +135,7 @@ class Objective(ABC):
 
     def no_results(self) -> np.ndarray:
         """Those of an empty split."""
-        is_of_pairs = self.subjects("test", slice(0)).ndim == 2
+        is_of_pairs = self.subjects("test", np.arange(0)).ndim == 2
         return self.condense(np.empty(0 if is_of_pairs else (0, self.output_width), np.float32))
 
     @abstractmethod
@@ -141,13 +161,19 @@ class NodeObjective(Objective):
     def training_nodes(self) -> np.ndarray:
         return self.array("train_ids")
 
-    def examples(self, positions: np.ndarray, key: int) -> Examples:
-        return Examples(self.array("train_ids")[positions], {"labels": self.array("train_labels")[positions]})
+    def holders(self, split: Split, offsets: RowOffsets) -> Holders:
+        return Holders([offsets[f"{split}_ids"]])
+
+    def training_rows(self, positions: np.ndarray) -> Arrays:
+        return {name: self.array(f"train_{name}")[positions] for name in ("ids", "labels")}
+
+    def examples(self, rows: Arrays, positions: np.ndarray, key: int) -> Examples:
+        return Examples(rows["ids"], {"labels": rows["labels"]})
 
     def count(self, split: Split) -> int:
         return len(self.array(f"{split}_ids"))
 
-    def subjects(self, split: Split, positions: slice) -> np.ndarray:
+    def subjects(self, split: Split, positions: np.ndarray) -> np.ndarray:
         return self.array(f"{split}_ids")[positions]
 
     def test_predictions(self, results: np.ndarray, ids: NodeIds) -> Arrays:

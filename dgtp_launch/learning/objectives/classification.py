@@ -10,6 +10,7 @@ from dgtp_launch.learning.metrics import Metric, accuracy, auc, f1
 from dgtp_launch.learning.objectives.base import Loss, NodeObjective
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.data.dataset import Split
+from dgtp_launch.spec.data.training_data import TrainingData
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -36,6 +37,16 @@ class Classification(NodeObjective):
         return self.data.classes == 2 and not self.data.multilabel
 
     @cached_property
+    def data_for_hosts(self) -> TrainingData:
+        if self.job.class_weights != "balanced" or not self.partition.split_sizes["train"]:
+            return self.data
+        weights = {"class_weights": self._balancing_weights().tolist()}
+        return self.data.model_copy(update={"statistics": self.data.statistics | weights})
+
+    @cached_property
+    def _class_weights(self) -> np.ndarray:
+        return np.array(self.data.statistics["class_weights"], np.float32)
+
     def _balancing_weights(self) -> np.ndarray:
         """scikit-learn's for classes. For labels, what makes the ones weigh as much as the zeros."""
         labels = self.array("train_labels")
@@ -49,9 +60,7 @@ class Classification(NodeObjective):
         from torch.nn import functional
 
         labels = targets["labels"]
-        weights = (
-            outputs.new_tensor(self._balancing_weights) if self.job.class_weights == "balanced" else None
-        )
+        weights = outputs.new_tensor(self._class_weights) if self.job.class_weights == "balanced" else None
         if self.data.multilabel:
             mean = functional.binary_cross_entropy_with_logits(outputs, labels.float(), pos_weight=weights)
             return Loss(mean, len(labels))

@@ -11,10 +11,11 @@ import numpy as np
 from dgtp_launch.data.named.ogb_package import import_ogb
 from dgtp_launch.data.node_ids import NodeIds
 from dgtp_launch.learning.metrics import Metric, auc, ranking_score, score_of_ranks
-from dgtp_launch.learning.objectives.base import Examples, Loss, Objective
+from dgtp_launch.learning.objectives.base import Examples, Loss, Objective, RowOffsets
 from dgtp_launch.learning.objectives.subjects import named_pairs, nodes_in, renumbered
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.data.dataset import Split
+from dgtp_launch.spec.data.holders import Holders
 from dgtp_launch.spec.schedule import derive_key
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ def pair_scores(model: "Model", outputs: "Tensor", pairs: "Tensor", device: "tor
 class LinkPrediction(Objective):
     metrics = ("auc", "mrr", "hits@K")
     examples_are = "edges"
+    hides_edges = True
     has_head = False
 
     @property
@@ -50,14 +52,24 @@ class LinkPrediction(Objective):
     def training_nodes(self) -> np.ndarray:
         return self.array("train_edges")[:, 0]
 
-    def examples(self, positions: np.ndarray, key: int) -> Examples:
+    def holders(self, split: Split, offsets: RowOffsets) -> Holders:
+        edges = offsets[f"{split}_edges"]
+        if split == "train" or self.ranks_among_all:
+            return Holders([edges])
+        each = self._negatives(split).shape[1] if self._has_rivals(split) else 1
+        return Holders([edges, [edges[-1] + each * row for row in offsets[self._negatives_name(split)]]])
+
+    def training_rows(self, positions: np.ndarray) -> Arrays:
+        return {"edges": self.array("train_edges")[positions]}
+
+    def examples(self, rows: Arrays, positions: np.ndarray, key: int) -> Examples:
         """Each negative keeps one end of its edge, and draws the other from all nodes of that end's type.
 
         That is the destination, or over several relations either end, since both are ranked.
         """
         from dgtp_launch.learning.draws import integers
 
-        edges, each = self.array("train_edges")[positions], self.job.negatives
+        edges, each = rows["edges"].copy(), self.job.negatives
         turned = integers(positions, derive_key(key, "ends"), 2).astype(bool)
         if self._is_undirected:
             edges[turned, :2] = edges[turned, 1::-1]
@@ -70,9 +82,6 @@ class LinkPrediction(Objective):
         return Examples(
             nodes, {"pairs": renumbered(pairs, places), "linked": np.arange(len(pairs)) < len(edges)}
         )
-
-    def hidden_edges(self, positions: np.ndarray) -> np.ndarray:
-        return self.array("train_edges")[positions]
 
     def loss(self, model: "Model", outputs: "Tensor", targets: "dict[str, Tensor]") -> Loss:
         from torch.nn import functional
@@ -89,15 +98,16 @@ class LinkPrediction(Objective):
         negatives = self._negatives(split)
         return edges + (negatives.size if self._has_rivals(split) else len(negatives))
 
-    def subjects(self, split: Split, positions: slice) -> np.ndarray:
+    def subjects(self, split: Split, positions: np.ndarray) -> np.ndarray:
         edges, negatives = self.array(f"{split}_edges"), self._negatives(split)
-        start, stop, _ = positions.indices(self.count(split))
-        later = np.arange(max(start - len(edges), 0), max(stop - len(edges), 0))
+        subjects, is_edge = np.empty((len(positions), edges.shape[1]), edges.dtype), positions < len(edges)
+        subjects[is_edge], later = edges[positions[is_edge]], positions[~is_edge] - len(edges)
         if self._has_rivals(split):
-            wrong = np.stack([edges[later // negatives.shape[1], 0], negatives.reshape(-1)[later]], axis=1)
+            subjects[~is_edge] = edges[later // negatives.shape[1]]
+            subjects[~is_edge, 1] = negatives.reshape(-1)[later]
         else:
-            wrong = negatives[later]
-        return np.concatenate([edges[start:stop], wrong])
+            subjects[~is_edge] = negatives[later]
+        return subjects
 
     def score(self, split: Split, results: np.ndarray) -> float:
         edges, name = len(self.array(f"{split}_edges")), self.metric.name
@@ -112,7 +122,7 @@ class LinkPrediction(Objective):
         return ranking_score(name, positives, negatives)
 
     def test_predictions(self, results: np.ndarray, ids: NodeIds) -> Arrays:
-        pairs = self.subjects("test", slice(None))
+        pairs = self.subjects("test", np.arange(self.count("test")))
         named = named_pairs(pairs, ids, self.partition.types)
         if self.ranks_among_all:
             destinations, sources = results.reshape(-1, 2).T
@@ -149,7 +159,10 @@ class LinkPrediction(Objective):
         return f"{split}_rivals" in self.data.arrays
 
     def _negatives(self, split: Split) -> np.ndarray:
-        return self.array(f"{split}_rivals" if self._has_rivals(split) else f"{split}_negatives")
+        return self.array(self._negatives_name(split))
+
+    def _negatives_name(self, split: Split) -> str:
+        return f"{split}_rivals" if self._has_rivals(split) else f"{split}_negatives"
 
 
 def _ogb_mrr(name: str, positives: np.ndarray, negatives: np.ndarray) -> float:

@@ -28,8 +28,8 @@ class Regression(NodeObjective):
     def output_width(self) -> int:
         return self.data.classes
 
-    def examples(self, positions: np.ndarray, key: int) -> Examples:
-        nodes, targets = super().examples(positions, key)
+    def examples(self, rows: Arrays, positions: np.ndarray, key: int) -> Examples:
+        nodes, targets = super().examples(rows, positions, key)
         known = self.data.statistics
         standardised = (targets["labels"] - known["target_means"]) / known["target_scales"]
         return Examples(nodes, {"values": standardised.astype(np.float32)})

@@ -10,6 +10,7 @@ import numpy as np
 from dgtp_launch.data.content import content_digest
 from dgtp_launch.data.node_ids import NodeIds
 from dgtp_launch.data.prepare import cached_partition, prepare_partition, released_partition
+from dgtp_launch.data.shares import SplitShares
 from dgtp_launch.learning.objectives import OBJECTIVES
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.summary import Summary
@@ -37,6 +38,10 @@ class RunData:
     @cached_property
     def ids(self) -> NodeIds:
         return NodeIds.stored(self.partition, self.folder)
+
+    @cached_property
+    def shares(self) -> SplitShares:
+        return SplitShares(self.partition, self.folder)
 
     @cached_property
     def content(self) -> str:

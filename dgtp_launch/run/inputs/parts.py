@@ -11,7 +11,6 @@ from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.run.inputs.data import RunData, data_for, parts_of
 from dgtp_launch.run.placement.demands import demands_of, part_bytes
 from dgtp_launch.run.setup import Setup
-from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.job import Job
 from dgtp_launch.spec.planning.resources import HostResources
@@ -40,11 +39,11 @@ def partition_for_hosts(
     data = data_for(job, stated or len(hosts), run, progress)
     if not stated and job.stores == "planned":
         resources = resources_of(hosts)
-        # Parts come out uneven, and each store also holds the labels, so the first estimate may be too low.
+        # Parts come out uneven, so the first estimate may be too low.
         for _ in range(_MOST_CUTS):
-            if _parts_fit(data.partition, resources):
+            if _parts_fit(data, resources):
                 break
-            graph_bytes = part_bytes(data.partition) * data.partition.parts
+            graph_bytes = part_bytes(data) * data.partition.parts
             try:
                 parts = parts_needed(graph_bytes, resources, min(_STORE_BYTES, graph_bytes // 100))
             except InputError:  # a store's own memory is only a guess, which must refuse nothing
@@ -62,8 +61,9 @@ def partition_for_hosts(
     return data
 
 
-def _parts_fit(partition: Partition, hosts: list[HostResources]) -> bool:
-    return sum(host.memory_bytes // part_bytes(partition) for host in hosts) >= partition.parts
+def _parts_fit(data: RunData, hosts: list[HostResources]) -> bool:
+    largest_bytes = part_bytes(data)
+    return sum(host.memory_bytes // largest_bytes for host in hosts) >= data.partition.parts
 
 
 def _check_disks(job: Job, hosts: list[ProbedHost]) -> None:

@@ -29,9 +29,14 @@ def build_leg(
         job=setup.job,
         model=setup.model,
         traits=setup.traits,
-        data=setup.data.description,
+        data=setup.objective.data_for_hosts,
         partition=setup.partition.model_copy(update={"reading": None}),
         files=site.files,
+        holders={
+            split: setup.objective.holders(split, setup.data.shares.offsets)
+            for split, count in setup.schedule.examples.items()
+            if count
+        },
         shape=shape,
         schedule=replace(setup.schedule, shares=shares, validates=not inference),
         placement=placement,

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Mapping
 
 from dgtp_launch.learning.optimisers import OPTIMISERS
+from dgtp_launch.run.inputs.data import RunData
 from dgtp_launch.run.setup import Setup
-from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.planning.resources import Demand, Demands
 from dgtp_launch.spec.shape import ROLES, Placement, Role, Task
 from dgtp_launch.spec.state import learned_row_bytes
@@ -18,10 +18,12 @@ def roles_by_host(placement: Placement, hosts: int) -> list[Counter[Role]]:
     return counts
 
 
-def part_bytes(partition: Partition) -> int:
-    """Of the largest part."""
+def part_bytes(data: RunData) -> int:
+    """Of the largest part, with its share of the splits."""
+    partition = data.partition
     return max(
-        sum(partition.files[name].size_bytes for name in partition.arrays_for(part))
+        sum(partition.files[name].size_bytes for name in partition.own_arrays(part))
+        + data.shares.size_bytes(part)
         for part in range(partition.parts)
     )
 
@@ -39,7 +41,7 @@ def demands_of(setup: Setup, measured: Mapping[Role, Demand] = {}) -> Demands:
         stated, found = getattr(setup.job.demands, role), measured.get(role, Demand())
         found_bytes = found.memory_bytes
         if role == "store":
-            found_bytes = max(found_bytes, _embedding_bytes(setup)) + part_bytes(setup.partition)
+            found_bytes = max(found_bytes, _embedding_bytes(setup)) + part_bytes(setup.data)
         demands[role] = Demand(
             cpus=found.cpus if stated.cpus is None else stated.cpus,
             elastic=stated.cpus is None,

@@ -23,6 +23,8 @@ For links, these take the place of ids and labels. No held-out edge is in `indic
 Where there are several relations, edges and negatives have theirs as a third column. An edge is listed in its
 relation's direction, and only that relation, its reverse and its echoes lack a held-out one.
 
+A host gets only its parts' rows of the splits' arrays, as part<i>/<split>_ids and so on.
+
 A partition that is made for prediction has every edge, and its splits' arrays are empty.
 
 Ids are int32 where all of them fit, and int64 otherwise. So are a part's offsets, whatever the ids' type.
@@ -33,8 +35,8 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, model_validator
 
-from dgtp_launch.spec.data.dataset import SPLITS, Reading, Split, TaskKind
 from dgtp_launch.spec.data.preparation import CutBy
+from dgtp_launch.spec.data.dataset import Reading, Split, TaskKind
 from dgtp_launch.spec.data.types import GraphTypes
 from dgtp_launch.spec.files.stored import Stored
 
@@ -112,7 +114,3 @@ class Partition(Stored):
 
     def own_arrays(self, part: int) -> list[str]:
         return [name for name in self.files if name.startswith(f"part{part}/")]
-
-    def arrays_for(self, part: int) -> list[str]:
-        """The arrays that the host of `part` needs."""
-        return self.own_arrays(part) + [name for name in self.files if name.partition("_")[0] in SPLITS]

@@ -54,7 +54,7 @@ class Hops:
         pairs = pairs[(pairs[:, 0] != pairs[:, 1]) & np.isin(pairs[:, 0], nodes)]  # a degree counts no loop
         pairs = pairs[np.lexsort(pairs.T[::-1])]
         asked = by_part(pairs, owner_runs(pairs[:, 0], self._boundaries))
-        answers = self._exchange("pairs", asked, {}, iteration)
+        answers = self.exchange({part: {"pairs": own} for part, own in asked.items()}, iteration)
         counts = np.concatenate([np.empty(0, np.int32), *(each["counts"] for each in answers.values())])
         degrees = np.zeros(len(nodes), np.uint8 if counts.max(initial=0) < 256 else np.int32)
         ends = np.unique(pairs[:, 0])
@@ -62,15 +62,13 @@ class Hops:
         degrees[places] = counts[ends.searchsorted(nodes[places])]
         return degrees
 
-    def _exchange(
-        self, kind: str, asked: dict[int, np.ndarray], common: Arrays, iteration: int
-    ) -> dict[int, Arrays]:
-        """Asks all these parts' stores at once, and returns their answers."""
+    def exchange(self, asked: dict[int, Arrays], iteration: int, **common: np.ndarray) -> dict[int, Arrays]:
+        """Asks all these parts' stores at once. Their answers are valid until the next exchange."""
         meter, name = self._context.meter, self._context.task.name
         for part, own in asked.items():
             store = self._stores[part]
-            store.send(iteration, common | {kind: own})
-            meter.volume("requests", name, store.peer, iteration, own.nbytes)
+            store.send(iteration, common | own)
+            meter.volume("requests", name, store.peer, iteration, sum([a.nbytes for a in own.values()]))
         answers = {}
         for part in asked:
             store = self._stores[part]
@@ -81,7 +79,8 @@ class Hops:
     def _ask(self, nodes: np.ndarray, fanout: int, key: int, iteration: int) -> tuple[np.ndarray, Arrays]:
         """Returns how many edges each node got, and the edges' arrays."""
         runs = owner_runs(nodes, self._boundaries)
-        answers = self._exchange("nodes", by_part(nodes, runs), {"draw": np.array([fanout, key])}, iteration)
+        asked = {part: {"nodes": own} for part, own in by_part(nodes, runs).items()}
+        answers = self.exchange(asked, iteration, draw=np.array([fanout, key]))
         starts = [run.start for _, run in runs]
         lengths = [(part, run.stop - run.start) for part, run in runs]
         counts = _in_order(answers, "counts", lengths, np.empty(0, np.int32))

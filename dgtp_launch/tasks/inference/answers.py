@@ -4,12 +4,14 @@ Each chunk has `positions`: of subjects in the question, or of nodes in the part
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import torch
 
 from dgtp_launch.learning.objectives.subjects import nodes_in, renumbered
 from dgtp_launch.spec.control.arrays import Arrays
+from dgtp_launch.spec.data.dataset import Split
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.inference.halo import Halo, Peers
 from dgtp_launch.tasks.inference.inputs import OwnInputs
@@ -42,14 +44,31 @@ class Answers:
 
     def for_subjects(self, subjects: Subjects, count: int) -> Iterator[Arrays]:
         """Each goes to the predictor that owns its first node."""
+        return self._results(partial(self._own_subjects, subjects, count))
+
+    def for_split(self, split: Split) -> Iterator[Arrays]:
+        """Each subject goes to the predictor whose part's share has it."""
+        return self._results(partial(self._share_of, split))
+
+    def _results(
+        self, own_subjects: Callable[[], Iterator[tuple[np.ndarray, np.ndarray]]]
+    ) -> Iterator[Arrays]:
+        """`own_subjects` gives chunks of positions, each with the subjects at those."""
         needed = np.zeros(self._context.leg.partition.nodes, bool)
-        for _, own in self._own_subjects(subjects, count):
+        for _, own in own_subjects():
             needed[nodes_in(own)] = True
         halo = Halo(self._peers, needed)
         table = torch.from_numpy(halo.spread(self._outputs))
-        for positions, own in self._own_subjects(subjects, count):
+        for positions, own in own_subjects():
             asked = renumbered(own, halo.places[nodes_in(own)])
             yield {"positions": positions, "results": self._replica.results(table, asked)}
+
+    def _share_of(self, split: Split) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        holders, part = self._context.leg.holders.get(split), self._context.task.number
+        if holders and (count := holders.count(part)):
+            for chunk in chunks(count, 2 * self._width):
+                own = np.arange(chunk.start, chunk.stop)
+                yield holders.in_split(part, own), self._context.objective.subjects(split, own)
 
     def _own_subjects(self, subjects: Subjects, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for chunk in chunks(count, 2 * self._width):

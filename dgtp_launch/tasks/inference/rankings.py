@@ -1,6 +1,7 @@
 """Answers that compare a node with every other: its best new links, and the filtered ranks of true ones."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -8,7 +9,6 @@ from torch import Tensor
 
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.data.dataset import SPLITS, Split
-from dgtp_launch.spec.schedule import even_range
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.inference.halo import Halo, Peers
 from dgtp_launch.tasks.inference.table import chunks
@@ -63,21 +63,54 @@ class Rankings:
 
     @torch.no_grad()
     def filtered_ranks(self, split: Split) -> Iterator[Arrays]:
-        """For an even share of the split's edges, their destinations' ranks and their sources'."""
-        edges = self._context.array(f"{split}_edges")
-        share = even_range(len(edges), self._partition.parts, self._context.task.number)
-        true_links = np.concatenate([self._context.array(f"{each}_edges") for each in SPLITS])
-        by_relation = _Known(true_links[:, 2], np.arange(len(true_links)))
-        for relation in np.unique(edges[share, 2]).tolist():
-            links = true_links[by_relation.of(np.array([relation]))[1], :2]
+        """For the part's share of the split's edges, their destinations' ranks and their sources'.
+
+        An end is ranked by the part that owns the other end, which gathers the true links at its own nodes.
+        """
+        part, peers, shares = self._context.task.number, self._peers, self._context.split_share
+        edges, leaving = (
+            shares(f"{split}_edges"),
+            np.concatenate([shares(f"{each}_edges") for each in SPLITS]),
+        )
+        entering = np.concatenate(list(self._dealt(leaving, self._by_destination(leaving)).values()))
+        sent = self._by_destination(edges)
+        asked = self._dealt(edges, sent)
+        found = self._ranks_at(np.concatenate(list(asked.values())), 1, entering, leaving)
+        ends = np.cumsum([len(each) for each in asked.values()])
+        owed, ranks = (
+            dict(zip(asked, np.split(found, ends[:-1]), strict=True)),
+            np.empty((len(edges), 2), "f"),
+        )
+        ranks[sent[part], 1] = owed[part]
+        peers.with_each(lambda p: np.put(ranks[:, 1], sent[p], peers.swap(p, {"ranks": owed[p]})["ranks"]))
+        ranks[:, 0] = self._ranks_at(edges, 0, leaving, entering)
+        for chunk in chunks(len(edges), 4) if len(edges) else ():
+            positions = self._context.leg.holders[split].in_split(part, np.arange(chunk.start, chunk.stop))
+            yield {"positions": positions, "results": ranks[chunk]}
+
+    def _by_destination(self, links: np.ndarray) -> list[np.ndarray]:
+        """For each part, the rows whose destination it owns."""
+        ends = links[:, 1]
+        return [np.flatnonzero((a <= ends) & (ends < b)) for a, b in pairwise(self._peers.boundaries)]
+
+    def _dealt(self, links: np.ndarray, rows: list[np.ndarray]) -> dict[int, np.ndarray]:
+        """Sends each part its `rows` of the links, and returns what each sent here."""
+        peers, part = self._peers, self._context.task.number
+        told = peers.with_each(lambda p: (p, peers.swap(p, {"links": links[rows[p]]})["links"].copy()))
+        return {part: links[rows[part]], **dict(told)}
+
+    def _ranks_at(self, edges: np.ndarray, side: int, links: np.ndarray, opposite: np.ndarray) -> np.ndarray:
+        """`edges` and `links` have an own node at `side`, and `opposite` links at the other."""
+        ranks = np.empty(len(edges), np.float32)
+        for relation in np.unique(edges[:, 2]).tolist():
+            pairs = links[links[:, 2] == relation, :2]
             if self._partition.types.relations[relation].reverse == relation:
-                links = np.concatenate([links, links[:, ::-1]])
-            known = _Known(*links.T), _Known(*links.T[::-1])
-            own = share.start + np.flatnonzero(edges[share, 2] == relation)
-            for start in range(0, len(own), _ANCHORS_AT_ONCE):
-                positions = own[start : start + _ANCHORS_AT_ONCE]
-                ranks = [self._ranks(edges[positions], side, known[side]) for side in (0, 1)]
-                yield {"positions": positions, "results": np.stack(ranks, axis=1)}
+                pairs = np.concatenate([pairs, opposite[opposite[:, 2] == relation, 1::-1]])
+            known, rows = _Known(pairs[:, side], pairs[:, 1 - side]), np.flatnonzero(edges[:, 2] == relation)
+            for start in range(0, len(rows), _ANCHORS_AT_ONCE):
+                some = rows[start : start + _ANCHORS_AT_ONCE]
+                ranks[some] = self._ranks(edges[some], side, known)
+        return ranks
 
     def _ranks(self, edges: np.ndarray, side: int, known: _Known) -> np.ndarray:
         """A tie counts half."""
