@@ -76,11 +76,17 @@ def predict(
     embeddings: bool = False,
     pairs: FilePath | None = None,
     top: int | None = None,
+    exact: bool = False,
     progress: Progress | None = None,
     **settings: Any,
 ) -> Path:
-    """Write a finished run's predictions to `out`. `settings` may name other hosts or data."""
-    wishes = Wishes(Path(out).absolute(), embeddings, None if pairs is None else Path(pairs), top)
+    """Write a finished run's predictions to `out`. `settings` may name other hosts or data.
+
+    On a large graph `top` is approximate, unless `exact` is set.
+    """
+    wishes = Wishes(
+        Path(out).absolute(), embeddings, None if pairs is None else Path(pairs), top, exact=exact
+    )
     predict_with(Path(run), wishes, settings, progress or Progress())
     return wishes.out
 

@@ -130,6 +130,8 @@ class ModelTraits(BaseModel, frozen=True):
     """Whether it wants `Block.edge_data`."""
     layerwise: bool = False
     """Whether it has `message` and `combine`."""
+    own_decoder: bool = False
+    """Whether it scores pairs in a way of its own, and not by an inner product."""
     summands: Summands | None = None
     """How the first layer weighs the rows that it adds up. None if it does more than add."""
     gpu_obstacle: str | None = None

@@ -15,6 +15,7 @@ from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.inference.answers import Answers
 from dgtp_launch.tasks.inference.halo import Peers
 from dgtp_launch.tasks.inference.inputs import OwnInputs
+from dgtp_launch.tasks.inference.new_links import NewLinks
 from dgtp_launch.tasks.inference.outputs import ByBatches, ByLayers, Outputs
 from dgtp_launch.tasks.inference.rankings import Rankings
 from dgtp_launch.tasks.replica import Replica
@@ -45,9 +46,7 @@ def _answer(
     if order.wanted == "nodes":
         return answers.for_nodes(inputs, order.node_type, order.embeddings)
     if order.wanted == "top":
-        return Rankings(context, replica, peers, outputs.outputs).best_new_links(
-            order.relation, order.side, order.top
-        )
+        return NewLinks(context, replica, peers, outputs.outputs, order).best()
     if order.wanted == "pairs":
         pairs = unpack(order.blob)["pairs"]
         return answers.for_subjects(pairs.__getitem__, len(pairs))

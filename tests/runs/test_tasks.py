@@ -12,9 +12,11 @@ from sklearn import metrics
 
 from dgtp_launch import api
 from dgtp_launch.run.legs import builder
+from dgtp_launch.run.prediction import predict as prediction
+from dgtp_launch.spec import ranking
 from tests.data.ogb_folder import write_citation2
 from tests.reference import GcnReference, Reference, setup_of, training_batches, whole_graph_sage
-from tests.running import assert_clean, cli, on, records, summary_of, train
+from tests.running import REPOSITORY, assert_clean, cli, on, records, summary_of, train
 
 SCATTERED = ["--placement", "random", "--cache", "off", "--parameter-servers", 2]
 ROUNDING = {"rel": 1e-4, "abs": 1e-4}
@@ -163,6 +165,41 @@ def test_each_nodes_best_new_links_are_those_of_the_whole_graph(tmp_path, monkey
     assert np.take_along_axis(scores, top["predictions"], 1) == pytest.approx(top["scores"], **ROUNDING)
 
 
+class Notes(api.Progress):
+    def __init__(self):
+        self.text = ""
+
+    def note(self, text):
+        self.text += f"{text}\n"
+
+
+@pytest.mark.slow
+def test_a_large_ranking_is_approximate_and_says_so_unless_it_is_to_be_exact(tmp_path, monkeypatch, links):
+    monkeypatch.setattr(ranking, "_LEAST_PAIRS", 0)
+    monkeypatch.setattr(ranking, "_LEAST_CANDIDATES", 0)
+    scores, orders, ask = {}, [], prediction._ask
+    monkeypatch.setattr(prediction, "_ask", lambda *given: orders.append(given[1].order) or ask(*given))
+    for exact in (True, False):
+        out = api.predict(links, out=tmp_path / "top.npz", top=5, exact=exact, progress=(notes := Notes()))
+        assert ("--top is approximate" in notes.text) == orders[-1].approximate == (not exact)
+        scores[exact] = np.load(out)["scores"]
+    assert np.mean(scores[False] >= scores[True][:, -1:] - 1e-4) > 0.95
+    assert (scores[False] <= scores[True] + 1e-4).all()
+
+
+@pytest.mark.slow
+def test_a_users_own_decoder_stays_exact_and_says_so(tmp_path, monkeypatch, link_job):
+    model = f"{REPOSITORY / 'examples/link_decoder.py'}:LinkModel"
+    train(run := tmp_path / "run", *link_job, "--model", model, "--epochs", 1, "--skip-test")
+    monkeypatch.setattr(ranking, "_LEAST_PAIRS", 0)
+    monkeypatch.setattr(ranking, "_LEAST_CANDIDATES", 0)
+    top = np.load(api.predict(run, out=tmp_path / "top.npz", top=3, progress=(notes := Notes())))
+    assert "--top is exact" in notes.text and "approximate" not in notes.text
+    np.savez(tmp_path / "pairs.npz", pairs=np.column_stack([top["node_ids"], top["predictions"][:, 0]]))
+    scored = np.load(api.predict(run, out=tmp_path / "scored.npz", pairs=tmp_path / "pairs.npz"))
+    assert scored["scores"] == pytest.approx(top["scores"][:, 0], **ROUNDING)
+
+
 def test_given_pairs_are_scored_in_order_on_a_newer_graph(tmp_path, links, graph):
     data = np.load(graph)
     newer = {
@@ -188,6 +225,7 @@ def test_given_pairs_are_scored_in_order_on_a_newer_graph(tmp_path, links, graph
         ({"top": 3}, "needs a run with --task link"),
         ({"top": 0}, "from 1 up"),
         ({"top": 3, "embeddings": True}, "once for each"),
+        ({"exact": True}, "--exact is for --top"),
         ({"hidden": 4}, "not a setting of `predict`"),
         ({"dataset": "g.npz", "out": "g.npz"}, "one of the files to be read"),
     ],

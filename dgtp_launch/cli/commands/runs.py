@@ -60,14 +60,14 @@ def predict(
     embeddings: Annotated[bool, typer.Option("--embeddings", help="Add each node's embedding.")] = False,
     pairs: Annotated[Path | None, typer.Option(metavar="FILE", help="Score these pairs of nodes.")] = None,
     top: Annotated[int | None, typer.Option(metavar="K", help="Find each node's K best new links.")] = None,
+    exact: Annotated[bool, typer.Option("--exact", help="With --top: compare every pair.")] = False,
     **flags: Any,
 ) -> None:
     """Predict for every node with a run's model."""
     from dgtp_launch import api
 
-    api.predict(
-        run_dir, out=out, embeddings=embeddings, pairs=pairs, top=top, progress=terminal_progress(), **flags
-    )
+    wishes: dict[str, Any] = {"embeddings": embeddings, "pairs": pairs, "top": top, "exact": exact}
+    api.predict(run_dir, out=out, progress=terminal_progress(), **wishes, **flags)
     print(out)
 
 

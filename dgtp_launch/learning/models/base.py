@@ -70,10 +70,17 @@ class Model(ABC):
 
     def decode_all(self, sources: Tensor, destinations: Tensor, relation: int | None = None) -> Tensor:
         """[sources, destinations]: the logit of every pair."""
-        if self._is_distmult:
-            assert relation is not None
-            sources = sources * getattr(self.module, RELATION_VECTORS)[relation]
-        return sources @ destinations.T
+        return self.queries(sources, relation) @ destinations.T
+
+    def queries(self, rows: Tensor, relation: int | None = None) -> Tensor:
+        """Vectors whose inner products with the other end's outputs are the logits, from either end.
+
+        That does not hold for a user's own decoder.
+        """
+        if not self._is_distmult:
+            return rows
+        assert relation is not None
+        return rows * getattr(self.module, RELATION_VECTORS)[relation]
 
     def add_relation_vectors(self, spec: ModelSpec) -> bool:
         """Where links of several relations are predicted, DistMult takes the dot product's place."""

@@ -73,6 +73,7 @@ def predict(run: Path, wishes: Wishes, flags: Mapping[str, Any], shown: Progress
             question.given[SAVED_MODEL] = np.fromfile(folder.model, np.uint8)
             rows = setup.embeddings.load(folder.embeddings, progress)
             runner = LegRunner(Site(cluster, probed, setup), signals, progress, Clock(time.time()), None)
+            question.fit_model(runner.site.setup.traits)
             runner.outliving_hosts(
                 lambda: runner.retrying(lambda: _ask(runner, question, rows), lambda: "the start"),
                 lambda: "the start",

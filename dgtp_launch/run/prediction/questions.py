@@ -15,6 +15,8 @@ from dgtp_launch.run.setup import Setup
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.control.orders import Infer
 from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.model import ModelTraits
+from dgtp_launch.spec.ranking import WANTED_RECALL, is_worth_approximating
 
 _SAMPLED_IDS = 1000
 
@@ -29,6 +31,9 @@ class Question(ABC):
         self._wishes, self._setup = wishes, setup
         self._ids, self._types = setup.data.ids, setup.partition.types
         self.given: Arrays = {}
+
+    def fit_model(self, traits: ModelTraits) -> None:  # noqa: B027
+        """Settles what depends on the model, once the hosts have tried it."""
 
     def keep(self, arrays: Arrays) -> None:
         answers = {name: array for name, array in arrays.items() if name != "positions"}
@@ -164,6 +169,22 @@ class _AboutNewLinks(_AboutEachNode):
             )
         top = min(wishes.top or 0, len(self._candidates))
         self.order = Infer(wanted="top", top=top, relation=chosen[0], side=side)
+
+    def fit_model(self, traits: ModelTraits) -> None:
+        if self._wishes.exact or not is_worth_approximating(
+            self.count, len(self._candidates), self.order.top
+        ):
+            return
+        if traits.own_decoder:
+            return self._setup.progress.note(
+                "--top is exact: no index can stand in for the model's own decoder, so it scores all "
+                f"{self.count * len(self._candidates):,} pairs."
+            )
+        self.order = self.order.model_copy(update={"approximate": True})
+        self._setup.progress.note(
+            f"--top is approximate at this size: it searches widely enough to find {WANTED_RECALL:.0%} of "
+            "the best links of a sample of nodes. --exact compares every pair."
+        )
 
     def disk_bytes(self) -> int:
         top, partners = self.order.top, self._ids.ids(self._candidates[_spread(len(self._candidates))])

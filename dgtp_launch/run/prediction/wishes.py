@@ -18,11 +18,14 @@ class Wishes:
     pairs: Path | None = None
     top: int | None = None
     target: str | None = None
+    exact: bool = False
 
     def check(self, job: Job) -> None:
         given = [f"--{name}" for name in ("embeddings", "pairs", "top") if getattr(self, name)]
         if self.top is not None and (not isinstance(self.top, int) or self.top < 1):
             raise InputError(f"--top {self.top} is not valid. Write a count from 1 up.")
+        if self.exact and self.top is None:
+            raise InputError("--exact is for --top, which alone may use an index. Leave it out.")
         if len(given) > 1:
             raise InputError(f"{' and '.join(given)} ask for different rows. Run `predict` once for each.")
         if (self.pairs or self.top) and OBJECTIVES[job.task].has_head:

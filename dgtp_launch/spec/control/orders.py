@@ -64,6 +64,8 @@ class Infer(Order):
     relation: int = 0
     side: int = 0
     """For "top": 0 ranks the relation's destinations for each source, and 1 the other way round."""
+    approximate: bool = False
+    """For "top": whether an index may take the place of comparing every pair."""
     send_model: bool = False
 
 

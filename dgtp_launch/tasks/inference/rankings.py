@@ -1,4 +1,4 @@
-"""Answers that compare a node with every other: its best new links, and the filtered ranks of true ones."""
+"""Comparing a node with every other, which gives the filtered ranks of true links."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -43,23 +43,6 @@ class Rankings:
         self._partition = context.leg.partition
         self._halo = Halo(peers, np.ones(self._partition.nodes, bool))
         self._table = torch.from_numpy(self._halo.spread(outputs))
-
-    @torch.no_grad()
-    def best_new_links(self, relation: int, side: int, most: int) -> Iterator[Arrays]:
-        """A node with too few candidates has scores of -inf for the rest."""
-        own = self._partition.owned(self._context.task.number, self._type_at(relation, side))
-        anchors, partners = self._own_links(relation, side)
-        itself = np.arange(own.start, own.stop, dtype=anchors.dtype)
-        known = _Known(np.concatenate([anchors, itself]), np.concatenate([partners, itself]))
-        for start in range(own.start, own.stop, _ANCHORS_AT_ONCE):
-            anchors = np.arange(start, min(start + _ANCHORS_AT_ONCE, own.stop))
-            best = torch.full((len(anchors), most), -torch.inf)
-            nodes = torch.zeros(best.shape, dtype=torch.long)
-            for first, scores in self._blocks(anchors, relation, side, known):
-                found, columns = scores.topk(min(most, scores.shape[1]))
-                best, kept = torch.cat([best, found], 1).topk(most)
-                nodes = torch.cat([nodes, columns + first], 1).gather(1, kept)
-            yield {"positions": anchors, "partners": nodes.numpy(), "scores": best.numpy()}
 
     @torch.no_grad()
     def filtered_ranks(self, split: Split) -> Iterator[Arrays]:
@@ -117,16 +100,19 @@ class Rankings:
         asked = np.column_stack([self._halo.places[edges[:, :2]], edges[:, 2]])
         true = torch.from_numpy(self._replica.results(self._table, asked))[:, None]
         margin, ranks = _TIE * true.abs(), torch.ones(len(edges))
-        for _, scores in self._blocks(edges[:, side], int(edges[0, 2]), side, known):
+        for _, scores in self._blocks(edges[:, side], int(edges[0, 2]), side, known.of(edges[:, side])):
             ranks += ((scores > true + margin).sum(1) + (scores >= true - margin).sum(1)) / 2
         return torch.where(true[:, 0].isfinite(), ranks, torch.nan).numpy()
 
     def _blocks(
-        self, anchors: np.ndarray, relation: int, side: int, known: _Known
+        self, anchors: np.ndarray, relation: int, side: int, known: tuple[np.ndarray, np.ndarray]
     ) -> Iterator[tuple[int, Tensor]]:
-        """Consecutive candidates at a time: the first, and their scores, with -inf for known links."""
+        """Consecutive candidates at a time: the first, and their scores, with -inf for `known` links.
+
+        Those are given as the places of their anchors, and their partners.
+        """
         device, places = self._replica.device.torch_device, self._halo.places
-        rows, (old_rows, old_partners) = self._table[places[anchors]].to(device), known.of(anchors)
+        rows, (old_rows, old_partners) = self._table[places[anchors]].to(device), known
         which = relation if len(self._partition.types.relations) > 1 else None
         for part in range(self._partition.parts):
             owned = self._partition.owned(part, self._type_at(relation, 1 - side))
@@ -144,22 +130,3 @@ class Rankings:
     def _type_at(self, relation: int, side: int) -> int:
         found = self._partition.types.relations[relation]
         return found.destination if side else found.source
-
-    def _own_links(self, relation: int, side: int) -> np.ndarray:
-        """[2, any]: the relation's edges at the own anchors. A part stores the edges that come in."""
-        peers, part, types = self._peers, self._context.task.number, self._partition.types
-        indptr, sources = (self._context.array(f"part{part}/{name}") for name in ("indptr", "indices"))
-        destinations = np.arange(peers.own.start, peers.own.stop, dtype=sources.dtype).repeat(np.diff(indptr))
-        if len(types.relations) > 1:
-            chosen = self._context.array(f"part{part}/relations") == relation
-            sources, destinations = sources[chosen], destinations[chosen]
-        # A named relation's edges may be mirrored in another relation, and not in itself.
-        if side or (self._partition.symmetric and not types.relations[relation].name):
-            return np.stack([destinations, sources])
-
-        def leaving(other: int) -> np.ndarray:
-            its = (peers.boundaries[other] <= sources) & (sources < peers.boundaries[other + 1])
-            return np.stack([sources[its], destinations[its]])
-
-        told = peers.with_each(lambda other: peers.swap(other, {"edges": leaving(other)})["edges"].copy())
-        return np.hstack([leaving(part), *told])

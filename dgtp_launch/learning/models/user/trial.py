@@ -57,6 +57,7 @@ def try_user_model(model: UserModel, spec: ModelSpec) -> ModelTraits:
         node_arrays=[*node_arrays, "types"] if has_types else node_arrays,
         edge_data=edge_data,
         layerwise=layerwise,
+        own_decoder=model.decoder is not None,
         gpu_obstacle=call.gpu_obstacle(),
         follows_ids=follows_ids,
         id_obstacle=id_obstacle,
