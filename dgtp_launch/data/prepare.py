@@ -19,6 +19,7 @@ from dgtp_launch.data.named.public import obtain, origin_of
 from dgtp_launch.data.partition import libraries
 from dgtp_launch.data.partition.child import READING, Request, build_in_child
 from dgtp_launch.data.room import explaining_disk_errors, keeping_to
+from dgtp_launch.data.upkeep.records import holding_download, recording_use
 from dgtp_launch.spec.data.dataset import DataOptions, Reading
 from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.data.preparation import Preparation
@@ -51,6 +52,7 @@ def inspect_dataset(
     with explaining_disk_errors(data_dir), keeping_to(how.memory_bytes), ExitStack() as stack:
         if schema_file:
             _check_schema_file(schema_file, source_of(options))
+        stack.enter_context(holding_download(source_of(options), data_dir))
         source, options, _ = _located(options, 1, data_dir, progress)
         # Temporary files may be large, and /tmp may be memory. The folder is made only if there are any.
         folder, large = Path(stack.enter_context(TemporaryDirectory())), data_dir / f".inspect-{token_hex(8)}"
@@ -89,6 +91,7 @@ def _check_schema_file(path: Path, source: Source) -> None:
         )
 
 
+@recording_use
 def prepare_partition(
     options: DataOptions, parts: int, data_dir: Path, progress: Progress = _SILENT, how: Preparation = _USUAL
 ) -> tuple[Partition, Path]:

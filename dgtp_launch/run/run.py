@@ -10,6 +10,7 @@ from types import TracebackType
 import numpy as np
 
 from dgtp_launch.cluster.connection import HostLostError
+from dgtp_launch.data.upkeep.records import record_run
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.summary import Status, Summary
 from dgtp_launch.run.checkpoints.opening import require_room_for_checkpoints
@@ -68,6 +69,7 @@ class Run:
                 keys_of(setup.data) if "ranks" in setup.traits.node_arrays else [], self.folder.node_keys
             )
         save(setup.data.description, self.folder.data)
+        record_run(setup.data.folder, self.folder, setup.data.description.content)
         settled = {"parts": setup.partition.parts} if setup.job.stores == "planned" else {}
         with replacing(self.folder.config) as file:
             file.write(setup.job.model_copy(update=settled).to_yaml().encode())

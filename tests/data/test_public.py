@@ -18,6 +18,7 @@ from dgtp_launch.data.named import download, public
 from dgtp_launch.data.named.ogb_package import import_ogb
 from dgtp_launch.data.named.public_readers import read_public
 from dgtp_launch.data.named.published import plain_set
+from dgtp_launch.data.upkeep.records import was_downloaded_here
 from dgtp_launch.spec.errors import InputError, RunError
 from tests.data.helpers import (
     Recorder,
@@ -104,6 +105,7 @@ def test_products_downloads_once_and_loads_every_time(partition_here, server, pr
     assert partition_here("ogbn-products") == (partition, folder)
     assert partition_here("ogbn-products", 3)[0].parts == 3
     assert server.starts == [0]
+    assert was_downloaded_here(tmp_path / "data/ogbn_products")
     assert not [path for path in (tmp_path / "data/ogbn_products").rglob("*") if path.stat().st_mode & 0o077]
 
 
@@ -174,6 +176,7 @@ def test_an_existing_folder_is_completed_and_its_pickle_ignored(
     (folder / "processed/data_processed").write_bytes(pickle.dumps(RunsCode(tmp_path / "ran")))
     assert partition_here("ogbn-products")[0].nodes == 5000
     assert (folder / "processed/data_processed").exists()
+    assert not was_downloaded_here(folder)
     assert not (tmp_path / "ran").exists()
 
 

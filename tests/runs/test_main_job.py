@@ -35,6 +35,7 @@ def test_a_users_own_dgl_partition_trains_as_it_is(tmp_path, four_hosts, graphs)
     )
     assert summary["test_accuracy"] > 0.4
     assert summary["epoch_losses"][-1] < summary["epoch_losses"][0]
+    assert f"the run {tmp_path / 'run'} uses it" in cli("clean", "--dry-run").stdout
 
 
 def test_the_gat_example_trains_and_plain_dgl_reproduces_its_accuracy(tmp_path, four_hosts, graphs):

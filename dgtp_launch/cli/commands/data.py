@@ -110,6 +110,7 @@ def partition(
 ) -> None:
     """Only partition the graph."""
     from dgtp_launch.data.prepare import prepare_partition
+    from dgtp_launch.data.upkeep.records import record_asked
     from dgtp_launch.run.inputs.data import RunData, data_dir_of
 
     job, progress = load_job(config, flags | {"parts": parts}), terminal_progress()
@@ -117,6 +118,7 @@ def partition(
     parts = job.parts or len(read_hosts(job.hosts))
     made, folder = prepare_partition(job.data, parts, data_dir_of(job), progress, how)
     RunData(made, folder).announce(progress)
+    record_asked(folder)
     print(f"Partition: {folder}")
     if made.dgl_config:
         print(f"For DistDGL: {folder / made.dgl_config}")

@@ -1,4 +1,4 @@
-"""Commands that visit the hosts and train nothing."""
+"""Commands that look after the hosts and the data folder, and train nothing."""
 
 import json
 from typing import Annotated, Any
@@ -9,7 +9,9 @@ from dgtp_launch.cli.app import AsJson, Config, command, job_with_hosts
 from dgtp_launch.cli.host_table import show_hosts
 from dgtp_launch.cli.options import job_flags
 from dgtp_launch.cli.progress import terminal_progress
+from dgtp_launch.spec.files.stored import default_data_dir
 from dgtp_launch.spec.hosts import read_hosts
+from dgtp_launch.spec.job import Job, load_job
 
 
 @command
@@ -34,18 +36,39 @@ def check(
 
 
 @command
-@job_flags(["hosts", "ssh_config"])
+@job_flags(["hosts", "ssh_config", "data_dir"])
 def clean(
+    names: Annotated[
+        list[str] | None, typer.Argument(metavar="NAME", help="Of the data folder, remove only these.")
+    ] = None,
     config: Config = None,
     staged: Annotated[bool, typer.Option("--staged", help="Remove the staged partitions too.")] = False,
+    everything: Annotated[
+        bool, typer.Option("--all", help="Remove downloads, and partitions that wait for a run, too.")
+    ] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show the data folder.")] = False,
     **flags: Any,
 ) -> None:
-    """Remove what a killed run left on the hosts."""
+    """Remove old data, and what a killed run left on the hosts."""
+    from dgtp_launch.cli.data_table import show_cleaned
+    from dgtp_launch.data.upkeep.cleaning import clean_data
+
+    job = load_job(config, flags)
+    # Without a hosts file this machine is the host, and all that it keeps are staged files.
+    is_done = dry_run or not (job.hosts or staged) or _clean_hosts(job, staged)
+    data_dir = job.data_dir or default_data_dir()
+    outcomes = clean_data(data_dir, names or (), everything, dry_run)
+    show_cleaned(data_dir, outcomes, dry_run)
+    has_failed = any(each.problem or (names and not each.is_removed) for each in outcomes)
+    raise typer.Exit(int(has_failed or not is_done))
+
+
+def _clean_hosts(job: Job, staged: bool) -> bool:
+    """Whether every host could be cleaned."""
     from dgtp_launch.cluster.checkup import clean_hosts
 
-    job = job_with_hosts(config, flags)
     rows = clean_hosts(read_hosts(job.hosts), job, staged)
     for row in rows:
         removed = f"removed {', '.join(row['removed'])}" if row["removed"] else "nothing to remove"
         print("\n".join(row["problems"]) or f"{row['name']}: {removed}")
-    raise typer.Exit(int(any(row["problems"] for row in rows)))
+    return not any(row["problems"] for row in rows)

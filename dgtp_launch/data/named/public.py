@@ -9,6 +9,7 @@ from dgtp_launch.data.locate import Source
 from dgtp_launch.data.named.catalogue import MAG_EDGES, PUBLIC_SHAPES
 from dgtp_launch.data.named.ogb_package import ogb_facts
 from dgtp_launch.data.room import require_memory, require_memory_for
+from dgtp_launch.data.upkeep.records import record_download
 from dgtp_launch.spec.data.dataset import SPLITS
 from dgtp_launch.spec.errors import RunError
 from dgtp_launch.spec.progress import Progress
@@ -108,9 +109,13 @@ def obtain(source: Source, parts: int, data_dir: Path, progress: Progress) -> tu
             require_memory(_LEAST_BYTES_PER_NODE * shape.nodes, f"Reading {source.name}")
         with locked(folder, progress):
             if lacking := _missing(release, data_dir):
-                if folder.exists():
+                if was_there := folder.exists():
                     progress.note(f"{folder / lacking} is missing, so {source.name} is downloaded.")
-                _fetch(release, folder, progress)
+                try:
+                    _fetch(release, folder, progress)
+                finally:
+                    if not was_there:
+                        record_download(folder)
     return folder, [folder / name for name in release.files]
 
 

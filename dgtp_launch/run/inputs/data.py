@@ -11,6 +11,7 @@ from dgtp_launch.data.content import content_digest
 from dgtp_launch.data.node_ids import NodeIds
 from dgtp_launch.data.prepare import cached_partition, prepare_partition, released_partition
 from dgtp_launch.data.shares import SplitShares
+from dgtp_launch.data.upkeep.records import record_run
 from dgtp_launch.learning.objectives import OBJECTIVES
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.summary import Summary
@@ -96,6 +97,13 @@ def options_as_trained(job: Job, trained: TrainingData) -> DataOptions:
 
 def data_for(job: Job, parts: int, run: RunFolder | None, progress: Progress) -> RunData:
     """For an earlier `run`, other data is refused."""
+    data = _checked_data(job, parts, run, progress)
+    if run and data.remembered:  # The run may have been moved since it was recorded.
+        record_run(data.folder, run, data.remembered.content)
+    return data
+
+
+def _checked_data(job: Job, parts: int, run: RunFolder | None, progress: Progress) -> RunData:
     remembered = _remembered(run, data_dir_of(job), progress) if run else None
     options = options_as_trained(job, remembered) if remembered else job.data
     if remembered and remembered.read_as_format_1:
