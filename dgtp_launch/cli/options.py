@@ -31,6 +31,8 @@ _METAVARS = {
     "out": "DIR",
     "data_dir": "DIR",
     "memory": "SIZE",
+    "text": "auto|hash|off|MODEL",
+    "link_loss": "bce|bpr|softmax",
     "plan": "PLAN.json",
     "model": "MODEL",
     "model_arg": "KEY=VALUE",

@@ -11,8 +11,8 @@ from dgtp_launch.cluster.probing.probe import probe_returned, resources_of
 from dgtp_launch.cluster.rates import open_shaping
 from dgtp_launch.cluster.staging import stage_files
 from dgtp_launch.data.derived import node_array
-from dgtp_launch.run.inputs.model_size import relational_parameters, require_model_fits
 from dgtp_launch.data.shares import Excerpt
+from dgtp_launch.run.inputs.model_size import relational_parameters, require_model_fits
 from dgtp_launch.run.inputs.model_trial import preload, try_model
 from dgtp_launch.run.inputs.parts import choose_store_hosts
 from dgtp_launch.run.placement.saved_plan import load_plan

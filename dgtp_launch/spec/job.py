@@ -35,7 +35,18 @@ _NO_FLAGS = ("edge_data", "as_format_2", "trained_schema", "trained_types", "for
 DATA_KEYS = [key for key in DataOptions.model_fields if key not in _NO_FLAGS]
 PREDICTION_KEYS = [
     *(key for key in DATA_KEYS if key != "task"),
-    *("hosts", "ssh_config", "data_dir", "memory", "partitioner", "parts", "stores", "device", "evaluation"),
+    *(
+        "hosts",
+        "connect",
+        "ssh_config",
+        "data_dir",
+        "memory",
+        "partitioner",
+        "parts",
+        "stores",
+        "device",
+        "evaluation",
+    ),
     *("shaping", "cache", "compress", "encrypt", "max_restarts", "silence_seconds"),
 ]
 
@@ -67,6 +78,9 @@ class Job(UserModel):
     )
     out: Path | None = Field(None, description="A new folder for results. Default: runs/NAME.")
     ssh_config: Path | None = Field(None, description="An SSH config in place of ~/.ssh/config.")
+    connect: Annotated[Literal["auto", "ssh", "slurm"], AnyCase] = Field(
+        "auto", description="auto is Slurm in an allocation of several nodes, without --hosts."
+    )
     data_dir: Path | None = Field(None, description="Where data sets and partitions are kept.")
     memory: Size | None = Field(
         None, gt=0, description="What the launcher may use. Default: 80% of what it is allowed."
@@ -90,6 +104,10 @@ class Job(UserModel):
     label: str | None = Field(None, min_length=1, description="The column or array to predict.")
     features: Names = Field([], description="The columns to learn from, or a .npy matrix.")
     ignore: Names = Field([], description="Columns to leave out.")
+    scale: Annotated[Literal["auto", "standard", "off"], AnyCase] = Field(
+        "auto", description="auto mends a table's badly scaled columns."
+    )
+    text: str = Field("auto", min_length=1, description="auto, hash, off, or a sentence model.")
     split: Shares | None = Field(None, description="Shares of a random split: train, valid, test.")
     self_loops: bool = Field(False, description="Give every node an edge to itself.")
     directed: bool = Field(False, description="Count edges from .npz and tables one way only.")
@@ -130,6 +148,9 @@ class Job(UserModel):
     )
     class_weights: Annotated[Literal["none", "balanced"], AnyCase] = Field(
         "none", description="balanced makes rare classes count as much as common ones."
+    )
+    link_loss: Annotated[Literal["bce", "bpr", "softmax"] | None, AnyCase] = Field(
+        None, description="How a link is set against its negatives. Default: by metric."
     )
     negatives: int = Field(1, ge=1, le=1000, description="Random pairs for each training edge.")
     dropout: float = Field(0.5, ge=0, lt=1, description="Dropout between layers.")

@@ -1,4 +1,4 @@
-"""A model that is too large for the hosts or for the launcher is refused as that, before anything is staged."""
+"""A model that is too large for the hosts or for the launcher is refused as that, before staging."""
 
 from dgtp_launch.learning.optimisers import OPTIMISERS
 from dgtp_launch.run.setup import Setup
@@ -18,7 +18,9 @@ def relational_parameters(spec: ModelSpec) -> int:
         return 0
     count, widths = 0, spec.in_widths
     for width in [*[spec.hidden] * (spec.layers - 1), spec.out_width]:
-        count += sum(width * (widths[each.source] + widths[each.destination] + 1) for each in spec.types.relations)
+        count += sum(
+            width * (widths[each.source] + widths[each.destination] + 1) for each in spec.types.relations
+        )
         widths = [width] * len(widths)
     return count
 
@@ -38,12 +40,12 @@ def require_model_fits(setup: Setup, parameters: int) -> None:
             "a larger --memory",
         ),
     )
-    # Predicting takes the weights alone, and a partition that is made for it has no examples.
+    # A partition that is made for predicting has no examples, and predicting takes the weights alone.
     for who, copies, has, available, fix in shortages if setup.partition.split_sizes["train"] else ():
         if copies * copy_bytes > available:
             raise InputError(
-                f"The model is too large. {who} at least {format_size(copies * copy_bytes)} for it, and {has} "
-                f"{format_size(available)}. {_size_and_fix(setup, parameters)}, or use {fix}."
+                f"The model is too large. {who} at least {format_size(copies * copy_bytes)} for it, "
+                f"and {has} {format_size(available)}. {_size_and_fix(setup, parameters)}, or use {fix}."
             )
 
 
@@ -55,7 +57,9 @@ def blaming_model(error: InputError, setup: Setup, needed_bytes: float) -> Input
     if "memory" not in str(error) or 2 * model_bytes < needed_bytes:
         return error
     shortage = str(error).removesuffix(".").rpartition(". ")[0]
-    return InputError(f"{shortage}. The cause is the model. {_size_and_fix(setup, parameters)}, or use fewer --workers.")
+    return InputError(
+        f"{shortage}. The cause is the model. {_size_and_fix(setup, parameters)}, or use fewer --workers."
+    )
 
 
 def _size_and_fix(setup: Setup, parameters: int) -> str:

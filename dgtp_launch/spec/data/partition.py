@@ -35,8 +35,8 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, model_validator
 
-from dgtp_launch.spec.data.preparation import CutBy
 from dgtp_launch.spec.data.dataset import Reading, Split, TaskKind
+from dgtp_launch.spec.data.preparation import CutBy
 from dgtp_launch.spec.data.types import GraphTypes
 from dgtp_launch.spec.files.stored import Stored
 
