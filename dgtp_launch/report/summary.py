@@ -55,6 +55,8 @@ class Summary(Stored):
     dataset: str = ""
     generated: bool = False
     warnings: list[str] = []
+    chosen: list[str] = []
+    """Sentences on the settings that the run chose, where the user left them open."""
     task: TaskKind = "classify"
     metric: str = "accuracy"
     epoch_losses: list[float] = []
