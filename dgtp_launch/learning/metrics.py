@@ -1,6 +1,7 @@
 """The figures by which a model is judged. scikit-learn takes a second to import, so only its users do."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,12 @@ _ERRORS = ("rmse", "mae")
 
 class Metric(NamedTuple):
     name: str
+
+    @property
+    def top(self) -> int | None:
+        """The K of `recall@K` and `ndcg@K`, which judge each source's K best candidates."""
+        kind, _, count = self.name.partition("@")
+        return int(count) if kind in ("recall", "ndcg") else None
 
     def gain(self, score: float, over: float) -> float:
         """How much better `score` is. Negative if it is worse."""
@@ -33,8 +40,19 @@ def auc(truth: np.ndarray, scores: np.ndarray) -> float:
     """The mean over the columns of 0 and 1 that have both. NaN if none has."""
     from sklearn.metrics import roc_auc_score
 
+    return _mean_over_columns(roc_auc_score, truth, scores)
+
+
+def average_precision(truth: np.ndarray, scores: np.ndarray) -> float:
+    """The mean over the columns of 0 and 1 that have both. NaN if none has."""
+    from sklearn.metrics import average_precision_score
+
+    return _mean_over_columns(average_precision_score, truth, scores)
+
+
+def _mean_over_columns(measure: Callable[..., float], truth: np.ndarray, scores: np.ndarray) -> float:
     columns = [(t, s) for t, s in zip(truth.T, scores.T, strict=True) if t.any() and not t.all()]
-    return float(np.mean([roc_auc_score(*column) for column in columns])) if columns else math.nan
+    return float(np.mean([measure(*column) for column in columns])) if columns else math.nan
 
 
 def regression_score(name: str, targets: np.ndarray, predictions: np.ndarray) -> float:
@@ -64,3 +82,19 @@ def ranking_score(name: str, positives: np.ndarray, negatives: np.ndarray) -> fl
 
 def score_of_ranks(name: str, ranks: np.ndarray) -> float:
     return float(np.mean(1 / ranks if name == "mrr" else ranks <= int(name.removeprefix("hits@"))))
+
+
+def top_score(metric: Metric, askers: np.ndarray, ranks: np.ndarray) -> float:
+    """`recall@K` or `ndcg@K`, as the mean over those who ask for recommendations.
+
+    Each held-out link has its asker, as any integer, and its place from 1 in that asker's list of
+    candidates. A place beyond K counts for nothing, so it need not be exact.
+    """
+    assert metric.top is not None
+    _, askers, wanted = np.unique(askers, return_inverse=True, return_counts=True)
+    is_hit = ranks <= metric.top
+    if metric.name.startswith("recall"):
+        return float(np.mean(np.bincount(askers, is_hit) / wanted))
+    best_gains = np.cumsum(1 / np.log2(2 + np.arange(min(metric.top, wanted.max()))))
+    gains = np.bincount(askers, is_hit / np.log2(1.0 + ranks.astype(np.float64)))
+    return float(np.mean(gains / best_gains[np.minimum(wanted, metric.top) - 1]))

@@ -157,7 +157,9 @@ class Job(UserModel):
     epochs: int = Field(10, ge=1, description="Passes over the training nodes.")
     target_accuracy: float | None = Field(None, gt=0, le=1, description="Stop at this validation accuracy.")
     patience: int | None = Field(None, ge=1, description="Stop after this many epochs without a gain.")
-    metric: MetricName | None = Field(None, description=f"{', '.join(METRICS)} or hits@K. Default: by task.")
+    metric: MetricName | None = Field(
+        None, description=f"{', '.join(METRICS)}, hits@K, recall@K or ndcg@K. Default: by task."
+    )
     evaluation: Annotated[Literal["auto", "sampled", "full"], AnyCase] = Field(
         "auto", description="Whether validation and the test see every neighbour."
     )

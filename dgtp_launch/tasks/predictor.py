@@ -18,6 +18,7 @@ from dgtp_launch.tasks.inference.inputs import OwnInputs
 from dgtp_launch.tasks.inference.new_links import NewLinks
 from dgtp_launch.tasks.inference.outputs import ByBatches, ByLayers, Outputs
 from dgtp_launch.tasks.inference.rankings import Rankings
+from dgtp_launch.tasks.inference.recommendations import Recommendations
 from dgtp_launch.tasks.replica import Replica
 from dgtp_launch.tasks.state.rows import PredictorRows
 
@@ -50,6 +51,8 @@ def _answer(
     if order.wanted == "pairs":
         pairs = unpack(order.blob)["pairs"]
         return answers.for_subjects(pairs.__getitem__, len(pairs))
+    if top := objective.metric.top:
+        return Recommendations(context, replica, peers, outputs.outputs).places(order.split, top)
     if objective.ranks_among_all:
         return Rankings(context, replica, peers, outputs.outputs).filtered_ranks(order.split)
     return answers.for_split(order.split)

@@ -44,10 +44,26 @@ def test_classes(labels):
         "f1-micro": metrics.f1_score(labels, decided, average="micro"),
         "f1-macro": metrics.f1_score(labels, decided, average="macro"),
         "auc": metrics.roc_auc_score(labels, scores, multi_class="ovr"),
+        "ap": metrics.average_precision_score(labels, scores),
     }
     assert {
         name: score(labels, {"metric": name}, multilabel=multilabel) for name in expected
     } == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("rare", [0, 1])
+def test_the_average_precision_of_two_classes_is_the_rarer_ones(rare):
+    labels = np.where(VALUES[:, rare] > 115, rare, 1 - rare)
+    objective = objective_for({"train_labels": labels, "test_labels": labels}, {"metric": "ap"}, classes=2)
+    expected = metrics.average_precision_score(labels == rare, softmax(OUTPUTS[:, :2], 1)[:, rare])
+    assert objective.score("test", objective.condense(OUTPUTS[:, :2])) == pytest.approx(expected)
+
+
+def test_the_average_precision_of_links_is_against_the_splits_negatives():
+    arrays = {"test_edges": np.zeros((40, 2), int), "test_negatives": np.zeros((160, 2), int)}
+    objective = objective_for(arrays, {"task": "link", "metric": "ap"})
+    expected = metrics.average_precision_score(np.arange(200) < 40, OUTPUTS[:, 0])
+    assert objective.score("test", OUTPUTS[:, 0]) == pytest.approx(expected)
 
 
 def test_ogbs_own_evaluator_scores_its_sets():
@@ -110,6 +126,8 @@ def test_predictions_carry_the_users_own_labels():
     [
         ({"metric": "r2"}, "does not fit --task classify. Choose from accuracy"),
         ({"task": "link", "metric": "hits@0"}, "is not a metric"),
+        ({"task": "link", "metric": "recall"}, "as in recall@10"),
+        ({"metric": "ndcg@10"}, "does not fit --task classify"),
         ({"task": "regress", "class_weights": "balanced"}, "no classes to weigh"),
     ],
 )

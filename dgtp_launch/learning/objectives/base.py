@@ -94,7 +94,7 @@ class Objective(ABC):
 
     @property
     def ranks_among_all(self) -> bool:
-        """Whether a subject's results are its ends' filtered ranks, which take every node's outputs."""
+        """Whether a subject's results are its ends' ranks, which take every node's outputs."""
         return False
 
     @abstractmethod

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dgtp_launch.data.named.ogb_package import import_ogb
-from dgtp_launch.learning.metrics import Metric, accuracy, auc, f1
+from dgtp_launch.learning.metrics import Metric, accuracy, auc, average_precision, f1
 from dgtp_launch.learning.objectives.base import Loss, NodeObjective
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.data.dataset import Split
@@ -21,7 +21,7 @@ MULTILABEL_DEFAULT = "micro-F1"
 
 
 class Classification(NodeObjective):
-    metrics = ("accuracy", "f1-micro", "f1-macro", "auc")
+    metrics = ("accuracy", "f1-micro", "f1-macro", "auc", "ap")
     weighs_classes = True
 
     @property
@@ -68,13 +68,15 @@ class Classification(NodeObjective):
         return Loss(mean, len(labels) if weights is None else weights[labels.long()].sum().item())
 
     def condense(self, outputs: np.ndarray) -> np.ndarray:
-        return outputs if self.metric.name == "auc" else self._decided(outputs)
+        return outputs if self._scores_probabilities else self._decided(outputs)
 
     def score(self, split: Split, results: np.ndarray) -> float:
         labels, name = self.array(f"{split}_labels"), self.metric.name
-        if name == "auc":
+        if self._scores_probabilities:
             truth = labels if self.data.multilabel else labels[:, None] == np.arange(self.data.classes)
-            return auc(truth, self._probabilities(results.astype(np.float64)))
+            judged = [self._rarer_class] if name == "ap" and self.two_classes else slice(None)
+            probabilities = self._probabilities(results.astype(np.float64))
+            return (auc if name == "auc" else average_precision)(truth[:, judged], probabilities[:, judged])
         if name != "accuracy":
             return f1(labels, results, "macro" if name == "f1-macro" else "micro")
         if not self.data.ogb_name:
@@ -84,7 +86,7 @@ class Classification(NodeObjective):
         return float(evaluator.eval(columns)[evaluator.eval_metric])
 
     def predictions(self, results: np.ndarray) -> np.ndarray:
-        return self._labelled(self._decided(results) if self.metric.name == "auc" else results)
+        return self._labelled(self._decided(results) if self._scores_probabilities else results)
 
     def interpret(self, outputs: np.ndarray) -> Arrays:
         return {"predictions": self._labelled(self._decided(outputs)), "scores": self._probabilities(outputs)}
@@ -93,6 +95,16 @@ class Classification(NodeObjective):
         own = self.data.target_names if self.data.multilabel else self.data.class_labels
         names = [str(name) for name in own or range(self.data.classes)]
         return {"predictions": names, "scores": names}
+
+    @property
+    def _scores_probabilities(self) -> bool:
+        return self.metric.name in ("auc", "ap")
+
+    @cached_property
+    def _rarer_class(self) -> int:
+        """Of two, by the training labels. The second if they are level, as in scikit-learn."""
+        first, second = np.bincount(self.array("train_labels"), minlength=2)
+        return int(second <= first)
 
     def _decided(self, outputs: np.ndarray) -> np.ndarray:
         return (outputs > 0).astype(np.uint8) if self.data.multilabel else outputs.argmax(1).astype(np.int32)

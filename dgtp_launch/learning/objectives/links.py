@@ -2,6 +2,11 @@
 
 An evaluation's subjects are the split's edges, then its negatives. Over several relations, `mrr` and `hits@K`
 need no negatives: each end of an edge is ranked among all nodes that are not known to be linked in its place.
+
+Nor do `recall@K` and `ndcg@K`. A source's candidates are all nodes of the destinations' type but itself and
+those that it is linked to already: in the stored graph, in training and, for the test, in validation.
+An edge's results are its destination's place in its source's list and, if it is undirected, its source's
+place in its destination's list. Any place beyond K is given as K + 1.
 """
 
 from typing import TYPE_CHECKING
@@ -10,9 +15,16 @@ import numpy as np
 
 from dgtp_launch.data.named.ogb_package import import_ogb
 from dgtp_launch.data.node_ids import NodeIds
-from dgtp_launch.learning.metrics import Metric, auc, ranking_score, score_of_ranks
+from dgtp_launch.learning.metrics import (
+    Metric,
+    auc,
+    average_precision,
+    ranking_score,
+    score_of_ranks,
+    top_score,
+)
 from dgtp_launch.learning.objectives.base import Examples, Loss, Objective, RowOffsets
-from dgtp_launch.learning.objectives.subjects import named_pairs, nodes_in, renumbered
+from dgtp_launch.learning.objectives.subjects import named_pairs, nodes_in, relations_in, renumbered
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.data.dataset import Split
 from dgtp_launch.spec.data.holders import Holders
@@ -24,6 +36,8 @@ if TYPE_CHECKING:
 
     from dgtp_launch.learning.models.base import Model
 
+_OF_PAIRS = {"auc": auc, "ap": average_precision}
+
 
 def pair_scores(model: "Model", outputs: "Tensor", pairs: "Tensor", device: "torch.device") -> "Tensor":
     """`pairs` name rows of `outputs`. The model is on `device`."""
@@ -32,7 +46,7 @@ def pair_scores(model: "Model", outputs: "Tensor", pairs: "Tensor", device: "tor
 
 
 class LinkPrediction(Objective):
-    metrics = ("auc", "mrr", "hits@K")
+    metrics = ("auc", "ap", "mrr", "hits@K", "recall@K", "ndcg@K")
     examples_are = "edges"
     hides_edges = True
     has_head = False
@@ -43,7 +57,7 @@ class LinkPrediction(Objective):
 
     @property
     def ranks_among_all(self) -> bool:
-        return self._has_many_relations and self.metric.name != "auc"
+        return bool(self.metric.top) or (self._has_many_relations and self.metric.name not in _OF_PAIRS)
 
     @property
     def output_width(self) -> int:
@@ -71,7 +85,7 @@ class LinkPrediction(Objective):
 
         edges, each = rows["edges"].copy(), self.job.negatives
         turned = integers(positions, derive_key(key, "ends"), 2).astype(bool)
-        if self._is_undirected:
+        if not self._has_many_relations and self.is_undirected(self.partition.types.target_relations[0]):
             edges[turned, :2] = edges[turned, 1::-1]
         wrong = edges.repeat(each, axis=0)
         ends = np.arange(len(wrong)), np.where(turned & self._has_many_relations, 0, 1).repeat(each)
@@ -111,10 +125,12 @@ class LinkPrediction(Objective):
 
     def score(self, split: Split, results: np.ndarray) -> float:
         edges, name = len(self.array(f"{split}_edges")), self.metric.name
+        if self.metric.top:
+            return self._top_score(self.array(f"{split}_edges"), results)
         if self.ranks_among_all:
             return score_of_ranks(name, results)
-        if name == "auc":
-            return auc(np.arange(len(results))[:, None] < edges, results[:, None])
+        if name in _OF_PAIRS:
+            return _OF_PAIRS[name](np.arange(len(results))[:, None] < edges, results[:, None])
         positives, negatives = results[:edges], results[edges:]
         negatives = negatives.reshape(edges, -1) if self._has_rivals(split) else negatives
         if self.data.ogb_name and name == "mrr":
@@ -125,20 +141,36 @@ class LinkPrediction(Objective):
         pairs = self.subjects("test", np.arange(self.count("test")))
         named = named_pairs(pairs, ids, self.partition.types)
         if self.ranks_among_all:
-            destinations, sources = results.reshape(-1, 2).T
+            ranks = results.reshape(-1, 2)
+            if top := self.metric.top:
+                ranks = np.where(ranks > top, np.inf, ranks)
+                ranks[~self._are_undirected(pairs), 1] = np.nan
+            destinations, sources = ranks.T
             return named | {"source_ranks": sources, "destination_ranks": destinations}
         return named | {"scores": results, "linked": np.arange(len(pairs)) < len(self.array("test_edges"))}
+
+    def is_undirected(self, relation: int) -> bool:
+        found = self.partition.types.relations[relation]
+        # A relation without a name is its graph's only one, and records no reverse.
+        return found.reverse == relation if found.name else self.data.symmetric
+
+    def _are_undirected(self, edges: np.ndarray) -> np.ndarray:
+        of_each = np.array([*map(self.is_undirected, range(len(self.partition.types.relations)))])
+        return of_each[relations_in(edges)]
+
+    def _top_score(self, edges: np.ndarray, ranks: np.ndarray) -> float:
+        """A node asks once for each relation. A link that is listed twice counts once."""
+        links = np.column_stack([relations_in(edges), edges[:, :2]]).astype(np.int64)
+        mirrored = self._are_undirected(edges)
+        links, firsts = np.unique(
+            np.vstack([links, links[mirrored][:, [0, 2, 1]]]), axis=0, return_index=True
+        )
+        askers = links[:, 0] * self.partition.nodes + links[:, 1]
+        return top_score(self.metric, askers, np.append(ranks[:, 0], ranks[mirrored, 1])[firsts])
 
     @property
     def _has_many_relations(self) -> bool:
         return len(self.partition.types.target_relations) > 1
-
-    @property
-    def _is_undirected(self) -> bool:
-        types = self.partition.types
-        first = types.relations[types.target_relations[0]]
-        # A relation without a name is its graph's only one, and records no reverse.
-        return [first.reverse] == types.target_relations if first.name else self.data.symmetric
 
     def _others_like(self, nodes: np.ndarray, counters: np.ndarray, key: int) -> np.ndarray:
         """For each node, a uniform one of its type."""

@@ -11,6 +11,10 @@ def nodes_in(subjects: np.ndarray) -> np.ndarray:
     return subjects if subjects.ndim == 1 else subjects[:, :2]
 
 
+def relations_in(pairs: np.ndarray) -> np.ndarray:
+    return pairs[:, 2] if pairs.shape[1] > 2 else np.zeros(len(pairs), pairs.dtype)
+
+
 def renumbered(subjects: np.ndarray, places: np.ndarray) -> np.ndarray:
     """`places` has another number for each of `nodes_in(subjects)`."""
     changed = subjects.astype(np.int32)

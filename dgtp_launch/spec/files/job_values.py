@@ -11,7 +11,8 @@ from dgtp_launch.spec.files.units import parse_size
 from dgtp_launch.spec.files.yamlfile import AnyCase
 from dgtp_launch.spec.model import BUILT_IN_MODELS
 
-METRICS = ("accuracy", "f1-micro", "f1-macro", "auc", "r2", "rmse", "mae", "mrr")
+METRICS = ("accuracy", "f1-micro", "f1-macro", "auc", "ap", "r2", "rmse", "mae", "mrr")
+METRICS_AT_K = ("hits", "recall", "ndcg")
 
 
 def _numbers(value: Any) -> Any:
@@ -75,8 +76,13 @@ def _model_argument(text: str) -> str:
 
 
 def _metric(text: str) -> str:
-    if text not in METRICS and not re.fullmatch(r"hits@[1-9]\d{0,8}", text):
-        raise ValueError(f"is not a metric. {suggestion(text, [*METRICS, 'hits@10'])}")
+    kind, _, count = text.partition("@")
+    if kind in METRICS_AT_K:
+        if not re.fullmatch(r"[1-9][0-9]{0,8}", count):
+            raise ValueError(f"is not a metric. It takes a count from 1 up, as in {kind}@10.")
+    elif text not in METRICS:
+        known = [*METRICS, *(f"{each}@10" for each in METRICS_AT_K)]
+        raise ValueError(f"is not a metric. {suggestion(text, known)}")
     return text
 
 

@@ -54,13 +54,7 @@ class NewLinks(Rankings):
             pieces = map(self._exact, np.split(anchors, range(_EXACT_ANCHORS, len(anchors), _EXACT_ANCHORS)))
             all_scores, all_partners = zip(*pieces, strict=True)
             return np.vstack(all_scores), np.vstack(all_partners)
-        best = torch.full((len(anchors), self._top), -torch.inf)
-        nodes = torch.zeros(best.shape, dtype=torch.long)
-        for first, scores in self._blocks(anchors, self._relation, self._side, self._old.of(anchors)):
-            found, columns = scores.topk(min(self._top, scores.shape[1]))
-            best, kept = torch.cat([best, found], 1).topk(self._top)
-            nodes = torch.cat([nodes, columns + first], 1).gather(1, kept)
-        return best.numpy(), nodes.numpy()
+        return self._best(anchors, self._relation, self._side, self._old.of(anchors), self._top)
 
     def _tuned_lists(self) -> InvertedLists | None:
         """None where an index cannot save time, or cannot be made of a diverged model's outputs."""
