@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
+from dgtp_launch.data import scratch
 from dgtp_launch.data.arrays import edge_chunks, map_array, row_chunks
 from dgtp_launch.data.hashes import mix, node_hashes, pair_hashes, row_hashes
 from dgtp_launch.data.node_ids import stored_ids
@@ -68,7 +69,7 @@ def _arrays_digest(partition: Partition, folder: Path) -> str:
                 load(name) for kind in ("relations", "edge_data") if (name := f"part{part}/{kind}") in names
             ]
             chunks = edge_chunks(load(f"part{part}/indptr"), load(f"part{part}/indices"))
-            edges += _total(_edge_hashes(keys, start, chunks, values))
+            edges += _total(scratch.in_threads(partial(_edge_hashes, keys, start, values), _placed(chunks)))
     facts: dict[str, object] = {
         "edges": edges % 2**64,
         "features": [features % 2**64, rows.dtype.name, rows.shape[1]],
@@ -84,16 +85,22 @@ def _arrays_digest(partition: Partition, folder: Path) -> str:
     return _sha256(facts)
 
 
-def _edge_hashes(
-    keys: np.ndarray, first: int, chunks: Iterable[tuple[np.ndarray, np.ndarray]], values: list[np.ndarray]
-) -> Iterator[np.ndarray]:
+def _placed(
+    chunks: Iterable[tuple[np.ndarray, np.ndarray]],
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     done = 0
     for sources, rows in chunks:
-        hashes = pair_hashes(keys[sources], keys[first:][rows])
-        for each in values:
-            hashes = pair_hashes(hashes, row_hashes(each[done : done + len(rows)]))
-        done += len(rows)
-        yield hashes
+        yield slice(done, done := done + len(rows)), sources, rows
+
+
+def _edge_hashes(
+    keys: np.ndarray, first: int, values: list[np.ndarray], chunk: tuple[slice, np.ndarray, np.ndarray]
+) -> np.ndarray:
+    places, sources, rows = chunk
+    hashes = pair_hashes(keys.take(sources), keys[first:].take(rows))
+    for each in values:
+        hashes = pair_hashes(hashes, row_hashes(each[places]))
+    return hashes
 
 
 def _total(chunks: Iterable[np.ndarray]) -> int:

@@ -27,7 +27,7 @@ DISK_FIX = "Free some space, or choose another disk with --data-dir."
 WORKING_BYTES = 400 << 20
 """What the interpreter, its libraries and the batches in flight take, for a graph of any size."""
 
-
+_LEAST_BUDGET_BYTES = 500_000_000
 # The launcher's process and the partitioner's, before either has read anything.
 _IDLE_BYTES = 100 << 20
 
@@ -73,6 +73,15 @@ def require_memory(needed_bytes: float, work: str, fix: str = "") -> None:
         raise InputError(
             f"{work} needs about {format_size(needed_bytes)} of memory, and {format_size(spare)} is "
             f"available of the launcher's {format_size(budget_bytes())}. {fix or MEMORY_FIX}"
+        )
+
+
+def require_room_for_batches() -> None:
+    """Only a graph that is too large to pass in one batch needs this much."""
+    if (budget := budget_bytes()) < _LEAST_BUDGET_BYTES:
+        raise InputError(
+            f"A graph of this size needs {format_size(_LEAST_BUDGET_BYTES)} of memory for its batches, and the "
+            f"launcher's budget is {format_size(budget)}. {MEMORY_FIX}"
         )
 
 

@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dgtp_launch.data import scratch
+from dgtp_launch.data import room, scratch
 from dgtp_launch.data.text_ids import TextIds
 
 RUN_VALUES = 1 << 22
@@ -38,6 +38,7 @@ def sorted_codes(chunks: Iterable[Coded], distinct: bool = False) -> Iterator[Co
     if first is None or second is None:
         yield from filter(None, [first])
         return
+    room.require_room_for_batches()
     spools, bounds, samples = [scratch.Spool(each.dtype, *each.shape[1:]) for each in first], [0], []
     length = _run_length(first)
     step, runs = max(1, length >> 12), chain(iter([first, second]), runs)

@@ -208,8 +208,21 @@ def growth(bench: Bench) -> None:
     )
 
 
+def partitioners(bench: Bench) -> None:
+    """Without a cache and on uneven links, where the cut decides the pace."""
+    job = [*SHORT, "--placement", "colocate", "--stores", "fixed", "--epochs", 1]
+    variants = {name: ["--partitioner", name] for name in ("metis", "streaming")}
+    with hosts_with(UNEVEN) as bed:
+        results = compare(bench, "Partitioners", bed, job, variants)
+    rows = [
+        [name, spread(runs), f"{middle(runs) / middle(results['metis']):.2f}"]
+        for name, runs in results.items()
+    ]
+    table("An iteration on each partitioner's parts", ["", "s per iteration", "Against METIS"], rows)
+
+
 BENCHMARKS: dict[str, Callable[[Bench], None]] = {
-    f.__name__: f for f in (encryption, cora, delay, tight, prediction, traffic, scale, growth)
+    f.__name__: f for f in (encryption, cora, delay, tight, prediction, traffic, scale, growth, partitioners)
 }
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from dgtp_launch.spec.files.units import format_size
 from dgtp_launch.spec.progress import Bar, Progress
 
 STEPS = ("Generating", "Partitioning", "Writing")
-COLUMNS = ("Scale", "Nodes", "Directed edges", "Generate", "METIS", "Write", "Total", "Peak memory", "Disk")
+COLUMNS = ("Scale", "Nodes", "Directed edges", "Generate", "Cut", "Write", "Total", "Peak memory", "Disk")
 
 
 class Stopwatch(Progress):

@@ -14,7 +14,6 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +23,7 @@ import pyarrow.parquet
 
 from dgtp_launch.spec.data.dataset import SPLITS
 from dgtp_launch.spec.files.units import format_size, parse_size
+from scripts.benchmarks.cgroups import MemoryCgroup, memory_cgroup
 
 REPOSITORY = Path(__file__).parents[2]
 WRITERS = {"csv": pyarrow.csv.write_csv, "parquet": pyarrow.parquet.write_table}
@@ -49,7 +49,7 @@ def tables(
         yield "edges", part, pa.table({"source": ids(ends[0]), "target": ids(ends[1])})
 
 
-def inspect(code: Path, flags: list[object], scratch: Path, cgroup: Path | None = None) -> dict:
+def inspect(code: Path, flags: list[object], scratch: Path, cgroup: MemoryCgroup | None = None) -> dict:
     """In a fresh process, from its start to its end."""
     command = [
         sys.executable,
@@ -62,40 +62,19 @@ def inspect(code: Path, flags: list[object], scratch: Path, cgroup: Path | None 
         *flags,
     ]
 
-    def enter() -> None:
-        if cgroup:
-            (cgroup / "cgroup.procs").write_text(str(os.getpid()))
-
     start, environment = time.perf_counter(), os.environ | {"PYTHONPATH": str(code)}
     cpu_start = sum(os.times()[2:4])
     done = subprocess.run(
-        list(map(str, command)), capture_output=True, env=environment, cwd=code, preexec_fn=enter
+        list(map(str, command)),
+        capture_output=True,
+        env=environment,
+        cwd=code,
+        preexec_fn=cgroup and cgroup.enter,
     )
     if done.returncode:
         sys.exit(f"inspect ended with {done.returncode}: {done.stderr.decode()[-500:]}")
     times = {"wall": time.perf_counter() - start, "cpu": sum(os.times()[2:4]) - cpu_start}
     return times | json.loads(done.stdout)
-
-
-@contextmanager
-def memory_cgroup(limit_bytes: int) -> Iterator[Path]:
-    root = Path("/sys/fs/cgroup")
-    is_v1 = (root / "memory").is_dir()
-    own = [line.split(":") for line in Path("/proc/self/cgroup").read_text().splitlines()]
-    parent = (
-        root / "memory" / next(path for _, kind, path in own if kind == "memory").lstrip("/")
-        if is_v1
-        else root
-    )
-    (group := (parent if parent.is_dir() else root / "memory") / f"dgtp-tables-{os.getpid()}").mkdir()
-    try:
-        (group / ("memory.limit_in_bytes" if is_v1 else "memory.max")).write_text(str(limit_bytes))
-        for swap, value in (("memory.memsw.limit_in_bytes", limit_bytes), ("memory.swap.max", 0)):
-            if (group / swap).exists():
-                (group / swap).write_text(str(value))
-        yield group
-    finally:
-        group.rmdir()
 
 
 def compare(arguments: argparse.Namespace, scale: float, folder: Path) -> None:
