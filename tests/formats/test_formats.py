@@ -80,3 +80,17 @@ def test_a_run_keeps_a_reading_that_has_since_been_corrected(tmp_path, is_cached
     assert (len(predictions), set(predictions.tolist()) <= {10, 20}) == (41, True)
     today = cli("inspect", "--dataset", tables).stdout
     assert "1 per node, from size" in today and "3 classes: 010, 10, 20" in today
+
+
+@pytest.mark.slow
+def test_learned_embeddings_of_format_2_predict_and_train_on_as_they_did(tmp_path):
+    run = shutil.copytree(OLDEST.with_name("version-2") / "embedded", tmp_path / "copy") / "run"
+    before, saved = summary_of(run), dict(np.load(run / "embeddings.npz"))
+    cli("predict", run, "--embeddings", "--parts", 3, "--out", tmp_path / "all.npz")
+    (run / "checkpoints" / "000000004.npz").unlink()
+
+    assert "Resuming after 2 iterations" in cli("--resume", run).stderr
+
+    assert np.array_equal(np.load(tmp_path / "all.npz")["learned_embeddings"], saved["embeddings"])
+    assert summary_of(run)["epoch_losses"] == pytest.approx(before["epoch_losses"], rel=1e-5)
+    np.testing.assert_allclose(np.load(run / "embeddings.npz")["embeddings"], saved["embeddings"], atol=1e-4)

@@ -1,0 +1,59 @@
+version: 1
+data_dir: ../data
+nodes: ../nodes.csv
+edges: ../edges.csv
+features: []
+ignore: []
+split:
+- 0.6
+- 0.2
+- 0.2
+self_loops: false
+directed: false
+task: classify
+workers: 1
+samplers_per_worker: 2
+parameter_servers: 1
+parts: 2
+stores: planned
+device: auto
+demands:
+  store: {}
+  sampler: {}
+  worker: {}
+  ps: {}
+model_arg: []
+batch_size: 12
+fanout:
+- 3
+hidden: 4
+embed: []
+lr: 0.1
+optimizer: adam
+lr_schedule: constant
+class_weights: none
+negatives: 1
+dropout: 0.5
+epochs: 2
+evaluation: auto
+tensorboard: false
+seed: 0
+train_nodes: local
+skip_test: false
+profile_iterations: 2
+placement: etp
+replan: true
+search: fast
+search_seconds: 30.0
+mu: 1.0
+beta: 0.1
+shaping: auto
+priority: true
+cache: auto
+sums: auto
+compress: true
+encrypt: true
+wire_dtype: native
+checkpoint_seconds: 300.0
+max_restarts: 3
+silence_seconds: 20.0
