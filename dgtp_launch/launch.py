@@ -32,10 +32,11 @@ def run_job(
         site = Site(cluster, probed, Setup(job, code, data, progress))  # tries the model, stages, shapes
 
         def stages() -> None:
-            run.profile()
-            if not profile_only:
-                run.place()
-                run.train()
+            if profile_only:
+                run.profile()
+            else:
+                run.place()  # by a plan or a profile that is there already
+                run.train()  # which otherwise profiles its first iterations, and plans from them
                 run.test()
 
         with Run(site, resumed, signals, progress, started) as run:

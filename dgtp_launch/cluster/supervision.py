@@ -93,6 +93,7 @@ class Supervisor:
         try:
             self._start(admitted_bits, first_orders)
             self._watch(lambda: self._follower.is_finished(self._tell))
+            self._accounts = {}  # the follower may have asked for some
             self._tell_all(GiveAccount)
             self._watch(lambda: len(self._accounts) == len(self._leg.placement))
         except TaskLostError:
@@ -181,6 +182,7 @@ class Supervisor:
                 self._rates_ports[event.host] = event.port
             case TaskAccount():
                 self._accounts[event.task] = event
+                self._follower.hear(event, self._tell)
             case _:
                 self._align_clock(event)
                 self._follower.hear(event, self._tell)

@@ -2,15 +2,19 @@
 
 import time
 from contextlib import suppress
+from functools import partial
 
+from dgtp_launch.cluster.supervision import Accounts
 from dgtp_launch.report.folder import RunFolder
+from dgtp_launch.run.first_plan import FirstPlan, Found, search
 from dgtp_launch.run.legs.drift import Drift
 from dgtp_launch.run.legs.recording import Recording
-from dgtp_launch.run.legs.trainer import Trainer
+from dgtp_launch.run.legs.trainer import Stretch, Trainer
 from dgtp_launch.run.placement.arrangement import Arrangement
 from dgtp_launch.run.placement.placer import Placer
 from dgtp_launch.run.placement.profile import build_profile, describes
 from dgtp_launch.run.site import Site
+from dgtp_launch.spec.control.events import TaskAccount
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.stored import load, save
 from dgtp_launch.spec.files.units import format_seconds
@@ -35,7 +39,7 @@ class Steering:
     def start_over(self) -> None:
         """For the hosts as they now are. The profile stays while it describes the job."""
         self.placer = Placer(self._site.setup, [each.mode for each in self._site.shaping])
-        self._drift = Drift()
+        self._drift, self._has_profiled = Drift(), False
         given = self._site.given_plan
         self.plan: Plan | None = given and self.placer.adopt(given)
         self.arrangement = Arrangement.of(self.plan) if self.plan else self.placer.first()
@@ -56,18 +60,66 @@ class Steering:
                 self.profile = saved
 
     def take_profile(self, trainer: Trainer, folder: RunFolder) -> None:
-        if not self.profile and not self.plan and trainer.ledger.iterations_left:
-            self.profile = build_profile(
-                self._site.setup, trainer.profile(self.arrangement, self.placer.cache)
-            )
-            if self.profile:
-                save(self.profile, folder.profile, indent=None)
+        """Profiles in a leg that ends there."""
+        if self._wants_profile and trainer.ledger.iterations_left:
+            stretch = trainer.profile(self.arrangement, self.placer.cache)
+            self._keep_profile(folder, stretch.recording, stretch.accounts.tasks)
 
     def place(self, trainer: Trainer, folder: RunFolder) -> None:
+        """Follows the plan, if there is one or a profile to make it from."""
         if self._is_trained:  # a host was lost during the test
             return
         if not self.plan and self.profile:
             self.plan = self._plan_if_it_fits(self.profile)
+        self._announce_plan(trainer, folder)
+
+    def train(self, trainer: Trainer, folder: RunFolder) -> None:
+        while trainer.ledger.iterations_left:
+            self._is_off = False
+            if self._wants_profile:
+                self._train_and_plan(trainer, folder)
+            else:
+                trainer.train(self.arrangement, self.placer.cache, self._wants_a_pause)
+            if self._is_off and trainer.ledger.iterations_left:
+                self._look_again(trainer, folder)
+            if self._has_returned() and trainer.ledger.iterations_left:
+                self._take_back(trainer, folder)
+        self._is_trained = True
+
+    @property
+    def _wants_profile(self) -> bool:
+        return not (self.profile or self.plan or self._has_profiled)
+
+    def _train_and_plan(self, trainer: Trainer, folder: RunFolder) -> None:
+        now, is_planned = self.arrangement, False
+
+        def adopt(found: Found) -> None:
+            nonlocal is_planned
+            self.plan, is_planned = self._accept(found), True
+            self._announce_plan(trainer, folder)
+
+        def wants_a_pause(recording: Recording) -> bool:
+            return is_planned and self.arrangement == now and self._wants_a_pause(recording)
+
+        planning = FirstPlan(self.placer, now, partial(self._keep_profile, folder), adopt)
+        stretch = trainer.train(now, self.placer.cache, wants_a_pause, planning)
+        if not planning.has_begun:  # training ended within the profile
+            planning.begin(stretch.recording, stretch.accounts.tasks)
+        if not is_planned:
+            with self._site.setup.progress.bar("Searching for a placement"):
+                planning.finish()
+
+    def _keep_profile(
+        self, folder: RunFolder, profiled: Recording, accounts: dict[str, TaskAccount]
+    ) -> Profile | None:
+        setup = self._site.setup
+        stretch = Stretch(self.arrangement, setup.hosts, profiled, Accounts(accounts, []))
+        self.profile, self._has_profiled = build_profile(setup, stretch), True
+        if self.profile:
+            save(self.profile, folder.profile, indent=None)
+        return self.profile
+
+    def _announce_plan(self, trainer: Trainer, folder: RunFolder) -> None:
         if self.plan:
             save(self.plan, folder.plan)
         if self.plan and trainer.ledger.iterations_left:
@@ -77,29 +129,17 @@ class Steering:
                 f"{format_seconds(self.plan.colocated_seconds_per_iteration)} co-located."
             )
 
-    def train(self, trainer: Trainer, folder: RunFolder) -> None:
-        while trainer.ledger.iterations_left:
-            self._is_off = False
-            trainer.train(self.arrangement, self.placer.cache, self._wants_a_pause)
-            if self._is_off and trainer.ledger.iterations_left:
-                self._look_again(trainer, folder)
-            if self._has_returned() and trainer.ledger.iterations_left:
-                self._take_back(trainer, folder)
-        self._is_trained = True
-
     def _plan_if_it_fits(self, profile: Profile) -> Plan | None:
-        """The job has just run on these hosts, so it is not refused for what the profile measured."""
-        try:
-            plan = self.placer.plan(profile)
-        except InputError as shortage:
+        return self._accept(search(self.placer, profile, self.arrangement, self._site.setup.progress))
+
+    def _accept(self, found: Found) -> Plan | None:
+        if found.shortage:
             self._site.setup.progress.note(
-                f"The tasks stay where they are, since no plan is within the hosts' limits. {shortage}"
+                f"The tasks stay where they are, since no plan is within the hosts' limits. {found.shortage}"
             )
-            with suppress(InputError):
-                self.prediction = self.placer.predict(profile, self.arrangement)
-            return None
-        self._has_fitted = True
-        return plan
+        self.prediction = found.staying or self.prediction
+        self._has_fitted |= bool(found.plan)
+        return found.plan
 
     def _has_returned(self) -> bool:
         return time.monotonic() >= self._next_admission and bool(self._site.cluster.returned())
@@ -112,7 +152,6 @@ class Steering:
         self._refusal_seconds = _FIRST_REFUSAL_SECONDS
         trainer.runner.announce(f"{', '.join(returned)} answers again, and is used again.")
         self.start_over()
-        self.take_profile(trainer, folder)
         self.place(trainer, folder)
 
     def _follow(self, plan: Plan) -> str:

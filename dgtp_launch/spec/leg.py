@@ -76,6 +76,8 @@ class Leg(BaseModel):
     start: int = 0
     stop: int = 0
     """Training iterations, counted from the start of the job."""
+    halt: int | None = None
+    """After this many iterations a snapshot is kept, and training waits unless it was told to go on."""
     test_steps: bool = False
     """Whether the workers go through the test split, in place of training."""
     resumed: bool = True

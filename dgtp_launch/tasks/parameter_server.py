@@ -9,7 +9,7 @@ from dgtp_launch.learning.optimisers import learning_rate_at, optimiser_for
 from dgtp_launch.learning.state import merge_buffer
 from dgtp_launch.spec.control.arrays import Arrays, unpack
 from dgtp_launch.spec.control.events import Updated
-from dgtp_launch.spec.control.orders import RestoreState, SendSnapshot
+from dgtp_launch.spec.control.orders import GoOn, RestoreState, SendSnapshot
 from dgtp_launch.spec.leg import EVALUATION
 from dgtp_launch.spec.state import BUFFER, PARAMETERS, without_optimiser
 from dgtp_launch.tasks.context import TaskContext
@@ -43,6 +43,8 @@ def run_parameter_server(context: TaskContext) -> None:
     np.seterr(all="ignore")  # the launcher explains a loss that is not finite
     epoch_length = leg.schedule.iterations_per_epoch
     for iteration in range(leg.start, leg.stop):
+        if iteration == leg.halt and context.task.number == 0:
+            context.orders(GoOn).get()
         pushed = [worker.receive().arrays for worker in workers]
         started, done, updates = time.time(), iteration + 1, updates + 1
         total_weight = sum(float(push["weight"]) for push in pushed)

@@ -5,6 +5,7 @@ import signal
 
 import pytest
 
+from dgtp_launch.report.metrics import read_metrics
 from tests.faults import Held, agent_of, await_more, await_training, stalling, texts
 from tests.running import Launcher, cli, records, summary_of, train
 
@@ -88,3 +89,21 @@ def test_so_is_one_that_never_lets_another_thread_run(tmp_path, small_job):
         "had hung, at"
     )
     assert found and "stalling.py" in stack and "in before_step" in stack
+
+
+@pytest.mark.slow
+def test_a_plan_that_moves_nothing_neither_pauses_training_nor_restarts_it(tmp_path, endless):
+    out, job = tmp_path / "run", [*endless, "--embed", "all", "--no-balance", "--parameter-servers", 1]
+    with Launcher(out, *job) as launcher:
+        await_training(launcher)
+        ending = interrupt(launcher)
+    lines = list(read_metrics(out / "metrics.jsonl"))
+    planned = next(index for index, each in enumerate(lines) if each.get("text") == "Training")
+    assert "The plan moves 0 of" in launcher.printed
+    assert sum(each["type"] == "iteration" for each in lines[:planned]) > 12  # more than were profiled
+    assert len(records(out, "task")) == len(summary_of(out)["placement"])
+    assert {
+        len(task["seconds"]) for task in json.loads((out / "profile.json").read_text())["tasks"].values()
+    } == {12}
+    cli("--resume", out, *ending)
+    assert_as_undisturbed(out, *job, *ending)

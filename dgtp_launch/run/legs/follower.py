@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from dgtp_launch.cluster.supervision import Tell
 from dgtp_launch.run.legs.ledger import Ledger
+from dgtp_launch.run.legs.profiling import Profiling
 from dgtp_launch.run.legs.recording import Recording
 from dgtp_launch.run.setup import Setup
 from dgtp_launch.spec.control.events import Updated
@@ -18,28 +19,42 @@ Pause = Callable[[Recording], bool]
 
 
 class TrainingFollower:
-    def __init__(self, setup: Setup, ledger: Ledger, recording: Recording, bar: Bar, pause: Pause) -> None:
+    def __init__(
+        self,
+        setup: Setup,
+        ledger: Ledger,
+        recording: Recording,
+        bar: Bar,
+        pause: Pause,
+        profiling: Profiling | None,
+    ) -> None:
         self._objective, self._leg = setup.objective, recording.leg
         self._ledger, self._recording, self._bar, self._pause = ledger, recording, bar, pause
+        self._profiling = profiling
         self._recent: deque[Updated] = deque(maxlen=20)
         self._asked_after: float | None = None
         self._stop_after: int | None = None
 
     def hear(self, event: Event, tell: Tell) -> None:
         self._ledger.hear(event, tell)
+        if self._profiling:
+            self._profiling.hear(event)
         if isinstance(event, Updated):
             self._recent.append(event)
             self._bar.update(len(self._recording.update_times), self._detail())
 
     def is_finished(self, tell: Tell) -> bool:
-        ledger = self._ledger
-        if self._pause(self._recording) and self._stop_after is None:
+        ledger, profiling = self._ledger, self._profiling
+        if profiling and self._stop_after is None:
+            profiling.advance(tell)
+        is_moving = profiling and profiling.is_kept is False
+        if (self._pause(self._recording) or is_moving) and self._stop_after is None:
             self._stop_after = ledger.heard_iterations
         is_due = (
             self._stop_after is not None
             or time.monotonic() - ledger.keeper.saved_at > self._leg.job.checkpoint_seconds
         )
-        ledger.advance(tell, hurry=is_due)
+        ledger.advance(tell, hurry=is_due or bool(profiling and profiling.is_halted))
         goal = self._leg.stop if self._stop_after is None else self._stop_after
         if not ledger.iterations_left or ledger.saved_iterations >= goal:
             return True

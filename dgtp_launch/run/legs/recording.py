@@ -1,5 +1,6 @@
 """What one leg's tasks measured: spans, volumes, the times of updates, and use of each host."""
 
+import copy
 import time
 from collections import Counter, defaultdict
 from statistics import fmean
@@ -38,6 +39,7 @@ class Recording:
         """What each task sent to the launcher, as far as it is large."""
         self._gaps: list[float] = []
         self._resumed_at = 0.0
+        self._settled_gaps = 0
         self._host_names = host_names
         self._folder = folder
         self._clock = clock
@@ -61,6 +63,20 @@ class Recording:
                 self._pulses[event.task] = event
                 self._sample_usage()
 
+    def first(self, iterations: int) -> "Recording":
+        """Returns a view for reading at once, in which only that many iterations were traced."""
+        view = copy.copy(self)
+        view.leg = self.leg.model_copy(update={"traced_iterations": iterations})
+        return view
+
+    def resume(self, now: float) -> None:
+        """The tasks were told to wait until now, which says nothing of their pace."""
+        self._resumed_at = max(self._resumed_at, now)
+
+    def measure_anew(self) -> None:
+        """The iterations so far may have shared their cores with the planner, so later ones give the pace."""
+        self._settled_gaps = len(self._gaps)
+
     @property
     def traced_iterations(self) -> int:
         return min(self.leg.traced_iterations, len(self.update_times))
@@ -75,12 +91,13 @@ class Recording:
 
     def seconds_per_iteration(self) -> float | None:
         """The mean time between updates, without validation or the iterations that fill the pipeline."""
-        return fmean(self._gaps[min(self._warm_up, len(self._gaps) // 2) :]) if self._gaps else None
+        gaps = self._gaps[self._settled_gaps :] or self._gaps
+        return fmean(gaps[min(self._warm_up, len(gaps) // 2) :]) if gaps else None
 
     def latest_gaps(self, seconds: float, least: int) -> list[float]:
         """As many of those times as fill that long. Empty until there are enough."""
         total = 0.0
-        for index in range(len(self._gaps) - 1, self._warm_up - 1, -1):
+        for index in range(len(self._gaps) - 1, self._settled_gaps + self._warm_up - 1, -1):
             if (total := total + self._gaps[index]) >= seconds and len(self._gaps) - index >= least:
                 return self._gaps[index:]
         return []

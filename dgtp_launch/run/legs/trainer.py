@@ -1,6 +1,7 @@
 """Training and testing as legs, each of which starts from the last checkpoint."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from dgtp_launch.run.evaluation import evaluation_of, is_for_workers
 from dgtp_launch.run.legs.builder import build_leg
 from dgtp_launch.run.legs.follower import Pause, TrainingFollower
 from dgtp_launch.run.legs.ledger import Ledger
+from dgtp_launch.run.legs.profiling import Planning, Profiling, StageBar
 from dgtp_launch.run.legs.recording import Recording
 from dgtp_launch.run.legs.results import AnswerFollower, SplitResults, inferring_orders
 from dgtp_launch.run.legs.runner import LegRunner
@@ -50,10 +52,13 @@ class Trainer:
 
     def profile(self, arrangement: Arrangement, cache: CachePlanner) -> Stretch:
         most = self.runner.site.setup.job.profile_iterations
-        return self._train("Profiling", arrangement, cache, most, lambda _: False)
+        return self._train(arrangement, cache, most, lambda _: False, None)
 
-    def train(self, arrangement: Arrangement, cache: CachePlanner, pause: Pause) -> Stretch:
-        return self._train("Training", arrangement, cache, None, pause)
+    def train(
+        self, arrangement: Arrangement, cache: CachePlanner, pause: Pause, planning: Planning | None = None
+    ) -> Stretch:
+        """With `planning`, the first iterations are profiled, and it ends early if the plan asks for that."""
+        return self._train(arrangement, cache, None, pause, planning)
 
     def test(self, arrangement: Arrangement, cache: CachePlanner) -> Tested:
         """With the best epoch's model."""
@@ -94,7 +99,12 @@ class Trainer:
         return f"iteration {self.ledger.saved_iterations}"
 
     def _train(
-        self, label: str, arrangement: Arrangement, cache: CachePlanner, most: int | None, pause: Pause
+        self,
+        arrangement: Arrangement,
+        cache: CachePlanner,
+        most: int | None,
+        pause: Pause,
+        planning: Planning | None,
     ) -> Stretch:
         runner, ledger, setup = self.runner, self.ledger, self.runner.site.setup
         admitted_bits = cache.admitted_bits(arrangement.working, arrangement.cache_bytes)
@@ -103,15 +113,17 @@ class Trainer:
 
         def attempt() -> Stretch:
             start, left = ledger.saved_iterations, ledger.iterations_left
+            profiled = setup.job.profile_iterations if most or (planning and not planning.has_begun) else 0
             leg = build_leg(
                 runner.site,
                 arrangement,
                 None if is_in_steps else validation,
                 start=start,
                 stop=start + min(left, most or left),
+                halt=start + profiled if planning and 0 < profiled < left else None,
                 resumed=bool(ledger.checkpoint.state),
                 former_order=ledger.history.former_order,
-                traced_iterations=most or _TRACED_ITERATIONS,
+                traced_iterations=most or max(profiled, _TRACED_ITERATIONS),
                 longest_step_seconds=self._longest_step_seconds,
             )
             assert runner.folder
@@ -120,9 +132,12 @@ class Trainer:
             ledger.begin(leg, feed := RowFeed(leg))
             feed.offer("store", ledger.checkpoint.training_rows if leg.resumed else None)
             try:
-                with setup.progress.bar(label, leg.stop - leg.start) as bar, runner.signals.deferred():
+                with StageBar(setup.progress) as bar, runner.signals.deferred():
+                    bar.show("Profiling" if profiled else "Training", min(left, profiled or left))
+                    on_kept = partial(runner.mark, "stage", "Training")
+                    profiling = Profiling(recording, ledger, planning, bar, on_kept) if planning else None
                     follower = TrainingFollower(
-                        setup, ledger, recording, bar, lambda r: self._is_stopping() or pause(r)
+                        setup, ledger, recording, bar, lambda r: self._is_stopping() or pause(r), profiling
                     )
                     accounts = runner.run(leg, follower, orders, feed, admitted_bits, recording.hear)
                     stretch = Stretch(arrangement, setup.hosts, recording, accounts)
@@ -133,7 +148,7 @@ class Trainer:
                 self.first_update_time = self.first_update_time or next(iter(recording.update_times), None)
                 self._longest_step_seconds = recording.longest_step_seconds or self._longest_step_seconds
 
-        runner.mark("stage", label)
+        runner.mark("stage", "Profiling" if most or planning else "Training")
         return runner.retrying(attempt, self.rewind)
 
     def _is_stopping(self) -> bool:

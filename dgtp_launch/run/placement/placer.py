@@ -24,6 +24,7 @@ from dgtp_launch.spec.planning.plan import (
 )
 from dgtp_launch.spec.planning.profile import Profile
 from dgtp_launch.spec.planning.resources import Demands, HostResources
+from dgtp_launch.spec.progress import Progress
 from dgtp_launch.spec.shape import Placement
 
 # Before the profile, the tasks' own memory is unknown.
@@ -83,14 +84,16 @@ class Placer:
             return saved
         return saved.model_copy(update={"cache_bytes": self.cache.stated_bytes()})
 
-    def plan(self, profile: Profile) -> Plan:
+    def plan(self, profile: Profile, progress: Progress | None = None) -> Plan:
         from dgtp_launch.planner.plan import plan_job
 
         # The search cannot know which samplers will share a cache, so its choice is then judged exactly.
         setup, together = self._setup, self._initial(profile.demands, "colocate")
         colocated = Arrangement(together, self._cache_bytes(profile, together), [])
         hopeful = self.cache.remaining(None, colocated.cache_bytes) * profile.summed_share
-        plan = plan_job(profile, self._hosts, self._options, hopeful, setup.progress, setup.store_hosts)
+        plan = plan_job(
+            profile, self._hosts, self._options, hopeful, progress or setup.progress, setup.store_hosts
+        )
         chosen = Arrangement.of(plan)._replace(cache_bytes=self._cache_bytes(profile, plan.placement))
         baseline, prediction = self.predict(profile, colocated), self.predict(profile, chosen)
         exact = {"prediction": prediction, "colocated_seconds_per_iteration": baseline.seconds_per_iteration}

@@ -13,6 +13,10 @@ class Go(Order):
     """Every connection is open and shaped."""
 
 
+class GoOn(Order):
+    """To the first parameter server: do not wait at the leg's halt."""
+
+
 class RestoreState(Order):
     """The blob is a parameter server's share of a checkpoint. A store's follows as `Rows`."""
 

@@ -16,7 +16,9 @@ from dgtp_launch.tasks.context import TaskContext
 def is_kept(leg: Leg, iterations: int, pushed: list[Arrays]) -> bool:
     """A request rides with the gradients, so that every task keeps the same iteration."""
     is_asked = any(push["wants_snapshot"] for push in pushed)
-    return is_asked or iterations % leg.schedule.iterations_per_epoch == 0 or iterations == leg.stop
+    return (
+        is_asked or iterations % leg.schedule.iterations_per_epoch == 0 or iterations in (leg.halt, leg.stop)
+    )
 
 
 class Kept(Protocol):
