@@ -25,7 +25,7 @@ Keys = list[np.ndarray]
 """For each node type, in the order of `n_id`: whole ids as `int64`, or hashes of the text as `uint64`."""
 
 _VERSION = 1
-_IDS_AT_ONCE = 1 << 14  # as text, each is as wide as the longest
+_IDS_AT_ONCE = 1 << 14
 _ONE_TYPE = GraphTypes.plain(0, 0, 0)
 
 
@@ -34,7 +34,7 @@ def _pieces(values: np.ndarray) -> list[np.ndarray]:
 
 
 def _text_hashes(ids: np.ndarray) -> np.ndarray:
-    return node_hashes(ids.astype(str), _ONE_TYPE, ())
+    return node_hashes(ids if ids.dtype == object else ids.astype(str), _ONE_TYPE, ())
 
 
 def keys_of(data: RunData) -> Keys:

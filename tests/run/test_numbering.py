@@ -1,3 +1,4 @@
+import tracemalloc
 from types import SimpleNamespace
 
 import numpy as np
@@ -45,6 +46,20 @@ def test_a_known_node_keeps_its_n_id_and_a_new_one_follows_all(
     assert found.trained_counts == list(map(len, trained))
     assert max(found.highest_ids) == max(expected)
     assert bool(found.news) == (max(expected) >= sum(found.trained_counts))
+
+
+def test_one_long_id_does_not_widen_the_others_or_change_their_keys():
+    short = [f"n{each:04}" for each in range(2000)]
+    ids = np.array([*short, "z" * 20_000], object)
+    graph = graph_of(ids)
+
+    tracemalloc.start()
+    (keys,) = keys_of(graph)
+    _, peak_bytes = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+
+    assert peak_bytes < 16e6  # a tenth of what they take at one width
+    assert keys.tolist() == [*keys_of(graph_of(short))[0], *keys_of(graph_of(["z" * 20_000]))[0]]
 
 
 def test_the_keys_that_runs_have_stored_keep_their_meaning():
