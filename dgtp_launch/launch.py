@@ -1,10 +1,11 @@
 """The stages of a run, in order."""
 
 from dgtp_launch.cluster.cluster import Cluster
-from dgtp_launch.cluster.probing.probe import probe
+from dgtp_launch.cluster.probing.probe import probe, resources_of
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.page import write_report
 from dgtp_launch.report.summary import Summary
+from dgtp_launch.run.defaults import choose_defaults
 from dgtp_launch.run.inputs.flags import check_inputs
 from dgtp_launch.run.inputs.model_code import read_model_code
 from dgtp_launch.run.inputs.model_trial import preload
@@ -29,6 +30,9 @@ def run_job(
         probed = probe(cluster, progress, job.device)
         preload(code, probed)
         data = partition_for_hosts(job, probed, resumed, progress)
+        chosen: list[str] = []
+        if not resumed:
+            job, chosen = choose_defaults(Setup(job, code, data, progress, hosts=resources_of(probed)))
         site = Site(cluster, probed, Setup(job, code, data, progress))  # tries the model, stages, shapes
 
         def stages() -> None:
@@ -40,6 +44,7 @@ def run_job(
                 run.test()
 
         with Run(site, resumed, signals, progress, started) as run:
+            run.summary.chosen += chosen
             run.outliving_hosts(stages)
 
     write_report(run.folder)

@@ -80,8 +80,8 @@ def require_room_for_batches() -> None:
     """Only a graph that is too large to pass in one batch needs this much."""
     if (budget := budget_bytes()) < _LEAST_BUDGET_BYTES:
         raise InputError(
-            f"A graph of this size needs {format_size(_LEAST_BUDGET_BYTES)} of memory for its batches, and the "
-            f"launcher's budget is {format_size(budget)}. {MEMORY_FIX}"
+            f"A graph of this size needs {format_size(_LEAST_BUDGET_BYTES)} of memory for its batches, "
+            f"and the launcher's budget is {format_size(budget)}. {MEMORY_FIX}"
         )
 
 

@@ -23,9 +23,10 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from dgtp_launch.spec.files.units import format_size, parse_size
+from scripts.benchmarks.cgroups import MemoryCgroup, memory_cgroup
 from scripts.benchmarks.commands import log
 from scripts.benchmarks.harness import table
-from scripts.benchmarks.tables import REPOSITORY, memory_cgroup
+from scripts.benchmarks.tables import REPOSITORY
 from tests.running import on, records, summary_of
 from tests.testbed import testbed
 
@@ -65,21 +66,18 @@ def memory_of(root: psutil.Process) -> np.ndarray:
 def measure(
     words: Sequence[object],
     folder: Path,
-    cgroup: Path | None,
+    cgroup: MemoryCgroup | None,
     code: Path = REPOSITORY,
     must_die: Callable[[], bool] | None = None,
 ) -> Used:
     """Runs dgtp-launch to its end, or kills it once `must_die` says so. Any other ending is a failure."""
-
-    def enter() -> None:
-        if cgroup:
-            (cgroup / "cgroup.procs").write_text(str(os.getpid()))
-
     log(" ".join(command := [*map(str, [sys.executable, "-m", "dgtp_launch", *words])]))
     started, peaks, is_killed = time.monotonic(), np.zeros(2, np.int64), False
     # Not from this checkout's folder, whose code would come before the release's.
     where = {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(code)}}
-    process = psutil.Popen(command, **where, stdin=subprocess.DEVNULL, stdout=sys.stderr, preexec_fn=enter)
+    process = psutil.Popen(
+        command, **where, stdin=subprocess.DEVNULL, stdout=sys.stderr, preexec_fn=cgroup and cgroup.enter
+    )
     try:
         while not is_killed and process.poll() is None:
             peaks = np.maximum(peaks, memory_of(process))
@@ -90,7 +88,7 @@ def measure(
             for each in [process, *process.children(recursive=True)]:
                 each.kill()
         status = process.wait()
-        while cgroup and (cgroup / "cgroup.procs").read_text():
+        while cgroup and (cgroup.folder / "cgroup.procs").read_text():
             time.sleep(POLL_SECONDS)
     if not is_killed and (status or must_die):
         sys.exit(f"It ended with {status}" + (", before it could be killed." if must_die else "."))

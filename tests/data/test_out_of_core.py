@@ -95,7 +95,7 @@ def test_a_budget_too_small_for_batches_is_refused_only_where_there_are_several(
     how = Preparation(memory_bytes=300 << 20)
     assert partition_here(None, 2, how=how)[0].parts == 2
     shrink_batches(monkeypatch)
-    with pytest.raises(InputError, match="for its batches.*budget is 300 MiB.*--memory"):
+    with pytest.raises(InputError, match=r"for its batches.*budget is 300 MiB.*--memory"):
         partition_here(None, 3, how=how)
 
 

@@ -78,7 +78,7 @@ def test_metis_is_used_where_it_fits_the_budget(
 
 def test_metis_by_name_is_refused_where_it_does_not_fit(partition_here, monkeypatch):
     monkeypatch.setattr(cutting, "metis_bytes", lambda graph: 2 << 30)
-    with pytest.raises(InputError, match="with METIS needs about 2 GiB.*--partitioner streaming"):
+    with pytest.raises(InputError, match=r"with METIS needs about 2 GiB.*--partitioner streaming"):
         partition_here(None, how=Preparation(memory_bytes=1 << 30, partitioner="metis"))
 
 

@@ -1,0 +1,35 @@
+"""Settings that the user left open are chosen from the data, by rules that name no data set."""
+
+from dgtp_launch.data.locate import source_of
+from dgtp_launch.run.defaults.choices import Choices
+from dgtp_launch.run.defaults.inputs import choose_inputs
+from dgtp_launch.run.defaults.links import choose_for_links
+from dgtp_launch.run.defaults.nodes import choose_for_nodes
+from dgtp_launch.run.setup import Setup
+from dgtp_launch.spec.files.stored import load
+from dgtp_launch.spec.job import Job
+from dgtp_launch.spec.planning.plan import Plan
+
+
+def choose_defaults(setup: Setup) -> tuple[Job, list[str]]:
+    """Returns a new run's job, and a sentence on each choice. `setup` needs its hosts, and no more."""
+    choices = Choices(setup)
+    if not (_follows_the_paper(setup.job) or _has_a_plan_as_it_is(setup)):
+        if not choices.is_tuned:
+            (choose_for_links if setup.job.task == "link" else choose_for_nodes)(choices)
+        if choices.may_change_inputs:
+            choose_inputs(choices)
+    for sentence in choices.sentences:
+        setup.progress.note(sentence)
+    return choices.job, choices.sentences
+
+
+def _follows_the_paper(job: Job) -> bool:
+    """OGB's sets and Reddit do, and the generated graphs that stand in for them."""
+    source = source_of(job.data)
+    return source.kind in ("ogb", "synthetic", "demo") or (source.kind, source.name) == ("dgl-set", "reddit")
+
+
+def _has_a_plan_as_it_is(setup: Setup) -> bool:
+    """A plan that was made without any choice would not fit the job after one."""
+    return setup.job.plan is not None and load(Plan, setup.job.plan).job == setup.job_digest
