@@ -35,6 +35,13 @@ def _shares(shares: Sequence[float]) -> list[tuple[str, str]]:
     return [("Batch shares", " ".join(f"{share:.0%}" for share in shares) + ", by worker")] if shares else []
 
 
+def _baselines(summary: Summary) -> list[tuple[str, str]]:
+    scores = summary.baselines or summary.valid_baselines
+    listed = ", ".join(f"{name} {score:.4f}" for name, score in scores.items())
+    texts = [listed + (" (on validation)" if summary.valid_baselines else "")] if scores else []
+    return [("" if row else "Baselines", text) for row, text in enumerate(texts + summary.baseline_notes)]
+
+
 def show_summary(summary: Summary) -> None:
     print()
     hosts = [
@@ -44,9 +51,10 @@ def show_summary(summary: Summary) -> None:
     print_table(("Host", "Shaping", "Placement"), hosts)
     print()
     folder = RunFolder(Path(summary.folder))
-    lines = [("Data", summary.dataset + (" (generated)" if summary.generated else "")), *summary.headlines()]
-    lines += _resting(summary.resting) + _shares(summary.batch_shares)
-    if summary.bottleneck:
+    lines = [("Data", summary.dataset + (" (generated)" if summary.generated else "")), *summary.scores()]
+    lines += _baselines(summary) + [("Warning", each) for each in summary.warnings]
+    lines += summary.times() + _resting(summary.resting) + _shares(summary.batch_shares)
+    if summary.bottleneck and summary.learned is not False:
         lines.append(("Bottleneck", summary.bottleneck))
     if summary.status == "profiled":
         lines.append(("Next", f"dgtp-launch plan {shlex.quote(str(folder))}"))

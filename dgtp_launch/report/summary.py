@@ -57,6 +57,8 @@ class Summary(Stored):
     warnings: list[str] = []
     chosen: list[str] = []
     """Sentences on the settings that the run chose, where the user left them open."""
+    reading: list[str] = []
+    """Sentences on what was read."""
     task: TaskKind = "classify"
     metric: str = "accuracy"
     epoch_losses: list[float] = []
@@ -66,6 +68,14 @@ class Summary(Stored):
     valid_score: float | None = None
     test_score: float | None = None
     test_method: InferenceMethod | None = None
+    baselines: dict[str, float] = {}
+    """Each baseline's test score, in the run's metric."""
+    valid_baselines: dict[str, float] = {}
+    """Their validation scores, in a run that has no test score."""
+    baseline_notes: list[str] = []
+    """On what was sampled or left out."""
+    learned: bool | None = None
+    """Whether the model is clearly better than the majority, the mean or chance. None if that is unknown."""
     valid_accuracy: float | None = None
     test_accuracy: float | None = None
     target_accuracy: float | None = None
@@ -101,8 +111,8 @@ class Summary(Stored):
         hosts = dict.fromkeys([*self.shaping, *self.placement.values()])
         return {host: [task for task, its in self.placement.items() if its == host] for host in hosts}
 
-    def headlines(self) -> list[tuple[str, str]]:
-        """The main figures, labelled, for the terminal and the report."""
+    def scores(self) -> list[tuple[str, str]]:
+        """The main figures of the model, labelled, for the terminal and the report."""
         lines = []
         if self.test_score is not None:
             lines.append((f"Test {self.metric}", f"{self.test_score:.4f}"))
@@ -112,6 +122,13 @@ class Summary(Stored):
             seconds = self.seconds_to_target
             outcome = "not reached" if seconds is None else f"reached in {format_seconds(seconds)}"
             lines.append((f"Target {self.target_accuracy:g}", outcome))
+        return lines
+
+    def headlines(self) -> list[tuple[str, str]]:
+        return self.scores() + self.times()
+
+    def times(self) -> list[tuple[str, str]]:
+        lines = []
         if self.seconds_per_iteration:
             predicted = self.predicted_seconds_per_iteration
             beside = f" (predicted {format_seconds(predicted)})" if predicted else ""

@@ -17,6 +17,7 @@ from dgtp_launch.run.checkpoints.opening import require_room_for_checkpoints
 from dgtp_launch.run.clock import Clock
 from dgtp_launch.run.evaluation import METHODS, evaluation_of
 from dgtp_launch.run.inputs.model_code import keep_model_code
+from dgtp_launch.run.judging import record_baselines
 from dgtp_launch.run.legs.ledger import Ledger
 from dgtp_launch.run.legs.runner import LegRunner
 from dgtp_launch.run.legs.trainer import Trainer
@@ -25,9 +26,13 @@ from dgtp_launch.run.numbering import keys_of, save_keys
 from dgtp_launch.run.signals import Signals
 from dgtp_launch.run.site import Site
 from dgtp_launch.run.steering import Steering
-from dgtp_launch.run.summary import record_learning, record_speed
+from dgtp_launch.run.summary import record_learning, record_reading, record_speed
 from dgtp_launch.spec.errors import InputError, Interrupted, LaunchError, RunError
 from dgtp_launch.spec.files.stored import load, replacing, save
+
+# What a resumed run must find out again.
+_OF_ONE_START = {"error", "test_score", "test_accuracy", "test_method", "seconds_testing"}
+_OF_ONE_START |= {"baselines", "valid_baselines", "baseline_notes", "learned"}
 
 
 class Run:
@@ -54,9 +59,8 @@ class Run:
         earlier = Summary()
         with suppress(InputError):  # a resume that trains no further keeps the figures of the run before it
             earlier = load(Summary, self.folder.summary)
-        self.summary = earlier.model_copy(
-            update=dict.fromkeys(("error", "test_score", "test_method", "seconds_testing"))
-        )
+        self.summary = Summary(**earlier.model_dump(exclude=_OF_ONE_START))
+        record_reading(self.summary, site.setup)
 
     def __enter__(self) -> "Run":
         site, setup = self._site, self._site.setup
@@ -120,7 +124,8 @@ class Run:
             with replacing(self.folder.predictions) as file:
                 np.savez(file, version=1, **arrays)  # type: ignore[arg-type]
             summary.seconds_testing = time.monotonic() - started
-        summary.status = "done"
+        self._save_summary("done")  # whatever happens to the baselines, the result is on the disk
+        record_baselines(summary, setup, tested.results, self._progress)
 
     def __exit__(self, _: object, error: BaseException | None, __: TracebackType | None) -> None:
         try:

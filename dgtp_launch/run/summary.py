@@ -34,10 +34,17 @@ def record_speed(summary: Summary, trainer: Trainer, steering: Steering, with_si
     write_trace(runner.folder.trace, recording.spans, leg.placement, names, runner.clock.origin)
 
 
+def record_reading(summary: Summary, setup: Setup) -> None:
+    """Before anything else warns, since an earlier start's warnings are dropped."""
+    partition, reading = setup.partition, setup.partition.reading
+    summary.reading = [f"{partition.nodes:,} nodes and {partition.edges:,} edges."]
+    summary.reading += reading.lines if reading else []
+    summary.warnings = list(reading.warnings) if reading else []
+
+
 def record_learning(summary: Summary, setup: Setup, history: History) -> None:
     partition, best, metric = setup.partition, history.best_epoch, setup.objective.metric
     summary.dataset, summary.generated = partition.name, partition.generated
-    summary.warnings = partition.reading.warnings if partition.reading else []
     summary.task, summary.metric = setup.job.task, metric.name
     summary.epoch_losses, summary.valid_scores, summary.best_epoch = (
         history.epoch_losses,

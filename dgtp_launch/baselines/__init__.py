@@ -1,0 +1,1 @@
+"""Plain methods that the launcher scores beside the model, to show whether training was worth it."""
