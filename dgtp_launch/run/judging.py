@@ -43,3 +43,5 @@ def record_baselines(
     summary.baselines, summary.valid_baselines = (found.scores, {}) if is_tested else ({}, found.scores)
     summary.baseline_notes, summary.learned = found.notes, found.learned
     summary.warnings = [*summary.warnings, *found.warnings]
+    for warning in found.warnings:
+        progress.note(f"Warning: {warning}")
