@@ -76,7 +76,9 @@ def compare(
             raise
         except Exception as error:  # one baseline's fault costs neither the others nor the run
             log.exception("The baseline %s failed.", baseline.name)
-            found.notes.append(f"{baseline.name.capitalize()}: failed with {type(error).__name__}; see the log.")
+            found.notes.append(
+                f"{baseline.name.capitalize()}: failed with {type(error).__name__}; see the log."
+            )
         else:
             found.scores[baseline.name], entries[baseline] = its, _Entry(its, answer.results)
             found.notes += [f"{baseline.name.capitalize()}: {answer.note}"] if answer.note else []
@@ -85,7 +87,9 @@ def compare(
     return found
 
 
-def _judge(found: Comparison, suite: Suite, judged: Sample, ours: _Entry, entries: dict[Baseline, _Entry]) -> None:
+def _judge(
+    found: Comparison, suite: Suite, judged: Sample, ours: _Entry, entries: dict[Baseline, _Entry]
+) -> None:
     metric, first = judged.objective.metric, suite.baselines[0]
     name = f"{'validation' if judged.split == 'valid' else 'test'} {metric.name}"
 
@@ -100,7 +104,10 @@ def _judge(found: Comparison, suite: Suite, judged: Sample, ours: _Entry, entrie
         if found.learned and ours.results is not None and ours.results.dtype.kind in "iu":
             # Guessing classes beats the majority in F1, or where the splits' shares of the classes differ.
             shuffled = np.random.default_rng(0).permutation(ours.results)
-            floor, against = _Entry(judged.score(shuffled), shuffled), "a baseline of its own answers, shuffled"
+            floor, against = (
+                _Entry(judged.score(shuffled), shuffled),
+                "a baseline of its own answers, shuffled",
+            )
             found.learned = is_ahead(ours, floor)
         if not found.learned:
             noise = ", which is within noise" * (metric.gain(ours.score, floor.score) > 0)
@@ -108,7 +115,9 @@ def _judge(found: Comparison, suite: Suite, judged: Sample, ours: _Entry, entrie
                 f"The model is no better than {against}: {name} {ours.score:.4f} against "
                 f"{floor.score:.4f}{noise}. {first.advice}"
             )
-    others = sorted(entries.keys() - {first}, key=lambda each: (-metric.gain(entries[each].score, 0), each.name))
+    others = sorted(
+        entries.keys() - {first}, key=lambda each: (-metric.gain(entries[each].score, 0), each.name)
+    )
     for baseline in others:
         # One that has learned nothing either points to no remedy.
         if is_ahead(entry := entries[baseline], ours) and (

@@ -61,4 +61,8 @@ def _degrees(question: Question) -> tuple[np.ndarray, np.ndarray, str]:
             for side, end in enumerate(ends):
                 places = (2 * tables[relations_in(some)] + side) * degrees.shape[2] + some[:, end]
                 np.add.at(degrees.reshape(-1), places, np.uint32(1))
-    return degrees, tables, "" if are_apart else "Links of all relations are counted together, to save memory."
+    return (
+        degrees,
+        tables,
+        "" if are_apart else "Links of all relations are counted together, to save memory.",
+    )

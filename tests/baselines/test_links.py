@@ -47,7 +47,9 @@ def pair_score(metric, positives, negatives):
 
 @pytest.mark.parametrize("metric", ["auc", "ap", "mrr", "hits@20"])
 @pytest.mark.parametrize("is_mapped", [False, True])
-def test_degrees_and_common_neighbours_are_networkxs_on_the_training_edges(plain, metric, is_mapped, monkeypatch):
+def test_degrees_and_common_neighbours_are_networkxs_on_the_training_edges(
+    plain, metric, is_mapped, monkeypatch
+):
     if is_mapped:  # too large to load whole, while the judged nodes' edges fit
         monkeypatch.setattr(neighbours, "_BYTES_PER_EDGE", 200_000)
     graph, scores = training_graph(plain), compared(with_metric(plain, metric)).scores
@@ -80,7 +82,9 @@ def top_ten(objective, metric, scores):
         alike = np.flatnonzero(types == types[min(partners)]).tolist()
         listed = sorted(set(alike) - old[node] - {node}, key=lambda other: (-scores[node, other], other))[:10]
         hits, gains = np.isin(listed, list(partners)), 1 / np.log2(2 + np.arange(10))
-        found.append(hits.sum() / len(partners) if metric == "recall" else hits @ gains / gains[: len(partners)].sum())
+        found.append(
+            hits.sum() / len(partners) if metric == "recall" else hits @ gains / gains[: len(partners)].sum()
+        )
     return np.mean(found)
 
 
@@ -99,7 +103,9 @@ def test_the_top_ten_of_popularity_and_of_paths(request, name, length, metric):
 def test_filtered_ranks_over_several_relations(tmp_path):
     random = np.random.default_rng(0)
     rows = {(f"n{a}", f"r{r}", f"n{b * b // 60}") for a, r, b in random.integers((60, 3, 60), size=(900, 3))}
-    (table := tmp_path / "triples.csv").write_text("\n".join(map(",".join, [("head", "relation", "tail"), *sorted(rows)])))
+    (table := tmp_path / "triples.csv").write_text(
+        "\n".join(map(",".join, [("head", "relation", "tail"), *sorted(rows)]))
+    )
     objective = setup_of(tmp_path, edges=table, relation="relation", task="link").objective
     assert objective.ranks_among_all
     links = {split: objective.array(f"{split}_edges").tolist() for split in ("train", "valid", "test")}
@@ -113,13 +119,17 @@ def test_filtered_ranks_over_several_relations(tmp_path):
         for link in links["test"]:
             for end in (0, 1):
                 others = [(*link[:end], node, *link[end + 1 :]) for node in graph]
-                gaps = np.array([score(other, end) - score(link, end) for other in others if other not in known])
+                gaps = np.array(
+                    [score(other, end) - score(link, end) for other in others if other not in known]
+                )
                 ranks.append(1 + np.sum(gaps > 0) + np.sum(gaps == 0) / 2)
         return np.mean(1 / np.array(ranks))
 
     scores = compared(objective).scores
     assert scores["popularity"] == pytest.approx(mrr(lambda link, end: counts[link[2], end, link[end]]))
-    assert scores["common neighbours"] == pytest.approx(mrr(lambda link, _: len({*graph[link[0]]} & {*graph[link[1]]})))
+    assert scores["common neighbours"] == pytest.approx(
+        mrr(lambda link, _: len({*graph[link[0]]} & {*graph[link[1]]}))
+    )
 
 
 @pytest.mark.parametrize("metric", ["auc", "hits@20", "recall@10"])
@@ -141,7 +151,10 @@ def test_given_wrong_destinations_stay_with_their_edge_and_are_ranked_by_popular
 
     sample = samples.of_links(objective, "test", samples.at_random(0.3))
     np.testing.assert_array_equal(sample.subjects, objective.subjects("test", sample.positions))
-    each = [pair_score("mrr", [degrees[b]], [degrees[c] for c in row]) for (_, b), row in zip(edges, rivals, strict=True)]
+    each = [
+        pair_score("mrr", [degrees[b]], [degrees[c] for c in row])
+        for (_, b), row in zip(edges, rivals, strict=True)
+    ]
     assert compared(objective).scores["popularity"] == pytest.approx(np.mean(each))
 
 

@@ -132,7 +132,10 @@ def spreading(objective, steps):
     model = LabelSpreading(lambda *_: matrix, alpha=propagation.SPREAD, max_iter=steps, tol=0)
     shares = model.fit(np.zeros((count, 1)), labels).label_distributions_
     found = np.where(shares.any(1), shares.argmax(1), np.bincount(labels[labels >= 0]).argmax())
-    return [np.mean(found[objective.array(f"{s}_ids")] == objective.array(f"{s}_labels")) for s in ("valid", "test")]
+    return [
+        np.mean(found[objective.array(f"{s}_ids")] == objective.array(f"{s}_labels"))
+        for s in ("valid", "test")
+    ]
 
 
 def test_label_propagation_is_scikit_learns_label_spreading(classes):
