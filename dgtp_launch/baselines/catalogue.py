@@ -22,7 +22,7 @@ _CHECK = "Check the label and the features with `dgtp-launch inspect`"
 _LINEAR = Baseline(
     "linear",
     linear,
-    f"The features alone do better. Try {_LONGER}; if that does not help, the edges may not bear on the label.",
+    f"Features alone do better. Try {_LONGER}. If the gap stays, the edges may not bear on the label.",
 )
 _PROPAGATION = Baseline(
     "label propagation",

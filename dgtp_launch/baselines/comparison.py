@@ -44,7 +44,7 @@ def compare(
     allowance: Allowance,
     log: logging.Logger,
 ) -> Comparison:
-    """`score` is the model's on `split`, from `results` if they are at hand. Each baseline gets `allowance`."""
+    """`score` is the model's on `split`, from `results` if those were kept. `allowance` is for each."""
     found = Comparison()
     if (suite := suite_for(objective, allowance)) is None:
         return Comparison(notes=["This kind of task has no baselines."])

@@ -1,4 +1,4 @@
-"""The ranks of held-out links among all candidates, by the rules of `LinkPrediction`, for a baseline's scores."""
+"""A baseline's ranks of held-out links among all candidates, by the rules of `LinkPrediction`."""
 
 from collections.abc import Callable, Iterator
 from typing import cast
@@ -61,7 +61,7 @@ def ranks_by(scorer: BlockScorer, question: Question) -> np.ndarray:
 
 
 def _ranks(scores: np.ndarray, true: np.ndarray, columns: np.ndarray, is_list: bool) -> np.ndarray:
-    """In a list each candidate has a place of its own, so the earlier wins a tie. Otherwise a tie counts half."""
+    """In a list no two candidates share a place, so the earlier wins a tie. Otherwise a tie counts half."""
     above, level = (scores > true[:, None]).sum(1), scores == true[:, None]
     if not is_list:
         return 1 + above + level.sum(1) / 2

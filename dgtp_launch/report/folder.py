@@ -23,6 +23,7 @@ class RunFolder:
         self.embeddings = path / "embeddings.npz"
         self.node_keys = path / "node_keys.npz"
         self.predictions = path / "predictions.npz"
+        self.outcomes = path / "outcomes.json"
         self.trace = path / "trace.json"
         self.report = path / "report.html"
         self.logs = path / "logs"

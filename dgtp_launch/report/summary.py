@@ -124,9 +124,6 @@ class Summary(Stored):
             lines.append((f"Target {self.target_accuracy:g}", outcome))
         return lines
 
-    def headlines(self) -> list[tuple[str, str]]:
-        return self.scores() + self.times()
-
     def times(self) -> list[tuple[str, str]]:
         lines = []
         if self.seconds_per_iteration:

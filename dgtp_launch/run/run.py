@@ -17,7 +17,7 @@ from dgtp_launch.run.checkpoints.opening import require_room_for_checkpoints
 from dgtp_launch.run.clock import Clock
 from dgtp_launch.run.evaluation import METHODS, evaluation_of
 from dgtp_launch.run.inputs.model_code import keep_model_code
-from dgtp_launch.run.judging import record_baselines
+from dgtp_launch.run.judging import record_baselines, record_outcomes
 from dgtp_launch.run.legs.ledger import Ledger
 from dgtp_launch.run.legs.runner import LegRunner
 from dgtp_launch.run.legs.trainer import Trainer
@@ -116,7 +116,8 @@ class Run:
         setup.embeddings.save(self._ledger.checkpoint, self.folder.embeddings)
         with replacing(self.folder.model) as file:
             file.write(tested.saved_model)
-        self.folder.predictions.unlink(missing_ok=True)  # they would be an earlier model's
+        for stale in self.folder.predictions, self.folder.outcomes:  # they would be an earlier model's
+            stale.unlink(missing_ok=True)
         if not setup.job.skip_test:
             summary.test_score = self._ledger.score("test", tested.results)
             results = tested.results if len(tested.results) else setup.objective.no_results()
@@ -125,6 +126,8 @@ class Run:
                 np.savez(file, version=1, **arrays)  # type: ignore[arg-type]
             summary.seconds_testing = time.monotonic() - started
         self._save_summary("done")  # whatever happens to the baselines, the result is on the disk
+        if len(tested.results):
+            record_outcomes(self.folder, setup.objective, tested.results, self._progress)
         record_baselines(summary, setup, tested.results, self._progress)
 
     def __exit__(self, _: object, error: BaseException | None, __: TracebackType | None) -> None:

@@ -25,7 +25,8 @@ def plain(tmp_path_factory):
 def shop(tmp_path_factory):
     folder = tmp_path_factory.mktemp("shop")
     (write_shop(folder / "shop") / "meta.yaml").write_text(
-        "edge_data:\n- {file_name: buys.csv, etype: [person, buys, item], src_id_field: who, dst_id_field: what}"
+        "edge_data:\n"
+        "- {file_name: buys.csv, etype: [person, buys, item], src_id_field: who, dst_id_field: what}"
     )
     return setup_of(folder, dataset=str(folder / "shop"), task="link", target="buys").objective
 

@@ -1,60 +1,25 @@
-"""The report's charts, as inline SVG. Long series are averaged down, so that the page stays small."""
+"""The report's charts of the hosts: their use over time, and a timeline of their tasks."""
 
-import io
-import warnings
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from functools import wraps
-from typing import Any, ParamSpec
+from collections.abc import Sequence
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from dgtp_launch.report.drawing import BLUE, GREY, ORANGE, as_svg, averaged
 from dgtp_launch.report.metrics import Record
 from dgtp_launch.report.trace import TracedSpan
 from dgtp_launch.spec.shape import ROLES, Task
 
-_MOST_POINTS, _MOST_HOSTS, _MOST_ROWS, _TIMELINE_ITERATIONS = 300, 10, 60, 4
-_BLUE, _ORANGE, _GREY = "#2563eb", "#ea580c", "#94a3b8"
-_ITERATION_COLOURS = (_BLUE, _ORANGE, "#059669", "#9333ea")
-_STYLE: Any = {
-    "svg.fonttype": "none",
-    "text.parse_math": False,  # a host's name is never a formula
-    "font.size": 9,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.edgecolor": _GREY,
-    "axes.titlelocation": "left",
-    "axes.titlesize": 10,
-    "legend.frameon": False,
-    "lines.linewidth": 1.4,
-}
-
-Arguments = ParamSpec("Arguments")
+_MOST_HOSTS, _MOST_ROWS, _TIMELINE_ITERATIONS = 10, 60, 4
+_ITERATION_COLOURS = (BLUE, ORANGE, "#059669", "#9333ea")
 
 
-def _as_svg(draw: Callable[Arguments, Figure | None]) -> Callable[Arguments, str]:
-    @wraps(draw)
-    def render(*args: Arguments.args, **kwargs: Arguments.kwargs) -> str:
-        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph")  # the browser supplies the font
-            if (figure := draw(*args, **kwargs)) is None:
-                return ""
-            figure.savefig(text := io.StringIO(), format="svg", metadata={"Date": None, "Creator": None})
-        return text.getvalue()[text.getvalue().index("<svg") :]
-
-    return render
-
-
-def _series(
-    records: Sequence[Record], key: str, scale: float = 1, breaks: Sequence[Record] = ()
-) -> np.ndarray:
+def _series(records: Sequence[Record], key: str, scale: float, breaks: Sequence[Record]) -> np.ndarray:
     """Times and values. The line is interrupted at each of `breaks`."""
-    points = np.array([(record["seconds"], record[key] * scale) for record in records])
-    means = np.array([piece.mean(axis=0) for piece in np.array_split(points, min(len(points), _MOST_POINTS))])
+    means = averaged([(record["seconds"], record[key] * scale) for record in records])
     gaps = np.searchsorted(means[:, 0], [record["seconds"] for record in breaks])
     return np.insert(means, gaps, np.nan, axis=0).T
 
@@ -64,27 +29,10 @@ def _time_axis(axes: Axes, title: str, stages: Sequence[Record]) -> None:
     left, right = axes.get_xlim()
     for stage in stages:
         if stage["text"] == "Training" and left < stage["seconds"] < right:
-            axes.axvline(stage["seconds"], color=_GREY, linestyle=":", linewidth=1)
+            axes.axvline(stage["seconds"], color=GREY, linestyle=":", linewidth=1)
 
 
-@_as_svg
-def learning(
-    iterations: list[Record], epochs: list[Record], stages: list[Record], metric: str
-) -> Figure | None:
-    if not iterations:
-        return None
-    figure = Figure(figsize=(10, 2.5), layout="constrained")
-    loss, score = figure.subplots(1, 2, sharex=True)
-    loss.plot(*_series(iterations, "loss", breaks=stages), color=_BLUE)
-    scored = [epoch | {"score": epoch.get("valid_score", epoch["valid_accuracy"])} for epoch in epochs]
-    if validated := [epoch for epoch in scored if epoch["score"] is not None]:
-        score.plot(*_series(validated, "score"), color=_ORANGE, marker="o", markersize=3)
-    _time_axis(loss, "Training loss", stages)
-    _time_axis(score, f"Validation {metric}", stages)
-    return figure
-
-
-@_as_svg
+@as_svg
 def usage(samples: list[Record], stages: list[Record]) -> Figure | None:
     by_host = defaultdict(list)
     for sample in samples:
@@ -117,7 +65,7 @@ def _row(span: TracedSpan) -> tuple[str, int, int, str]:
     return span.host, ROLES.index(task.role), 2 * task.number + (span.source is None), label
 
 
-@_as_svg
+@as_svg
 def timeline(spans: list[TracedSpan]) -> Figure | None:
     updated = {span.iteration: span.end_seconds for span in spans if span.kind == "update"}
     if not updated:
@@ -142,7 +90,7 @@ def timeline(spans: list[TracedSpan]) -> Figure | None:
         tints = [colours[span.iteration] for span in rows[row]]
         axes.broken_barh(bars, (line - height / 2, height), color=tints, linewidth=0.4, alpha=0.85)
         if line == 0 or order[line - 1][0] != row[0]:
-            axes.axhline(line - 0.5, color=_GREY, linewidth=0.6)
+            axes.axhline(line - 0.5, color=GREY, linewidth=0.6)
             axes.text(1.005, line, row[0], transform=axes.get_yaxis_transform(), va="center", weight="bold")
     axes.set_yticks(range(len(order)), [row[-1] for row in order], fontsize=8)
     axes.tick_params(axis="y", length=0)
