@@ -37,7 +37,8 @@ def popularity(question: Question) -> Answer:
 
         return Answer(ranks_by(scorer, question), note)
     leaving, entering = (degrees[tables[relations_in(pairs)], side, pairs[:, side]] for side in (0, 1))
-    return Answer(entering.astype(np.float64) * (1 if keeps_one_end(objective) else leaving), note)
+    # Without the ones, an end that has only its held-out link would wipe out the other end's count.
+    return Answer((entering + 1.0) * (1 if keeps_one_end(objective) else leaving + 1.0), note)
 
 
 def _degrees(question: Question) -> tuple[np.ndarray, np.ndarray, str]:

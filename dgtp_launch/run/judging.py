@@ -33,7 +33,7 @@ def record_baselines(
     split: Split = "test" if is_tested else "valid"
     try:
         with progress.bar("Scoring baselines"), room.keeping_to(setup.job.memory):
-            from threadpoolctl import threadpool_limits
+            from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
             from dgtp_launch.baselines.base import Allowance
             from dgtp_launch.baselines.comparison import compare

@@ -56,7 +56,7 @@ def test_degrees_and_common_neighbours_are_networkxs_on_the_training_edges(
     graph, scores = training_graph(plain), compared(with_metric(plain, metric)).scores
     pairs = [plain.array(name).tolist() for name in ("test_edges", "test_negatives")]
 
-    products = ([score for *_, score in nx.preferential_attachment(graph, each)] for each in pairs)
+    products = ([(graph.degree[a] + 1) * (graph.degree[b] + 1) for a, b in each] for each in pairs)
     shared = ([len(list(nx.common_neighbors(graph, *pair))) for pair in each] for each in pairs)
     assert scores["product of degrees"] == pytest.approx(pair_score(metric, *products))
     assert scores["common neighbours"] == pytest.approx(pair_score(metric, *shared))
