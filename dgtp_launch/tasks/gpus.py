@@ -8,13 +8,19 @@ _SIDE = 8
 
 
 def try_gpu(request: TryGpu) -> GpuTrial:
+    return try_device(torch.device("cuda", request.index))
+
+
+def try_device(device: torch.device) -> GpuTrial:
     """torch counts a card whose driver or architecture is too old for it. Only a kernel shows that."""
-    device = torch.device(f"cuda:{request.index}")
     try:
         ones = torch.ones(_SIDE, _SIDE, device=device)
         total = (ones @ ones).sum().item()
-        uuid = str(getattr(torch.cuda.get_device_properties(device), "uuid", ""))
+        card = torch.cuda.get_device_properties(device) if device.type == "cuda" else None
     except Exception as error:
         first_line = str(error).strip().partition("\n")[0][:300]
         return GpuTrial(problem=first_line or type(error).__name__)
-    return GpuTrial(problem="" if total == _SIDE**3 else "it computed a wrong product", uuid=uuid)
+    return GpuTrial(
+        problem="" if total == _SIDE**3 else "it computed a wrong product",
+        uuid=str(getattr(card, "uuid", "")),
+    )

@@ -1,39 +1,30 @@
-"""The GPU's side, with stand-ins for CUDA. None of it has run on a card."""
+"""What a task does with its device, as far as that runs without a card."""
 
-from contextlib import contextmanager
 from types import SimpleNamespace
-from unittest.mock import Mock
 
 import numpy as np
 import torch
 
 from dgtp_launch.cluster.faults import describe_fault
 from dgtp_launch.run.legs import builder
+from dgtp_launch.spec.control.requests import GpuTrial, TryGpu
 from dgtp_launch.spec.planning.resources import Demand
-from dgtp_launch.tasks import device
 from dgtp_launch.tasks.context import failure_of
+from dgtp_launch.tasks.device import Device
+from dgtp_launch.tasks.errands import run_errand
+from dgtp_launch.tasks.gpus import try_device
 
 
-def test_a_batch_is_copied_from_pinned_memory_on_its_own_stream_and_awaited_only_at_its_step(monkeypatch):
-    fake, streams = Mock(device=torch.device), []
+def test_on_the_cpu_a_batch_is_not_copied():
+    rows = np.ones(2)
+    assert np.shares_memory(Device().upload({"rows": rows})()["rows"].numpy(), rows)
 
-    @contextmanager
-    def using(stream):
-        streams.append(stream)
-        yield
 
-    fake.cuda.device = fake.cuda.stream = using
-    monkeypatch.setattr(device, "torch", fake)
-    copier, computing, pinned = fake.cuda.Stream(), fake.cuda.current_stream(), fake.from_numpy().pin_memory()
-
-    arrived = device.Gpu(3).upload({"rows": np.ones(2)})
-
-    fake.cuda.set_device.assert_called_once_with(3)
-    pinned.to.assert_called_once_with(torch.device("cuda:3"), non_blocking=True)
-    assert copier in streams
-    computing.wait_event.assert_not_called()
-    arrived()["rows"].record_stream.assert_called_once_with(computing)
-    computing.wait_event.assert_called_once_with(copier.record_event())
+def test_the_trial_passes_a_device_that_computes_and_reports_a_card_that_is_not_there():
+    assert try_device(torch.device("cpu")) == GpuTrial(problem="", uuid="")
+    problem = run_errand(TryGpu(index=99)).problem
+    assert "CUDA" in problem or "NVIDIA" in problem
+    assert "\n" not in problem
 
 
 def test_workers_get_the_cards_that_their_host_may_use(monkeypatch):

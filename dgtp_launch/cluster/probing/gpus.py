@@ -32,19 +32,54 @@ def choose_gpus(
 ) -> list[GpuChoice]:
     """`taken` has the UUIDs of cards that other hosts use: two lines may be one machine."""
     seen = [await_torch(agent) for agent in agents]
+    hosts = [agent.host for agent in agents]
+    wanted = cards_to_try(hosts, seen, device)
+    replies = results(agent.call(TryGpus(indexes=each)) for agent, each in zip(agents, wanted, strict=True))
+    trials = [dict(zip(each, reply.trials, strict=True)) for each, reply in zip(wanted, replies, strict=True)]
+    return choose_cards(hosts, seen, trials, device, taken)
+
+
+def cards_to_try(hosts: list[Host], seen: list[Gpus], device: Device) -> list[list[int]]:
+    """Hosts on the launcher's own machine get its cards in turn."""
     if device == "cpu":
-        return [GpuChoice(note="The CPU was asked for." if found.count else "") for found in seen]
-    wanted = [_candidates(agent.host, found) for agent, found in zip(agents, seen, strict=True)]
-    local = [index for index, agent in enumerate(agents) if agent.host.loopback]
+        return [[] for _ in hosts]
+    wanted = [_candidates(host, found) for host, found in zip(hosts, seen, strict=True)]
+    local = [index for index, host in enumerate(hosts) if host.loopback]
     for turn, index in enumerate(local):
         wanted[index] = wanted[index][turn :: len(local)]
-    replies = results(agent.call(TryGpus(indexes=each)) for agent, each in zip(agents, wanted, strict=True))
+    return wanted
+
+
+def choose_cards(
+    hosts: list[Host],
+    seen: list[Gpus],
+    trials: list[dict[int, GpuTrial]],
+    device: Device,
+    taken: frozenset[str] = frozenset(),
+) -> list[GpuChoice]:
+    """From what was probed alone. Hosts that name their cards choose first."""
+    if device == "cpu":
+        return [GpuChoice(note="The CPU was asked for." if found.count else "") for found in seen]
     choices = {}
-    for index in sorted(range(len(agents)), key=lambda index: not agents[index].host.gpu_ids):
-        trials = dict(zip(wanted[index], replies[index].trials, strict=True))
-        choices[index] = _choose(agents[index].host, seen[index], trials, device, taken)
+    for index in sorted(range(len(hosts)), key=lambda index: not hosts[index].gpu_ids):
+        choices[index] = _choose(hosts[index], seen[index], trials[index], device, taken)
         taken |= set(choices[index].cards.values())
-    return [choices[index] for index in range(len(agents))]
+    return [choices[index] for index in range(len(hosts))]
+
+
+def explain_choices(choices: dict[str, GpuChoice], device: Device) -> list[str]:
+    """Notes for the user, from each host's choice. Raises if a GPU was demanded and none was chosen."""
+    if device == "cpu":
+        return []
+    notes = [f"GPUs on {name}: {choice.note}" for name, choice in choices.items() if choice.note]
+    if any(choice.cards for choice in choices.values()):
+        return notes
+    if device == "cuda":
+        reasons = " ".join(notes) or "torch sees none that the hosts file allows."
+        raise InputError(
+            f"--device cuda needs a GPU, and no host has one to use: {reasons} Use --device cpu."
+        )
+    return notes and [*notes, "Training on the CPU."]
 
 
 def _candidates(host: Host, found: Gpus) -> list[int]:
