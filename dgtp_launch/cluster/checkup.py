@@ -7,7 +7,7 @@ from dgtp_launch.cluster.connection import AgentConnection
 from dgtp_launch.cluster.probing.gpus import choose_gpus
 from dgtp_launch.cluster.probing.hosts import ProbedHost, leave_loopback
 from dgtp_launch.cluster.probing.links import connect_hosts, connection_problems
-from dgtp_launch.cluster.probing.probe import probe_host, resources_of
+from dgtp_launch.cluster.probing.probe import compare_versions, probe_host, resources_of
 from dgtp_launch.spec.control.requests import AskTcRights, Clean
 from dgtp_launch.spec.errors import LaunchError
 from dgtp_launch.spec.hosts import MORE_DISK, Host
@@ -74,6 +74,8 @@ def check_hosts(hosts: list[Host], job: Job, progress: Progress) -> list[Row]:
             for agent in cluster.agents:
                 try:
                     probed = probe_host(agent)
+                    notes = compare_versions([*answering, probed])
+                    rows[probed.name]["notes"] += [] if answering else notes
                     taken = frozenset(uuid for each in answering for uuid in each.gpu_choice.cards.values())
                     (probed.gpu_choice,) = choose_gpus([agent], "auto", taken)
                     answering.append(probed)

@@ -11,7 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from dgtp_launch.cluster.install import remote
+from dgtp_launch.cluster.install import package, remote
+from dgtp_launch.cluster.install.bundle import download_wheels
 from dgtp_launch.cluster.install.installer import install_on_hosts
 from dgtp_launch.cluster.install.package import Package, installed_version
 from dgtp_launch.cluster.ssh import INSTALL_FOLDER
@@ -116,6 +117,34 @@ def test_a_wheel_folder_that_lacks_something_is_named_and_a_full_one_needs_no_in
         (wheel,) = (lab.folder / source).glob("*.whl")
         wheel.rename(wheels / wheel.name)
         assert words in lab.install("a-sh", wheels=wheels)[0]
+
+
+@pytest.mark.slow
+def test_a_launcher_whose_versions_are_on_no_index_installs_and_downloads_what_is(lab, monkeypatch):
+    publish(lab.folder / "index", "dgl", "1.1.3")
+    monkeypatch.setattr(package, "installed_version", {"torch": "2.4.9", "dgl": "2.4.0"}.get)
+    own = Package(lab.code, "0.1.0", ">=3.10", ["torch", "dgl"], {}, f"torch=={TORCH}\ndgl==1.1.3")
+    hosts = [Host(host="a-sh", name="a-sh", gpus=0)]
+    (outcome,) = install_on_hosts(own, hosts, Progress(), python=sys.executable, cpu_index=lab.cpu_index)
+    replaced = "pip finds no dgl 2.4.0, which the launcher has, so it took 1.1.3."
+    assert outcome.installed, outcome.text
+    assert f"torch {TORCH}+cpu. pip finds no torch 2.4.9" in outcome.text
+    assert outcome.text.endswith(replaced)
+
+    for name in [name for name in os.environ if name.startswith("PIP_")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("PIP_CONFIG_FILE", os.devnull)
+    monkeypatch.setenv("PIP_INDEX_URL", (lab.folder / "index").as_uri())
+    assert replaced in download_wheels(own, wheels := lab.folder / "wheels")
+    assert {path.name.partition("-")[0] for path in wheels.iterdir()} == {"dgl", "dgtp_launch", "torch"}
+    hosts = [Host(host="b-sh", name="b-sh")]
+    assert replaced in install_on_hosts(own, hosts, Progress(), python=sys.executable, wheels=wheels)[0].text
+
+
+def test_a_full_quota_is_not_blamed_on_the_internet():
+    failed = subprocess.CompletedProcess([], 1, "OSError: [Errno 122] Disk quota exceeded")
+    with pytest.raises(remote.Failure, match="a link to a larger disk"):
+        remote.require(failed, "If this host has no internet")
 
 
 @pytest.mark.parametrize(

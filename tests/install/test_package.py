@@ -3,11 +3,14 @@ import subprocess
 import sys
 import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from packaging.requirements import Requirement
 
-from dgtp_launch.cluster.install import package
+from dgtp_launch.cluster.install import package, remote
+from dgtp_launch.cluster.probing import probe
+from dgtp_launch.spec.errors import InputError
 from tests.running import REPOSITORY
 
 PACK = "import sys, pathlib, dgtp_launch.cluster.install.package as p; "
@@ -64,13 +67,61 @@ def test_every_python_gets_pymetis_and_dgl_only_where_it_has_a_wheel(minor, mach
     assert ("dgl" in names) == (minor < 12 and machine != "ppc64le")
 
 
+TESTED = "# Tested.\nsympy==1.14.0\ntorch==2.13.0\ndgl==1.1.3\n"
+OWN = package.Package(Path(), "1", "", ["torch>=2.4,<2.14", "dgl>=1.1.3,!=2.1.*"], {}, TESTED)
+
+
+def pins(monkeypatch, installed, offers=None):
+    monkeypatch.setattr(package, "installed_version", installed.get)
+    (versions, remarks), tested = package.wanted_versions(OWN), package.tested_pins(OWN)
+    versions = remote.obtainable(versions, tested, lambda name: set((offers or {}).get(name, ())))
+    return " ".join(remote.constraints(tested, versions).split()), remarks
+
+
 def test_hosts_get_the_tested_versions_unless_the_launcher_has_another_torch(monkeypatch):
-    tested = "# Tested.\nsympy==1.14.0\ntorch==2.13.0\ntorch_geometric==2.8.1\n"
-    own = package.Package(Path(), "1", "", ["torch"], {}, tested)
-    versions = {"torch": "2.13.0", "torch-geometric": "2.7.0"}
-    monkeypatch.setattr(package, "installed_version", versions.get)
-    assert package.constraints(own).split() == ["sympy==1.14.0", "torch==2.13.0", "torch-geometric==2.7.0"]
-    assert package.requirements(own).split() == ["torch", "torch-geometric"]
-    monkeypatch.setattr(package, "installed_version", {"torch": "2.6.0"}.get)
-    assert package.constraints(own).split() == ["torch==2.6.0"]
-    assert package.requirements(own).split() == ["torch"]
+    found = pins(monkeypatch, {"torch": "2.13.0", "torch-geometric": "2.7.0"})
+    assert found == ("sympy==1.14.0 torch==2.13.0 dgl==1.1.3 torch-geometric==2.7.0", [])
+    assert package.requirements(OWN).split()[-1] == "torch-geometric"
+    assert pins(monkeypatch, {"torch": "2.6.0"}) == ("torch==2.6.0", [])
+    assert "torch-geometric" not in package.requirements(OWN)
+
+
+@pytest.mark.parametrize(
+    ("offers", "expected"),
+    [
+        ({"torch": ["2.4.0", "2.13.0"], "dgl": ["1.1.3", "2.1.0"]}, "torch==2.4.0 dgl==1.1.3"),
+        ({"torch": ["2.12.0", "2.13.0"], "dgl": ["2.4.0"]}, "sympy==1.14.0 torch==2.13.0 dgl==2.4.0"),
+        ({"torch": ["2.12.0"], "dgl": ["2.4.0"]}, "dgl==2.4.0"),
+        ({}, "torch==2.4.0 dgl==2.4.0"),
+    ],
+)
+def test_a_version_that_no_index_has_gives_way_to_the_tested_one_or_to_any(monkeypatch, offers, expected):
+    assert pins(monkeypatch, {"torch": "2.4.0", "dgl": "2.4.0"}, offers)[0] == expected
+
+
+def test_a_launchers_version_outside_our_bounds_is_not_asked_of_the_hosts(monkeypatch):
+    found, remarks = pins(monkeypatch, {"torch": "2.15.0", "dgl": "2.1.0"})
+    assert found == "sympy==1.14.0 torch==2.13.0 dgl==1.1.3"
+    assert remarks[1] == "The launcher's dgl 2.1.0 is not supported, so the tested one is taken."
+
+
+@pytest.mark.parametrize("built", ["2.6.0.post101", "2.6.0+cu121", "2.6.0a0+df5bbc0", "2.6.0.dev20250101"])
+def test_builds_by_conda_and_others_stand_for_their_release(monkeypatch, built):
+    monkeypatch.setattr(package.metadata, "version", lambda _: built)
+    assert package.installed_version("torch") == "2.6.0"
+
+
+def test_hosts_must_agree_with_each_other_and_may_differ_from_the_launcher(monkeypatch):
+    def compare(*versions):
+        agent = SimpleNamespace(install_advice="Install.")
+        facts = [SimpleNamespace(versions=each, python="python") for each in versions]
+        return probe.compare_versions(
+            [SimpleNamespace(name=f"h{n}", facts=each, agent=agent) for n, each in enumerate(facts)]
+        )
+
+    monkeypatch.setattr(probe, "installed_versions", lambda: {"torch": "2.6.0.post101", "dgl": "2.4.0"})
+    assert compare({"torch": "2.6.1+cpu", "dgl": "1.1.3"}, {"torch": "2.6.0"}) == [
+        "The hosts train with dgl 1.1.3, though the launcher has 2.4.0."
+    ]
+    with pytest.raises(InputError, match=r"h0 has torch 2.5.0 in python, but h1 has 2.6.0. Install."):
+        compare({"torch": "2.5.0"}, {"torch": "2.6.0"})

@@ -44,8 +44,8 @@ def install(
         if flags["hosts"] or config:
             raise InputError("--download visits no host. Run it alone, then install with --wheels.")
         with terminal_progress().bar("Collecting the wheels"):
-            download_wheels(own_package(), download)
-        print(f"The wheels are in {download}.")
+            remarks = download_wheels(own_package(), download)
+        print(f"The wheels are in {download}.", *remarks)
         return
     job = job_with_hosts(config, flags)
     outcomes = install_on_hosts(

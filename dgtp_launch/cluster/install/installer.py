@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from dgtp_launch.cluster.handshakes import MOST_AT_ONCE
 from dgtp_launch.cluster.install.bundle import write_bundle
-from dgtp_launch.cluster.install.package import Package, installed_version
+from dgtp_launch.cluster.install.package import Package, installed_version, tested_pins, wanted_versions
 from dgtp_launch.cluster.install.visit import Visitor, usual_pythons
 from dgtp_launch.cluster.ssh import HOST_LINKS, INSTALL_FOLDER
 from dgtp_launch.spec.errors import InputError, RunError
@@ -28,9 +28,13 @@ class Outcome:
 
 
 class _Installation:
-    def __init__(self, visitor: Visitor, files: dict[str, Path], cpu_index: str | None) -> None:
+    def __init__(
+        self, visitor: Visitor, package: Package, files: dict[str, Path], cpu_index: str | None
+    ) -> None:
         self._visitor = visitor
         self._files = files
+        self._tested = tested_pins(package)
+        self._versions, self._remarks = wanted_versions(package)
         self._cpu_index = cpu_index
         self._token = secrets.token_hex(8)
         self.surveys: dict[str, dict[str, Any]] = {}
@@ -76,7 +80,8 @@ class _Installation:
                 names=[host.name for host in group],
                 links=HOST_LINKS,
                 gpu=any(map(self._has_gpu, group)),
-                torch=installed_version("torch"),
+                versions=self._versions,
+                tested=self._tested,
                 cpu_index=self._cpu_index,
             )
             for host in others:
@@ -88,7 +93,12 @@ class _Installation:
             if done:
                 state = "installed" if done["changed"] else "up to date"
                 versions = f"Python {done['python']} and torch {done['torch']}"
-                self._succeed(first, f"{state} in ~/{done['folder']}, with {versions}.", done["remark"])
+                self._succeed(
+                    first,
+                    f"{state} in ~/{done['folder']}, with {versions}.",
+                    *self._remarks,
+                    *done["remarks"],
+                )
 
     def verify(self, host: Host) -> None:
         first, done = self.installed_by[host.name]
@@ -117,7 +127,7 @@ def install_on_hosts(
                 for done, _ in enumerate(pool.map(step, items), start=1):
                     bar.update(done)
 
-        installation = _Installation(visitor, write_bundle(package, Path(work), wheels), cpu_index)
+        installation = _Installation(visitor, package, write_bundle(package, Path(work), wheels), cpu_index)
         try:
             for_each("Looking at the hosts", installation.survey, hosts)
             if homes := installation.groups(hosts):

@@ -12,9 +12,10 @@ from pathlib import Path
 
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
-from packaging.version import Version
+from packaging.version import InvalidVersion, Version
 
 import dgtp_launch
+from dgtp_launch.cluster.install.remote import pinned_version
 from dgtp_launch.spec.errors import InputError
 
 if sys.version_info >= (3, 11):
@@ -41,8 +42,8 @@ class Package:
 def installed_version(name: str) -> str | None:
     """Without the build, such as +cpu, which may differ from host to host."""
     try:
-        return Version(metadata.version(name)).base_version
-    except metadata.PackageNotFoundError:
+        return Version(metadata.version(name) or "").base_version
+    except (metadata.PackageNotFoundError, InvalidVersion):
         return None
 
 
@@ -88,14 +89,25 @@ def requirements(package: Package) -> str:
     )
 
 
-def constraints(package: Package) -> str:
-    """The tested versions, but the launcher's own of the packages that a model is written against."""
+def tested_pins(package: Package) -> dict[str, str]:
+    """Each package's line in constraints.txt."""
     lines = [line for line in package.tested_versions.splitlines() if line.strip() and line[0] != "#"]
-    pins: dict[str, str] = {canonicalize_name(Requirement(line).name): line for line in lines}
-    own = {name: f"{name}=={version}" for name in _AS_ON_THE_LAUNCHER if (version := installed_version(name))}
-    if own.get("torch") != pins.get("torch"):
-        pins = {}  # another torch may not accept them
-    return "\n".join((pins | own).values())
+    return {canonicalize_name(Requirement(line).name): line for line in lines}
+
+
+def wanted_versions(package: Package) -> tuple[dict[str, str], list[str]]:
+    """The launcher's versions of what a model is written against, and a remark on each that is left out."""
+    declared = map(Requirement, package.dependencies)
+    allowed = {str(canonicalize_name(each.name)): each.specifier for each in declared}
+    tested, versions, remarks = tested_pins(package), {}, []
+    for name in _AS_ON_THE_LAUNCHER:
+        if not (version := installed_version(name)):
+            continue
+        if name in allowed and version not in allowed[name]:
+            remarks.append(f"The launcher's {name} {version} is not supported, so the tested one is taken.")
+            version = pinned_version(tested, name)
+        versions[name] = version
+    return versions, remarks
 
 
 def _record(files: dict[str, bytes], own_name: str) -> bytes:

@@ -10,6 +10,7 @@ import hashlib
 import json
 import os
 import platform
+import re
 import shutil
 import subprocess
 import sys
@@ -17,13 +18,17 @@ import tarfile
 import tempfile
 import time
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 ANSWER_PREFIX = "dgtp-install: "
 _GPU_DEVICES = ("/dev/nvidiactl", "/proc/driver/nvidia/gpus", "/usr/lib/wsl/lib/libcuda.so.1")
 _DAY_SECONDS = 86_400
+_MAKE_ROOM = (
+    "A disk or a quota is full. Free some space, or make ~/.local/share/dgtp-launch a link to a larger disk. "
+    "pip also unpacks into TMPDIR."
+)
 _VERSION = "import sys; from importlib.metadata import version; print(version(sys.argv[1]))"
 
 
@@ -62,8 +67,8 @@ def locked(folder: Path) -> Iterator[None]:
     with (folder / "install.lock").open("a") as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX)
-        except OSError as error:  # some network file systems have no locks
-            if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+        except OSError as error:  # as in spec/files/locks.py, which is not here yet
+            if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL, 524):
                 raise
         yield
 
@@ -75,7 +80,41 @@ def run(*argv: str | Path) -> subprocess.CompletedProcess[str]:
 
 def require(done: subprocess.CompletedProcess[str], advice: str) -> None:
     if done.returncode:
+        if any(os.strerror(number) in done.stdout for number in (errno.ENOSPC, errno.EDQUOT)):
+            advice = _MAKE_ROOM
         raise Failure("\n".join([*done.stdout.strip().splitlines()[-10:], advice]))
+
+
+def pinned_version(tested: dict[str, str], name: str) -> str:
+    return tested.get(name, "").partition("==")[2].partition(";")[0].strip()
+
+
+def constraints(tested: dict[str, str], versions: dict[str, str]) -> str:
+    """`tested` has a line for each package. `versions` go before those, and an empty one is left to pip."""
+    pins = {name: version and f"{name}=={version}" for name, version in versions.items()}
+    if "torch" in pins and pins["torch"] != tested.get("torch"):
+        tested = {}  # another torch may not accept them
+    return "\n".join(filter(None, (tested | pins).values()))
+
+
+def offered(python: str | Path, package: str, source: list[str]) -> set[str]:
+    """The versions that pip finds for this Python, without their builds."""
+    done = run(python, "-I", "-m", "pip", "index", "versions", "--retries", "1", *source, package)
+    listed = re.search(r"^Available versions: (.*)", done.stdout, re.MULTILINE)
+    return {version.partition("+")[0] for version in listed[1].split(", ")} if listed else set()
+
+
+def obtainable(
+    wanted: dict[str, str], tested: dict[str, str], offers: Callable[[str], set[str]]
+) -> dict[str, str]:
+    """A version that is not on offer gives way to the tested one, or else to any."""
+    versions = dict(wanted)
+    for name, version in wanted.items():
+        # With nothing on offer the index is out of reach, or this Python needs no such package.
+        if (choices := offers(name)) and version not in choices:
+            usual = pinned_version(tested, name)
+            versions[name] = usual if usual in choices else ""
+    return versions
 
 
 class Environment:
@@ -116,9 +155,10 @@ class Environment:
         present = self.version("torch")
         if gpu and present.endswith("+cpu"):
             # Unlike ==, === does not accept the same version's CPU build.
-            if self.pip_install(*source, "--no-deps", "--force-reinstall", f"torch==={version}").returncode:
+            exact = f"torch==={version or present.removesuffix('+cpu')}"
+            if self.pip_install(*source, "--no-deps", "--force-reinstall", exact).returncode:
                 return "Only the CPU build of torch could be had, so the GPUs will not be used."
-        elif not gpu and cpu_index and present.partition("+")[0] != version:
+        elif not gpu and cpu_index and version and present.partition("+")[0] != version:
             briefly = ["--retries", "1", "--timeout", "15"]
             if self.pip_install(
                 *briefly, "--index-url", cpu_index, "--no-deps", f"torch=={version}"
@@ -181,14 +221,33 @@ def fill(environment: Environment, work: Path, request: dict[str, Any]) -> dict[
         system = f"Python {platform.python_version()} on {platform.machine()}"
         advice = f"pip failed. Here --wheels needs a folder that --download filled with {system}."
     cpu_index = None if source else request["cpu_index"]
-    remark = environment.choose_torch(request["torch"], request["gpu"], cpu_index, source)
-    wanted = ["-r", str(work / "requirements.txt"), "-c", str(work / "constraints.txt")]
-    require(environment.pip_install(*source, "--prefer-binary", *wanted), advice)
+    own, tested, pins = request["versions"], request["tested"], work / "constraints.txt"
+
+    def attempt(versions: dict[str, str]) -> tuple[subprocess.CompletedProcess[str], str]:
+        remark = environment.choose_torch(versions.get("torch", ""), request["gpu"], cpu_index, source)
+        pins.write_text(constraints(tested, versions))
+        wanted = ["-r", str(work / "requirements.txt"), "-c", str(pins)]
+        return environment.pip_install(*source, "--prefer-binary", *wanted), remark
+
+    def offers(name: str) -> set[str]:
+        found = offered(environment.folder / "bin/python", name, source)
+        return found and found | {environment.version(name).partition("+")[0]}
+
+    versions = own
+    done, remark = attempt(versions)
+    if done.returncode and (versions := obtainable(own, tested, offers)) != own:
+        done, remark = attempt(versions)
+    require(done, advice)
+    remarks = [remark] + [
+        f"pip finds no {name} {own[name]}, which the launcher has, so it took {environment.version(name)}."
+        for name in own
+        if versions[name] != own[name]
+    ]
     (wheel,) = work.glob("*.whl")
     if changed := not environment.holds(wheel):
         shutil.rmtree(environment.packages / "dgtp_launch", ignore_errors=True)  # pip would leave strays
         require(environment.pip_install("--no-index", "--no-deps", "--force-reinstall", wheel), "pip failed.")
-    return {"changed": changed, "remark": remark, "torch": environment.version("torch")}
+    return {"changed": changed, "remarks": remarks, "torch": environment.version("torch")}
 
 
 def install(usual: Path, request: dict[str, Any]) -> dict[str, Any]:
@@ -223,7 +282,9 @@ def main() -> None:
     except (Failure, tarfile.TarError) as error:
         answer = {"error": str(error)}
     except OSError as error:
-        answer = {"error": f"{error.filename or folder}: {error.strerror}. Check its rights and the disk."}
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        fix = _MAKE_ROOM if is_full else "Check its rights and the disk."
+        answer = {"error": f"{error.filename or folder}: {error.strerror}. {fix}"}
     print(f"\n{ANSWER_PREFIX}{json.dumps(answer)}")
 
 

@@ -6,10 +6,10 @@ from collections import Counter
 from dgtp_launch.cluster.agent.facts import installed_versions
 from dgtp_launch.cluster.cluster import Cluster
 from dgtp_launch.cluster.connection import AgentConnection
-from dgtp_launch.cluster.probing.gpus import Device, choose_gpus
+from dgtp_launch.cluster.probing.gpus import Device, choose_gpus, explain_choices
 from dgtp_launch.cluster.probing.hosts import ProbedHost, choose_address, leave_loopback
 from dgtp_launch.cluster.probing.links import connect_hosts
-from dgtp_launch.spec.control.requests import Describe, Facts, ReadClock
+from dgtp_launch.spec.control.requests import Describe, ReadClock
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.planning.resources import HostResources
 from dgtp_launch.spec.progress import Progress
@@ -17,16 +17,31 @@ from dgtp_launch.spec.progress import Progress
 _UNUSED_LINK_BYTES_PER_SECOND = 12.5e9  # a lone host sends nothing, so any figure does
 
 
-def _check_versions(agent: AgentConnection, facts: Facts) -> None:
-    """Python itself may differ, and DGL may be missing on either side. The login compared our own source."""
-    expected = installed_versions()
+def compare_versions(hosts: list[ProbedHost]) -> list[str]:
+    """Hosts must agree with each other. The launcher trains nothing, so its own difference is only noted.
+
+    Python itself may differ, and DGL may be missing anywhere. The login compared our own source.
+    """
+    own, notes = installed_versions(), []
     for package in ("torch", "dgl"):
-        theirs, ours = facts.versions.get(package), expected.get(package)
-        if theirs and ours and theirs.split(".")[:2] != ours.split(".")[:2]:
-            raise InputError(
-                f"{agent.host.name} has {package} {theirs} in {facts.python}, but the launcher has {ours}. "
-                + agent.install_advice
-            )
+        having = [(host, version) for host in hosts if (version := host.facts.versions.get(package))]
+        if not having:
+            continue
+        ours = own.get(package, "")
+        first, usual = next((each for each in having if _agree(each[1], ours)), having[0])
+        for host, version in having:
+            if not _agree(version, usual):
+                raise InputError(
+                    f"{host.name} has {package} {version} in {host.facts.python}, but {first.name} has "
+                    f"{usual}. {host.agent.install_advice}"
+                )
+        if ours and not _agree(usual, ours):
+            notes.append(f"The hosts train with {package} {usual}, though the launcher has {ours}.")
+    return notes
+
+
+def _agree(version: str, other: str) -> bool:
+    return version.split(".")[:2] == other.split(".")[:2]
 
 
 def _clock_ahead_seconds(agent: AgentConnection) -> float:
@@ -44,7 +59,6 @@ def probe_host(agent: AgentConnection) -> ProbedHost:
     """What one host can say at once, by itself."""
     host = agent.host
     facts = agent.call(Describe()).result()
-    _check_versions(agent, facts)
     address, interface = choose_address(host, facts)
     bandwidths = host.stated_in_bytes_per_second, host.stated_out_bytes_per_second
     return ProbedHost(agent, facts, address, interface, _clock_ahead_seconds(agent), *bandwidths)
@@ -54,20 +68,14 @@ def probe(cluster: Cluster, progress: Progress, device: Device = "auto") -> list
     with progress.bar(f"Starting agents on {len(cluster.hosts)} hosts"):
         cluster.ask_all(ReadClock())  # an unreachable host is named at once, wherever it is listed
         hosts = [probe_host(agent) for agent in cluster.agents]
+    for note in compare_versions(hosts):
+        progress.note(note)
     leave_loopback(hosts)
     connect_hosts(hosts, hosts, progress)  # while the hosts import torch
     with progress.bar("Loading torch"):
         for host, choice in zip(hosts, choose_gpus(cluster.agents, device), strict=True):
             host.gpu_choice = choice
-    notes = [f"GPUs on {host.name}: {host.gpu_note}" for host in hosts if host.gpu_note and device != "cpu"]
-    if not any(host.gpu_ids for host in hosts):
-        if device == "cuda":
-            reasons = " ".join(notes) or "torch sees none that the hosts file allows."
-            raise InputError(
-                f"--device cuda needs a GPU, and no host has one to use: {reasons} Use --device cpu."
-            )
-        notes += ["Training on the CPU."] if notes else []
-    for note in notes:
+    for note in explain_choices({host.name: host.gpu_choice for host in hosts}, device):
         progress.note(note)
     return hosts
 
@@ -77,6 +85,7 @@ def probe_returned(
 ) -> ProbedHost:
     """Probe one more host, between legs. What is known of the others stays."""
     host = probe_host(agent)
+    compare_versions([*others, host])
     leave_loopback([*others, host])
     connect_hosts([host], [*others, host], progress)
     taken = frozenset(uuid for other in others for uuid in other.gpu_choice.cards.values())
