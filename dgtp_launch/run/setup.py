@@ -1,24 +1,24 @@
 """What a run is made of before any task starts: its job, data, model and hosts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from dgtp_launch.learning.objectives import OBJECTIVES, Objective
 from dgtp_launch.run.checkpoints.embeddings import EmbeddingOrder
 from dgtp_launch.run.inputs.data import RunData
 from dgtp_launch.run.inputs.embedded import learned_widths
+from dgtp_launch.run.inputs.workers import checked_shape
 from dgtp_launch.run.numbering import Numbering
 from dgtp_launch.spec.data.dataset import SPLITS
 from dgtp_launch.spec.data.partition import Partition
-from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.job import Job
 from dgtp_launch.spec.limits import MAX_TASKS
 from dgtp_launch.spec.model import ModelCode, ModelSpec, ModelTraits
 from dgtp_launch.spec.planning.resources import HostResources
 from dgtp_launch.spec.progress import Progress
 from dgtp_launch.spec.schedule import Schedule
-from dgtp_launch.spec.shape import ROLES, JobShape
+from dgtp_launch.spec.shape import JobShape
 
 
 @dataclass(frozen=True)
@@ -80,12 +80,8 @@ class Setup:
     @cached_property
     def shape(self) -> JobShape:
         """As the job is profiled. A plan may choose another number of parameter servers."""
-        job, workers = self.job, self.wanted_workers
-        servers = 1 if job.parameter_servers == "auto" else job.parameter_servers
-        asked = JobShape(self.partition.parts, workers, job.samplers_per_worker, servers)
-        if (tasks := sum(map(asked.count, ROLES))) > MAX_TASKS:
-            raise InputError(f"This job has {tasks:,} tasks; the limit is {MAX_TASKS:,}. Lower --workers.")
-        return JobShape(asked.stores, min(workers, self.most_workers), asked.samplers_per_worker, servers)
+        asked = checked_shape(self.job, self.partition.parts, self.wanted_workers)
+        return replace(asked, workers=min(asked.workers, self.most_workers))
 
     @cached_property
     def schedule(self) -> Schedule:
