@@ -52,6 +52,11 @@ use_environment() {
     local extras=${1:-[pyg]} venv=$repository/.venv stamp
     stamp=$(cat "$repository/pyproject.toml" "$repository/constraints.txt" <(echo "$repository") | cksum)
     if ! suits "$venv" || ! grep -qxF -e "$stamp$extras" -e "${stamp}[dev]" "$venv/installed" 2>/dev/null; then
+        if [[ ! -w $venv && ( -e $venv || ! -w $repository ) ]]; then
+            echo "Cannot set up $venv, since it is read-only. Copy the clone, or install it into an" \
+                "environment of your own: pip install ${repository@Q}" >&2
+            exit 1
+        fi
         if ! suits "$venv" || ! "$venv/bin/python" -c 'import pip' 2>/dev/null; then
             make_environment "$venv"
         fi

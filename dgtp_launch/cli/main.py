@@ -1,5 +1,6 @@
 """The entry point: picks the command, and turns errors into messages and exit statuses."""
 
+import errno
 import io
 import os
 import signal
@@ -9,6 +10,8 @@ from contextlib import suppress
 from dgtp_launch.cli.commands import COMMANDS, app
 from dgtp_launch.cli.help import short_help
 from dgtp_launch.spec.errors import InputError, LaunchError, suggestion
+
+_MAKE_ROOM = "Free some space, or name another disk with --out, --data-dir or TMPDIR."
 
 
 def _dispatch(arguments: list[str]) -> None:
@@ -46,4 +49,5 @@ def main() -> None:
     except KeyboardInterrupt:
         _fail("Stopped by SIGINT.", 128 + signal.SIGINT)
     except OSError as error:
-        _fail(f"Cannot use {error.filename or 'a file'}: {error.strerror}. Check its rights and the disk.", 1)
+        fix = _MAKE_ROOM if error.errno in (errno.ENOSPC, errno.EDQUOT) else "Check its rights and the disk."
+        _fail(f"Cannot use {error.filename or 'a file'}: {error.strerror}. {fix}", 1)

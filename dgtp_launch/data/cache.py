@@ -3,13 +3,12 @@
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-
-from filelock import FileLock, Timeout
 
 from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.files.locks import taking_turns
 from dgtp_launch.spec.files.stored import load
 from dgtp_launch.spec.progress import Progress
 
@@ -43,19 +42,12 @@ def intact_partition(folder: Path, manifest: str = MANIFEST) -> Partition | None
     return partition
 
 
-@contextmanager
-def locked(target: Path, progress: Progress) -> Iterator[None]:
-    """Keep other jobs from making `target` too. The kernel frees the lock if this process dies."""
-    lock = FileLock(target.with_name(f".{target.name}.lock"), mode=0o600)
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        with progress.bar(f"Waiting for another job to prepare {target.name}"):
-            lock.acquire()
-    try:
-        yield
-    finally:
-        lock.release()
+def locked(target: Path, progress: Progress) -> AbstractContextManager[None]:
+    """Keep other jobs from making `target` too. A killed job does not keep the lock."""
+    return taking_turns(
+        target.with_name(f".{target.name}.lock"),
+        lambda: progress.bar(f"Waiting for another job to prepare {target.name}"),
+    )
 
 
 @contextmanager

@@ -24,6 +24,7 @@ from numpy.typing import DTypeLike
 from dgtp_launch.data import room
 from dgtp_launch.data.arrays import as_bytes, row_chunks
 from dgtp_launch.data.cache import make_private_folder
+from dgtp_launch.spec.files.system import nameless_file, reserve
 from dgtp_launch.spec.progress import Bar
 
 IN_MEMORY_BYTES = 1 << 24
@@ -93,8 +94,8 @@ def new_folder() -> Path:
 def new_file() -> IO[bytes]:
     """It has no name, so it goes when its last mapping does, however the process ends."""
     folder = _space.get().folder
-    with suppress(OSError, AttributeError):  # Unlike `tempfile`'s, this one can be given a name later.
-        return os.fdopen(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o600), "w+b")
+    with suppress(OSError):
+        return os.fdopen(nameless_file(folder, os.O_RDWR, 0o600), "w+b")
     return tempfile.TemporaryFile(dir=folder)
 
 
@@ -129,9 +130,7 @@ def zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     if size <= IN_MEMORY_BYTES:
         return np.zeros(shape, dtype)
     with new_file() as file:
-        file.truncate(size)
-        if hasattr(os, "posix_fallocate"):  # A full disk is then an error now, and no SIGBUS later.
-            os.posix_fallocate(file.fileno(), 0, size)
+        reserve(file, size)
         return _mapped(file, shape, dtype)
 
 

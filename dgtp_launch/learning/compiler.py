@@ -6,15 +6,18 @@ from typing import Any
 import numba
 from numba import types
 
+from dgtp_launch.planner.jit_cache import keep_compiled
+
 IDS = types.Array(types.int64, 1, "C", readonly=True)
 
 
 def compiled_now(signature: Any) -> Callable[[Any], Any]:
     def compile_function(function: Any) -> Any:
-        options = {"nogil": True, "error_model": "numpy"}
-        try:
-            return numba.njit(signature, cache=True, **options)(function)
-        except RuntimeError:  # neither the package's folder nor the user's cache is writable
-            return numba.njit(signature, **options)(function)
+        dispatcher = keep_compiled(numba.njit(nogil=True, error_model="numpy")(function), function)
+        if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
+            for each in signature if isinstance(signature, list) else [signature]:
+                dispatcher.compile(each)
+            dispatcher.disable_compile()
+        return dispatcher
 
     return compile_function

@@ -9,6 +9,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
+from dgtp_launch.planner.jit_cache import keep_compiled
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _compiling = event.TimingListener()
@@ -35,10 +37,7 @@ def compiled(function: Function) -> Function:
     options = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
     options["nogil"] = True  # The launcher's heartbeats go on during a long simulation.
     function.__qualname__ += f"_{_SOURCE_DIGEST}"
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
-        return cast(Function, numba.njit(**options)(function))
+    return cast(Function, keep_compiled(numba.njit(**options)(function), function))
 
 
 def inner(function: Function) -> Function:

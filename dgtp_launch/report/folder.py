@@ -1,11 +1,11 @@
 """The run folder: where each file lies, and that no run overwrites another."""
 
-import fcntl
 import itertools
 import os
 from pathlib import Path
 
 from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.files.locks import Locking, flock
 
 
 class RunFolder:
@@ -44,6 +44,16 @@ class RunFolder:
     @classmethod
     def create(cls, out: Path | None, dataset_name: str) -> "RunFolder":
         """`out`, or else the first free name under runs/."""
+        try:
+            return cls._create(out, dataset_name)
+        except OSError as error:
+            raise InputError(
+                f"Cannot make the run folder in {out or Path('runs').absolute()}: {error.strerror}. "
+                "Name a place where you can write with --out."
+            ) from None
+
+    @classmethod
+    def _create(cls, out: Path | None, dataset_name: str) -> "RunFolder":
         if out:
             folder = cls(out)
             out.mkdir(parents=True, exist_ok=True)
@@ -61,14 +71,11 @@ class RunFolder:
         raise AssertionError
 
     def lock(self) -> None:
+        """A file system that cannot lock a folder is used without."""
         fd = os.open(self.path, os.O_RDONLY)
-        try:
-            fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+        if flock(fd) is Locking.BUSY:
             os.close(fd)
-            raise InputError(f"Another dgtp-launch is running in {self}. Wait for it, or stop it.") from None
-        except OSError:
-            pass  # some network file systems cannot lock a folder
+            raise InputError(f"Another dgtp-launch is running in {self}. Wait for it, or stop it.")
         self._lock_fd = fd
 
     def unlock(self) -> None:

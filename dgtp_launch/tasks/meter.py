@@ -3,7 +3,7 @@
 import re
 import threading
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -22,8 +22,11 @@ from dgtp_launch.spec.pairs import Pair
 
 def memory_shares() -> dict[str, int]:
     """This process's proportional share of all its pages ("Pss") and of its heap ("Pss_Anon")."""
-    rollup = Path("/proc/self/smaps_rollup").read_text()
-    shares = {name: int(size) * 1024 for name, size in re.findall(r"\b(Pss\w*): +(\d+)", rollup)}
+    # Before Linux 4.14 there is only the list of all mappings.
+    rollup, shares = Path("/proc/self/smaps_rollup"), Counter[str]()
+    text = (rollup if rollup.exists() else rollup.with_name("smaps")).read_text(errors="replace")
+    for name, size in re.findall(r"\b(Pss\w*): +(\d+)", text):
+        shares[name] += int(size) * 1024
     return {"Pss_Anon": shares["Pss"]} | shares
 
 

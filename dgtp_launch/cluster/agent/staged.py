@@ -4,11 +4,12 @@ Hosts may share the folder over NFS, which caches what a name stands for. So a f
 is open, each host writes under names of its own, and an intact file is never replaced.
 """
 
-import fcntl
 import hashlib
 import os
 import re
+import secrets
 import socket
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -16,10 +17,12 @@ from typing import IO
 
 from dgtp_launch.cluster.agent.facts import free_disk_bytes
 from dgtp_launch.spec.errors import RunError
+from dgtp_launch.spec.files.locks import Locking, flock, is_still_named
 from dgtp_launch.spec.files.units import format_size
 from dgtp_launch.spec.hosts import MORE_DISK
 
 _OUR_NAME = re.compile(r"[0-9a-f]{64}((\.[0-9a-f]+)?\.part)?")
+_ABANDONED_SECONDS = 3600
 
 
 def _sha256(file: IO[bytes]) -> str:
@@ -41,12 +44,20 @@ def _stamp(file: IO[bytes]) -> tuple[int, int, int]:
     return status.st_ino, status.st_size, status.st_mtime_ns
 
 
+def _is_arriving(file: IO[bytes], path: Path) -> bool:
+    if (locking := flock(file.fileno())) is Locking.UNSUPPORTED:
+        return path.suffix == ".part" and time.time() - os.fstat(file.fileno()).st_mtime < _ABANDONED_SECONDS
+    return locking is Locking.BUSY
+
+
 class StagedFiles:
     """One file arrives at a time: `offer`, any number of `append`, then `seal` or `shelve`."""
 
     def __init__(self, folder: Path, host_name: str) -> None:
         self.folder = folder
         self._writer = hashlib.sha256(f"{socket.gethostname()} {host_name}".encode()).hexdigest()[:12]
+        self._writes_alone = False
+        """Without locks, an agent takes a name that no other has. No later one can go on with its files."""
         self._arriving: IO[bytes] | None = None
         self._verified: dict[str, tuple[int, int, int]] = {}
 
@@ -67,17 +78,18 @@ class StagedFiles:
     def offer(self, sha256: str, size_bytes: int) -> int | None:
         """Where to go on from, or None if the file is here and intact."""
         self.shelve()
-        partial = self._partial(sha256)
         with self._disk_errors():
             self.folder.mkdir(parents=True, exist_ok=True)
             while not self._is_intact(sha256):
-                file = partial.open("a+b", buffering=0)
-                fcntl.flock(file, fcntl.LOCK_EX)  # another job on this host may be at it
-                status = os.fstat(file.fileno())
-                with suppress(FileNotFoundError):
-                    if os.path.samestat(status, partial.stat()):
-                        self._arriving = file
-                        return status.st_size if status.st_size <= size_bytes else file.truncate(0)
+                file = (partial := self._partial(sha256)).open("a+b", buffering=0)
+                # Another job on this host may be at it.
+                if not self._writes_alone and flock(file.fileno(), wait=True) is Locking.UNSUPPORTED:
+                    self._writer, self._writes_alone = secrets.token_hex(6), True
+                    if not os.fstat(file.fileno()).st_size:
+                        partial.unlink(missing_ok=True)
+                elif is_still_named(file.fileno(), partial):
+                    self._arriving, arrived_bytes = file, os.fstat(file.fileno()).st_size
+                    return arrived_bytes if arrived_bytes <= size_bytes else file.truncate(0)
                 file.close()
         return None
 
@@ -111,10 +123,11 @@ class StagedFiles:
         for path in self.folder.glob("*" if everything else "*.part"):
             if _OUR_NAME.fullmatch(path.name):
                 # Another host with this folder may get there first.
-                with suppress(BlockingIOError, FileNotFoundError), path.open("r+b") as file:
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    path.unlink()
-                    freed.append(os.fstat(file.fileno()).st_size)
+                with suppress(FileNotFoundError), path.open("r+b") as file:
+                    if not _is_arriving(file, path):
+                        size_bytes = os.fstat(file.fileno()).st_size
+                        path.unlink()
+                        freed.append(size_bytes)
         return [f"{len(freed)} staged files ({format_size(sum(freed))})"] if freed else []
 
     def _partial(self, sha256: str) -> Path:

@@ -11,6 +11,7 @@ from secrets import token_hex
 from dgtp_launch.data.upkeep import locks, survey
 from dgtp_launch.data.upkeep.survey import Item, Need
 from dgtp_launch.spec.errors import InputError, suggestion
+from dgtp_launch.spec.files.locks import Locking
 
 
 @dataclass(frozen=True)
@@ -63,10 +64,12 @@ def _settle(item: Item, most: Need | None, dry_run: bool) -> Outcome:
     doomed = item.path.with_name(survey.REMOVING + token_hex(8))
     need, reason = Need.NEEDED, "a job is using it now"
     try:
-        with locks.exclusive(item.locks) as is_free:
+        with locks.exclusive(item.locks) as locking:
             if item.path.is_symlink():
                 reason = "it is a link of your own"
-            elif is_free:
+            elif locking is Locking.UNSUPPORTED:
+                reason = "this file system has no locks to show if a job is using it; remove it by hand"
+            elif locking is Locking.HELD:
                 need, reason = item.judge()
             if most is None or need > most or dry_run:
                 return Outcome(name, size_bytes, need, reason, most is not None and need <= most)

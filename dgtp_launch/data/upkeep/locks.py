@@ -3,13 +3,13 @@
 The kernel frees a lock when its process ends, so a killed job holds nothing.
 """
 
-import fcntl
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from dgtp_launch.data.cache import make_private_folder
+from dgtp_launch.spec.files.locks import Locking, flock
 
 
 def shared(lock: Path) -> ExitStack:
@@ -18,21 +18,22 @@ def shared(lock: Path) -> ExitStack:
     with suppress(OSError):
         make_private_folder(lock.parent)
         held.callback(os.close, fd := os.open(lock, os.O_RDWR | os.O_CREAT, 0o600))
-        fcntl.flock(fd, fcntl.LOCK_SH)
+        flock(fd, shared=True, wait=True)
     return held
 
 
 @contextmanager
-def exclusive(locks: Iterable[Path]) -> Iterator[bool]:
-    """Whether all of these that exist were free. Where a file system cannot tell, they were not."""
+def exclusive(locks: Iterable[Path]) -> Iterator[Locking]:
+    """Held if all of these that exist were free."""
     with ExitStack() as held:
-        are_free = True
+        outcome = Locking.HELD
         for lock in locks:
             try:
                 held.callback(os.close, fd := os.open(lock, os.O_RDWR))
-                fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                locking = flock(fd)
             except FileNotFoundError:
                 continue
             except OSError:
-                are_free = False
-        yield are_free
+                locking = Locking.BUSY
+            outcome = outcome if locking is Locking.HELD else locking
+        yield outcome

@@ -2,7 +2,6 @@
 
 import math
 import mmap
-import os
 import tempfile
 from pathlib import Path
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from dgtp_launch.data import scratch
 from dgtp_launch.spec.control.arrays import Arrays
+from dgtp_launch.spec.files.system import reserve
 
 
 class AnswerFiles:
@@ -41,6 +41,6 @@ class AnswerFiles:
     def _new_array(self, sample: np.ndarray) -> np.ndarray:
         size_bytes = self._count * sample.itemsize * math.prod(sample.shape[1:])
         with tempfile.TemporaryFile(dir=self._folder) as file:
-            os.posix_fallocate(file.fileno(), 0, size_bytes)  # or a full disk is a SIGBUS
+            reserve(file, size_bytes)
             content = mmap.mmap(file.fileno(), size_bytes)
         return np.ndarray((self._count, *sample.shape[1:]), sample.dtype, content)

@@ -10,6 +10,7 @@ from typing import IO, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.files.system import nameless_file
 
 
 class Stored(BaseModel):
@@ -68,7 +69,7 @@ def replacing_unseen(path: Path) -> Iterator[IO[bytes]]:
 
 
 def _nameless(folder: Path) -> IO[bytes]:
-    return os.fdopen(os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o666), "wb")
+    return os.fdopen(nameless_file(folder, os.O_WRONLY, 0o666), "wb")
 
 
 def _give_name(file: IO[bytes], path: Path) -> None:

@@ -13,6 +13,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from dgtp_launch.spec.data.partition import Partition
+from dgtp_launch.spec.files.system import memory_file
 from dgtp_launch.tasks.batches.rows import flat_size, rows_by_type
 
 _NO_SLOT = 0  # never marked present
@@ -26,7 +27,7 @@ def create_cache(admitted: np.ndarray, partition: Partition, dtype: np.dtype) ->
     nodes, widths = np.flatnonzero(admitted), partition.types.feature_widths
     types = partition.types_of(nodes)
     slots = np.bincount(types, minlength=len(widths)) + 1  # each type's first is for no node
-    fd = os.memfd_create("dgtp-cache")
+    fd = memory_file("dgtp-cache")
     os.ftruncate(
         fd,
         slots.nbytes + 4 * len(admitted) + flat_size(slots.tolist(), widths) * dtype.itemsize + slots.sum(),

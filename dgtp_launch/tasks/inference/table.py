@@ -1,7 +1,6 @@
 """Rows for many nodes, on the disk where they are too many for memory."""
 
 import mmap
-import os
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from dgtp_launch.spec.errors import RunError
+from dgtp_launch.spec.files.system import reserve
 from dgtp_launch.spec.files.units import format_size
 from dgtp_launch.tasks.context import TaskContext
 
@@ -29,7 +29,7 @@ def new_table(rows: int, width: int, folder: Path) -> np.ndarray:
         return np.empty((rows, width), np.float32)
     try:
         with tempfile.TemporaryFile(dir=folder) as file:
-            os.posix_fallocate(file.fileno(), 0, size_bytes)  # a full disk would otherwise be a SIGBUS
+            reserve(file, size_bytes)
             return np.ndarray((rows, width), np.float32, mmap.mmap(file.fileno(), size_bytes))
     except OSError as error:
         raise RunError(

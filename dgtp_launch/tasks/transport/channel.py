@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dgtp_launch.spec.control.arrays import Arrays, Layout, frame_for, layout_of, read_frame, read_header
+from dgtp_launch.spec.files.system import memory_file
 
 ROWS = "rows"
 """The name of a message's matrix of feature rows, which may be compressed on its way."""
@@ -115,7 +116,7 @@ class SharedMemoryChannel(Channel):
 
     def _outgoing(self, slot: int, size_bytes: int) -> np.ndarray:
         if size_bytes > len(self._out[slot]):
-            fd = os.memfd_create("dgtp-channel")
+            fd = memory_file("dgtp-channel")
             os.ftruncate(fd, 2 * size_bytes)  # untouched pages cost nothing
             self._out[slot] = np.frombuffer(mmap.mmap(fd, 0), np.uint8)
             self._new_fds = [fd]

@@ -7,6 +7,8 @@ from pathlib import Path
 
 from dgtp_launch.spec.control.connections import Ends
 
+_TCP_USER_TIMEOUT = 18  # older builds of Python have no name for it
+
 
 def open_sockets() -> set[int]:
     found = set()
@@ -41,4 +43,4 @@ def fail_when_silent(sock: socket.socket, seconds: float) -> None:
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, min(max(1, int(seconds / 4)), 600))
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, 1)
-    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, min(int(seconds * 1000), 2**31 - 1))
+    sock.setsockopt(socket.IPPROTO_TCP, _TCP_USER_TIMEOUT, min(int(seconds * 1000), 2**31 - 1))

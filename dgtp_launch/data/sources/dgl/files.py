@@ -1,5 +1,6 @@
 """DGL's own files. They hold tensors only, so loading them runs no code. Only this needs DGL."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ def damaged(file: Path, problem: str) -> InputError:
 
 
 def _dgl(file: Path) -> Any:
+    os.environ.setdefault("DGLBACKEND", "pytorch")  # or DGL writes its choice to the home folder
     try:
         import dgl
     except ImportError:
