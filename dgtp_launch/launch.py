@@ -10,6 +10,7 @@ from dgtp_launch.run.inputs.flags import check_inputs
 from dgtp_launch.run.inputs.model_code import read_model_code
 from dgtp_launch.run.inputs.model_trial import preload
 from dgtp_launch.run.inputs.parts import partition_for_hosts
+from dgtp_launch.run.inputs.workers import free_memory_bytes, require_room_for_workers
 from dgtp_launch.run.log import LoggedProgress
 from dgtp_launch.run.run import Run
 from dgtp_launch.run.setup import Setup
@@ -28,6 +29,7 @@ def run_job(
 
     with LoggedProgress(shown) as progress, Signals() as signals, Cluster(hosts, job) as cluster:
         probed = probe(cluster, progress, job.device)
+        require_room_for_workers(job, resources_of(probed), free_memory_bytes(probed))
         preload(code, probed)
         data = partition_for_hosts(job, probed, resumed, progress)
         chosen: list[str] = []

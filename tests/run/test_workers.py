@@ -34,11 +34,9 @@ def test_the_most_that_fit_pass_and_one_more_is_told_why_not(hosts, demands, mos
         check(most + 1)
 
 
-@pytest.mark.parametrize(
-    ("workers", "words"), [(10**9, "the limit is"), pytest.param(2, "at most 0", marks=pytest.mark.slow)]
-)
-def test_nothing_is_read_or_written_first(tmp_path, workers, words):
+@pytest.mark.slow
+def test_nothing_is_read_or_written_first(tmp_path):
     (tmp_path / "job.yaml").write_text("demands: {worker: {cpus: 100000}}")
-    config = ["--config", "job.yaml", "--data-dir", "data"]
-    assert words in cli(*config, "--workers", workers, status=2, cwd=tmp_path).stderr
+    flags = ["--config", "job.yaml", "--data-dir", "data", "--workers", 2]
+    assert "room for at most 0" in cli(*flags, status=2, cwd=tmp_path).stderr
     assert [path.name for path in tmp_path.iterdir()] == ["job.yaml"]

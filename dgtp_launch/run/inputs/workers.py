@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from dgtp_launch.cluster.probing.hosts import ProbedHost
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.units import format_size
 from dgtp_launch.spec.job import Job
@@ -21,10 +22,16 @@ def checked_shape(job: Job, parts: int, workers: int) -> JobShape:
     return shape
 
 
+def free_memory_bytes(hosts: Sequence[ProbedHost]) -> int:
+    """A machine counts once, however many of the hosts are on it."""
+    return sum({host.facts.machine: host.facts.machine_memory_bytes for host in hosts}.values())
+
+
 def require_room_for_workers(job: Job, hosts: Sequence[HostResources], free_bytes: int) -> None:
     """`free_bytes` is the memory that the hosts really have, whatever the hosts file states."""
     if not job.workers:
         return
+    checked_shape(job, job.parts or len(hosts), job.workers)
     worker, sampler, samplers = job.demands.worker, job.demands.sampler, job.samplers_per_worker
     needs_gpu = any(host.gpus for host in hosts) if worker.gpus is None else worker.gpus
     slots = [job.workers if host.slots is None else host.slots for host in hosts]
