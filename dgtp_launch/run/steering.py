@@ -2,6 +2,7 @@
 
 import time
 from contextlib import suppress
+from enum import Enum, auto
 from functools import partial
 
 from dgtp_launch.cluster.supervision import Accounts
@@ -28,10 +29,27 @@ _LEAST_SECONDS_LEFT_FOR_A_HOST = 20
 _FIRST_REFUSAL_SECONDS = 60.0
 
 
+class Stage(Enum):
+    """How far the run has come. A lost host does not take it back."""
+
+    UNPLANNED = auto()
+    """No search has found a plan within the hosts' limits."""
+    PLANNED = auto()
+    TRAINED = auto()
+
+
+class Course(Enum):
+    """Whether the present leg runs on, or else why it ends early."""
+
+    STEADY = auto()
+    HOST_RETURNED = auto()
+    OFF_PACE = auto()
+
+
 class Steering:
     def __init__(self, site: Site) -> None:
         self._site = site
-        self._is_off = self._has_fitted = self._is_trained = False
+        self._stage, self._course = Stage.UNPLANNED, Course.STEADY
         self._next_admission, self._refusal_seconds = 0.0, _FIRST_REFUSAL_SECONDS
         self.profile: Profile | None = None
         self.start_over()
@@ -50,7 +68,7 @@ class Steering:
     def follow_loss(self) -> None:
         """Raises if the measured tasks, which did fit the hosts, do not fit the rest."""
         self.start_over()
-        if self.profile and self._has_fitted and not self._is_trained:
+        if self.profile and self._stage is Stage.PLANNED:
             self.plan = self.placer.plan(self.profile)
 
     def reuse_profile(self, folder: RunFolder) -> None:
@@ -67,7 +85,7 @@ class Steering:
 
     def place(self, trainer: Trainer, folder: RunFolder) -> None:
         """Follows the plan, if there is one or a profile to make it from."""
-        if self._is_trained:  # a host was lost during the test
+        if self._stage is Stage.TRAINED:  # a host was lost during the test
             return
         if not self.plan and self.profile:
             self.plan = self._plan_if_it_fits(self.profile)
@@ -75,16 +93,16 @@ class Steering:
 
     def train(self, trainer: Trainer, folder: RunFolder) -> None:
         while trainer.ledger.iterations_left:
-            self._is_off = False
+            self._course = Course.STEADY
             if self._wants_profile:
                 self._train_and_plan(trainer, folder)
             else:
                 trainer.train(self.arrangement, self.placer.cache, self._wants_a_pause)
-            if self._is_off and trainer.ledger.iterations_left:
+            if self._course is Course.OFF_PACE and trainer.ledger.iterations_left:
                 self._look_again(trainer, folder)
             if self._has_returned() and trainer.ledger.iterations_left:
                 self._take_back(trainer, folder)
-        self._is_trained = True
+        self._stage = Stage.TRAINED
 
     @property
     def _wants_profile(self) -> bool:
@@ -138,7 +156,8 @@ class Steering:
                 f"The tasks stay where they are, since no plan is within the hosts' limits. {found.shortage}"
             )
         self.prediction = found.staying or self.prediction
-        self._has_fitted |= bool(found.plan)
+        if found.plan:
+            self._stage = Stage.PLANNED
         return found.plan
 
     def _has_returned(self) -> bool:
@@ -162,12 +181,14 @@ class Steering:
     def _wants_a_pause(self, recording: Recording) -> bool:
         site, pace = self._site, self.prediction and self.prediction.seconds_per_iteration
         may_replan = site.setup.job.replan and not site.hosts[0].agent.host.loopback
-        if may_replan and pace and not self._is_off:
-            self._is_off = self._drift.is_off(recording, pace, site.is_degraded)
-        if self._is_off or not self._has_returned():
-            return self._is_off
-        seconds_left = (recording.seconds_per_iteration() or 0) * recording.iterations_left
-        return seconds_left > _LEAST_SECONDS_LEFT_FOR_A_HOST
+        is_watched = may_replan and self._course is not Course.OFF_PACE
+        if is_watched and pace and self._drift.is_off(recording, pace, site.is_degraded):
+            self._course = Course.OFF_PACE
+        elif self._course is Course.STEADY and self._has_returned():
+            seconds_left = (recording.seconds_per_iteration() or 0) * recording.iterations_left
+            if seconds_left > _LEAST_SECONDS_LEFT_FOR_A_HOST:
+                self._course = Course.HOST_RETURNED
+        return self._course is not Course.STEADY
 
     def _look_again(self, trainer: Trainer, folder: RunFolder) -> None:
         """Only a link that has really changed leads to a move, so noise in the pace cannot cause one."""

@@ -3,10 +3,11 @@
 import time
 from collections import deque
 from collections.abc import Callable
+from enum import Enum, auto
 
 from dgtp_launch.cluster.supervision import Tell
 from dgtp_launch.run.legs.ledger import Ledger
-from dgtp_launch.run.legs.profiling import Profiling
+from dgtp_launch.run.legs.profiling import Phase, Profiling
 from dgtp_launch.run.legs.recording import Recording
 from dgtp_launch.run.setup import Setup
 from dgtp_launch.spec.control.events import Updated
@@ -16,6 +17,14 @@ from dgtp_launch.spec.progress import Bar
 
 Pause = Callable[[Recording], bool]
 """Whether the leg should end early, at a checkpoint."""
+
+
+class LegState(Enum):
+    RUNNING = auto()
+    """Towards the leg's last iteration."""
+    STOPPING = auto()
+    """It ends early, once the iterations that were done when that was decided are saved."""
+    FINISHED = auto()
 
 
 class TrainingFollower:
@@ -33,7 +42,7 @@ class TrainingFollower:
         self._profiling = profiling
         self._recent: deque[Updated] = deque(maxlen=20)
         self._asked_after: float | None = None
-        self._stop_after: int | None = None
+        self._state, self._goal = LegState.RUNNING, self._leg.stop
 
     def hear(self, event: Event, tell: Tell) -> None:
         self._ledger.hear(event, tell)
@@ -45,23 +54,22 @@ class TrainingFollower:
 
     def is_finished(self, tell: Tell) -> bool:
         ledger, profiling = self._ledger, self._profiling
-        if profiling and self._stop_after is None:
+        if profiling and self._state is LegState.RUNNING:
             profiling.advance(tell)
-        is_moving = profiling and profiling.is_kept is False
-        if (self._pause(self._recording) or is_moving) and self._stop_after is None:
-            self._stop_after = ledger.heard_iterations
+        must_stop = self._pause(self._recording) or (profiling and profiling.phase is Phase.MOVING)
+        if must_stop and self._state is LegState.RUNNING:
+            self._state, self._goal = LegState.STOPPING, ledger.heard_iterations
         is_due = (
-            self._stop_after is not None
+            self._state is LegState.STOPPING
             or time.monotonic() - ledger.keeper.saved_at > self._leg.job.checkpoint_seconds
         )
         ledger.advance(tell, hurry=is_due or bool(profiling and profiling.is_halted))
-        goal = self._leg.stop if self._stop_after is None else self._stop_after
-        if not ledger.iterations_left or ledger.saved_iterations >= goal:
-            return True
-        if is_due and self._asked_after != ledger.keeper.saved_at:
+        if not ledger.iterations_left or ledger.saved_iterations >= self._goal:
+            self._state = LegState.FINISHED
+        elif is_due and self._asked_after != ledger.keeper.saved_at:
             self._asked_after = ledger.keeper.saved_at
             tell(TakeSnapshot(to="worker-0"))
-        return False
+        return self._state is LegState.FINISHED
 
     def position(self) -> str:
         done = len(self._recording.update_times)
@@ -76,4 +84,6 @@ class TrainingFollower:
         if (seconds := last.time - first.time) > 0:
             examples = sum(event.examples for event in self._recent) - first.examples
             words.append(f"{examples / seconds:,.0f} {self._objective.examples_are}/s")
-        return ", ".join(words)
+        # Training runs ahead of a slow validation, which the checkpoint and the epoch's own line wait for.
+        lag = self._ledger.lag((last.iteration + 1) // self._leg.schedule.iterations_per_epoch)
+        return ", ".join([*words, lag] if lag else words)

@@ -73,6 +73,12 @@ class Ledger:
         total = self._setup.job.epochs * self._epoch_length
         return 0 if self.stop_reason(self.history) else max(0, total - self.saved_iterations)
 
+    def lag(self, epochs_done: int) -> str:
+        """Says where the checkpoint on disk is, if that is more than an epoch behind."""
+        if epochs_done - (saved := self.history.epochs_done) <= 1:
+            return ""
+        return f"checkpoint at epoch {saved}" if self.saved_iterations else "no checkpoint yet"
+
     def stop_reason(self, history: History) -> str | None:
         job = self._setup.job
         if history.epoch_reaching(job.target_accuracy, self._setup.objective.metric) is not None:
@@ -159,4 +165,7 @@ class Ledger:
         self._curves.epoch(epoch, loss, score, history.open_examples, history.seconds)
         history.open_loss_sum, history.open_examples = 0.0, 0
         validation = "" if score is None else f", validation {score:.4f}"
-        self._setup.progress.note(f"Epoch {epoch + 1}/{self._setup.job.epochs}: loss {loss:.4f}{validation}")
+        lag = f" ({words})" if (words := self.lag(epoch + 1)) else ""
+        self._setup.progress.note(
+            f"Epoch {epoch + 1}/{self._setup.job.epochs}: loss {loss:.4f}{validation}{lag}"
+        )

@@ -6,6 +6,7 @@ Where little training is left, the tasks wait for the plan, which would otherwis
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from enum import Enum, auto
 from typing import Protocol
 
 from dgtp_launch.cluster.supervision import Tell
@@ -49,6 +50,17 @@ class StageBar(Bar, ExitStack):
         self._bar.update(done - self._done_before, detail)
 
 
+class Phase(Enum):
+    MEASURING = auto()
+    ACCOUNTING = auto()
+    """The tasks have been asked for what they measured."""
+    SEARCHING = auto()
+    KEPT = auto()
+    """The plan leaves everything as it is, so the leg goes on."""
+    MOVING = auto()
+    """The leg is to end, and the next follows the plan."""
+
+
 class Profiling:
     """It follows a leg from its first iteration until the plan has decided whether it goes on."""
 
@@ -62,24 +74,24 @@ class Profiling:
     ) -> None:
         self._recording, self._leg, self._ledger = recording, recording.leg, ledger
         self._planning, self._bar, self._on_kept = planning, bar, on_kept
-        self._accounts: dict[str, TaskAccount] | None = None
+        self._accounts: dict[str, TaskAccount] = {}
         self._goes_on = self._leg.halt is None
-        self.is_kept: bool | None = None
+        self.phase = Phase.SEARCHING if planning.has_begun else Phase.MEASURING
 
     @property
     def is_halted(self) -> bool:
         return not self._goes_on and self._ledger.heard_iterations == self._leg.halt
 
     def hear(self, event: Event) -> None:
-        if isinstance(event, TaskAccount) and self._accounts is not None:
+        if isinstance(event, TaskAccount) and self.phase is Phase.ACCOUNTING:
             self._accounts[event.task] = event
 
     def advance(self, tell: Tell) -> None:
-        if not self._planning.has_begun:
+        if self.phase in (Phase.MEASURING, Phase.ACCOUNTING):
             self._take_profile(tell)
-        elif self.is_kept is None:
-            self.is_kept = self._planning.keeps_the_leg()
-            if self.is_kept:
+        elif self.phase is Phase.SEARCHING and (is_kept := self._planning.keeps_the_leg()) is not None:
+            self.phase = Phase.KEPT if is_kept else Phase.MOVING
+            if is_kept:
                 self._keep_going(tell)
 
     def _take_profile(self, tell: Tell) -> None:
@@ -95,11 +107,12 @@ class Profiling:
         ):
             self._go_on(tell)
         # Either shows that every task has finished the last profiled iteration, and has measured it.
-        if self._accounts is None and (done > length or self._ledger.saved_iterations >= leg.halt):
-            self._accounts = {}
+        if self.phase is Phase.MEASURING and (done > length or self._ledger.saved_iterations >= leg.halt):
+            self.phase = Phase.ACCOUNTING
             for task in leg.placement:
                 tell(GiveAccount(to=task))
-        if self._accounts and len(self._accounts) == len(leg.placement):
+        if len(self._accounts) == len(leg.placement):
+            self.phase = Phase.SEARCHING
             self._planning.begin(recording.first(length), self._accounts)
             if self._goes_on:
                 self._bar.show("Training", recording.iterations_left)
