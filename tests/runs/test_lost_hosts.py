@@ -114,6 +114,28 @@ def test_a_host_lost_while_staging_and_a_dead_data_network_are_outlived(tmp_path
     assert_as(undisturbed, launcher.out)
 
 
+@pytest.mark.parametrize("fault", ["agents", "data network"])
+def test_two_hosts_lost_together_use_one_restart(tmp_path, job, undisturbed, fault):
+    with (
+        testbed(tmp_path / "bed", ["1gbit"] * 4, second_nic=True) as bed,
+        held(tmp_path, "profiling", *on(bed), *job, *stalling(tmp_path), "--max-restarts", 1) as launcher,
+    ):
+        stores = {latest(launcher.out, f"store-{part}")["host"]: f"store-{part}" for part in range(4)}
+        lost = list(stores)[:2]
+        if fault == "agents":
+            for agent in [agent_of(launcher, stores[host]) for host in lost]:
+                agent.kill()
+        else:
+            for host in lost:
+                bed.set_link(bed.addresses.index(host), up=False, nics=[1])
+        launcher.release("profiling")
+        launcher.finish()
+    (move,) = texts(launcher.out, "move")
+    assert [host for host in bed.addresses if host in move] == sorted(lost)
+    assert summary_of(launcher.out)["restarts"] == 1
+    assert_as(undisturbed, launcher.out)
+
+
 def test_a_run_stops_if_the_rest_cannot_hold_it(tmp_path, two_hosts, job):
     (tmp_path / "job.yaml").write_text("demands: {store: {mem: 1GB}}")
     hosts = listing(tmp_path / "hosts.txt", two_hosts, ["mem=3GB"] * 2)

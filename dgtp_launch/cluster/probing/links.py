@@ -136,7 +136,7 @@ def measure_links(hosts: list[ProbedHost], progress: Progress) -> None:
     rates: dict[Way, dict[ProbedHost, float]] = {_IN: {}, _OUT: {}}
     with _network(hosts) as network, progress.bar("Measuring bandwidth", len(hosts)) as bar:
         unreached = network.reach(hosts)
-        _blame_one(unreached)
+        _blame_one(unreached, len(hosts))
         _require(unreached)
         for done, host in enumerate(hosts, start=1):
             for way, measured in rates.items():
@@ -159,9 +159,14 @@ def _differs(measured: float, before: float | None) -> bool:
     return not before or abs(measured / before - 1) > _NOISE
 
 
-def _blame_one(unreached: Unreached) -> None:
-    """A host that is at one end of every broken path is lost, though SSH may reach it on another network."""
+def _blame_one(unreached: Unreached, hosts: int) -> None:
+    """A host that is at one end of every broken path is lost, though SSH may reach it on another network.
+
+    So is one that reaches nobody, while others still reach each other.
+    """
     paths = [{host, peer} for host, peers in unreached.items() for peer in peers]
-    if paths and len(common := set.intersection(*paths)) == 1:
-        (host,) = common
+    common = list(set.intersection(*paths)) if paths else []
+    alone = [host for host, peers in unreached.items() if len(peers) == min(hosts - 1, _MOST_PEERS)]
+    if len(common) == 1 or 0 < len(alone) < hosts - 1:
+        host = common[0] if len(common) == 1 else alone[0]
         raise HostLostError(host.agent.host, f"{host.name} is cut off from the other hosts.")

@@ -97,7 +97,10 @@ class LegRunner:
         rewind: Callable[[], str],
         start_over: Callable[[], None] = lambda: None,
     ) -> None:
-        """When a host is lost, `work` is called again on the rest, after `start_over`."""
+        """When a host is lost, `work` is called again on the rest, after `start_over`.
+
+        Hosts that turn out to be lost before the job is going again share one restart.
+        """
         lost: list[HostLostError] = []
         while True:
             try:
@@ -112,7 +115,8 @@ class LegRunner:
             except HostLostError as error:
                 if self.site.setup.job.stores == "fixed":
                     raise
-                self._count_restart(error)
+                if not lost:
+                    self._count_restart(error)
                 lost.append(error)
 
     def announce(self, move: str) -> None:
@@ -122,6 +126,7 @@ class LegRunner:
     def _go_on_without(self, host: Host, causes: str, start_over: Callable[[], None]) -> None:
         try:
             self.site.go_on_without(host)
+            self.site.check_network()  # what cut off one host may have cut off more
             start_over()
         except InputError as shortage:
             raise RunError(f"{causes} The job cannot go on with the other hosts. {shortage}") from None
