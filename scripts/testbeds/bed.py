@@ -10,11 +10,12 @@ import shlex
 import shutil
 import signal
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 from dgtp_launch.spec.errors import InputError, RunError
 
-from . import logins, network, quotas
+from . import logins, network, quotas, slurm
 from .commands import ip, run
 
 
@@ -23,21 +24,60 @@ def _sockets_folder(mark: str) -> Path:
 
 
 def _build(options: argparse.Namespace, directory: Path, cgroups: list[Path], sockets: Path) -> None:
-    switch, python = f"{options.name}-switch", options.python.absolute()
+    switch = f"{options.name}-switch"
     nics = range(2 if options.second_nic else 1)
     ip(switch, *(f"link add switch{nic} up type bridge mcast_snooping 0" for nic in nics))
     subnet = network.connect_machine(switch, options.ipv6)
+
+    def address(number: int, nic: int = 0) -> str:
+        return network.address(subnet, number, options.ipv6, nic)
+
+    for index, (_, bytes_per_second) in enumerate(options.links):
+        for nic in nics:
+            port = f"port{index}-{nic}"
+            network.plug_in(switch, port, nic, f"{options.name}-{index}", address(index + 1, nic))
+            if bytes_per_second:
+                network.limit_port(switch, port, bytes_per_second)
+            if options.delay:
+                sockets.mkdir(exist_ok=True, mode=0o700)
+                network.delay_port(switch, port, nic, options.delay, sockets)
+        if cgroups:
+            quotas.make_cgroup(cgroups[index], options.cores[index])
+    for name in _further_hosts(options):
+        network.plug_in(switch, name, 0, f"{options.name}-{name}", address(network.JUMP_NUMBER))
+    (directory / "sudo.log").unlink(missing_ok=True)
+    (_start_slurm if options.slurm else _start_ssh)(options, directory, cgroups, address)
+
+
+def _further_hosts(options: argparse.Namespace) -> list[str]:
+    """The one through which the others are reached, if any."""
+    return [slurm.LOGIN] if options.slurm else ["jump"] * options.jump_host
+
+
+def _start_slurm(
+    options: argparse.Namespace, directory: Path, cgroups: list[Path], address: Callable[..., str]
+) -> None:
+    python, count = options.python.absolute(), len(options.links)
+    nodes = {slurm.node_name(index): address(index + 1) for index in range(count)}
+    slurm.configure(directory, {slurm.LOGIN: address(network.JUMP_NUMBER), **nodes}, python)
+    slurm.start_host(f"{options.name}-{slurm.LOGIN}", slurm.LOGIN, directory, python, None, diskless=False)
+    for index, name in enumerate(nodes):
+        cgroup = cgroups[index] if cgroups else None
+        slurm.start_host(f"{options.name}-{index}", name, directory, python, cgroup, 0 < index == count - 1)
+    slurm.await_nodes(directory, count)
+
+
+def _start_ssh(
+    options: argparse.Namespace, directory: Path, cgroups: list[Path], address: Callable[..., str]
+) -> None:
+    python = options.python.absolute()
     for key in (directory / "host_key", directory / "client_key"):
         key.unlink(missing_ok=True)
         run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-C", options.name, "-f", key)
     Path("/run/sshd").mkdir(exist_ok=True)
-    (directory / "sudo.log").unlink(missing_ok=True)
     is_root = options.login == "root"
     opening = [] if is_root else logins.opening_mounts(directory, python)
     helper = python.with_name("dgtp-shape") if options.login == "sudo" else None
-
-    def address(number: int, nic: int = 0) -> str:
-        return network.address(subnet, number, options.ipv6, nic)
 
     def start(namespace: str, folder: Path, cgroup: Path | None = None, jump: bool = False) -> None:
         home = directory / "home" if options.shared_home else folder
@@ -50,25 +90,13 @@ def _build(options: argparse.Namespace, directory: Path, cgroups: list[Path], so
 
     lines = []
     for index, (link, bytes_per_second) in enumerate(options.links):
-        namespace = f"{options.name}-{index}"
-        for nic in nics:
-            port = f"port{index}-{nic}"
-            network.plug_in(switch, port, nic, namespace, address(index + 1, nic))
-            if bytes_per_second:
-                network.limit_port(switch, port, bytes_per_second)
-            if options.delay:
-                sockets.mkdir(exist_ok=True, mode=0o700)
-                network.delay_port(switch, port, nic, options.delay, sockets)
-        if cgroups:
-            quotas.make_cgroup(cgroups[index], options.cores[index])
-        start(namespace, directory / f"host{index}", cgroups[index] if cgroups else None)
+        start(f"{options.name}-{index}", directory / f"host{index}", cgroups[index] if cgroups else None)
         line = f"{address(index + 1)} python={shlex.quote(str(python))}"
         line += f" addr={address(index + 1, 1)}" if options.second_nic else ""
         line += f" cpus={options.cores[index]:g}" if cgroups else ""
         lines.append(line + (f" bw={link}\n" if bytes_per_second else "\n"))
     jump = address(network.JUMP_NUMBER) if options.jump_host else None
     if jump:
-        network.plug_in(switch, "jump", 0, f"{options.name}-jump", jump)
         start(f"{options.name}-jump", directory / "jump", jump=True)
     addresses, user = [line.split()[0] for line in lines], "root" if is_root else logins.ACCOUNT
     logins.write_client_files(directory, addresses, address(network.MACHINE_NUMBER), user, jump)
@@ -82,7 +110,11 @@ def _check(options: argparse.Namespace, directory: Path) -> None:
         raise InputError(f'OpenSSH would misread {directory}. Choose a --dir without ", %, $, : or \\.')
     if not shutil.which("sshd") or not shutil.which("tc"):
         raise InputError("sshd or tc is missing. Install the packages openssh-server and iproute2.")
-    if options.login != "root" and not options.python.exists():
+    if options.slurm:
+        slurm.check()
+        if options.ipv6 or options.jump_host or options.login == "sudo" or options.shell != Path("/bin/sh"):
+            raise InputError("--slurm does not go with --ipv6, --jump-host, --shell or --login sudo.")
+    if (options.slurm or options.login != "root") and not options.python.exists():
         raise InputError(f"{options.python} does not exist. Run scripts/run once, or give --python.")
     if _owned_namespaces(directory):
         raise InputError(f"The testbed in {directory} is up. Run scripts/testbed down first.")
@@ -98,7 +130,7 @@ def _check(options: argparse.Namespace, directory: Path) -> None:
 
 def up(options: argparse.Namespace, directory: Path) -> None:
     _check(options, directory)
-    suffixes = ["switch", *range(len(options.links)), *["jump"] * options.jump_host]
+    suffixes = ["switch", *range(len(options.links)), *_further_hosts(options)]
     namespaces = [f"{options.name}-{suffix}" for suffix in suffixes]
     if any(Path("/run/netns", namespace).exists() for namespace in namespaces):
         raise InputError(f"The name {options.name} is taken. Give another --name.")
@@ -162,6 +194,7 @@ def down(directory: Path) -> int:
         state = json.loads(record.read_text())
         for cgroup in state.get("cgroups", []):
             quotas.remove_cgroup(Path(cgroup))
+        (directory / slurm.LOGIN / "spool/daemon.pid").unlink(missing_ok=True)  # the id will be another's
         shutil.rmtree(_sockets_folder(state["mark"]), ignore_errors=True)
         record.unlink()
     return len(namespaces)

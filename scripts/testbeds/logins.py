@@ -45,11 +45,20 @@ def account_mounts(folder: Path, home: Path, shell: Path, helper: Path | None) -
     return commands + [["mount", "--bind", file, f"/etc/{file.name}"] for file in present]
 
 
+def needed_folders(directory: Path, python: Path) -> list[Path]:
+    prefixes = run(python, "-c", "import sys; print(sys.prefix); print(sys.base_prefix)").splitlines()
+    return [*(Path(prefix).resolve() for prefix in prefixes), REPOSITORY, directory]
+
+
+def joining(cgroup: Path | None) -> list[object]:
+    """The words before a command that is to run in the cgroup."""
+    return ["sh", "-ec", 'echo $$ >"$0"; exec "$@"', cgroup / "cgroup.procs"] if cgroup else []
+
+
 def opening_mounts(directory: Path, python: Path) -> Commands:
     """A folder such as /root may hide the interpreter. Cover it with one that shows only what is needed."""
     commands: Commands = []
-    prefixes = run(python, "-c", "import sys; print(sys.prefix); print(sys.base_prefix)").splitlines()
-    needed = [*(Path(prefix).resolve() for prefix in prefixes), REPOSITORY, directory]
+    needed = needed_folders(directory, python)
     closed = {parent for path in needed for parent in path.parents if not parent.stat().st_mode & 0o001}
     for folder in sorted(closed):
         commands.append(["mount", "-t", "tmpfs", "-o", "mode=755", "cover", "/mnt"])
@@ -77,9 +86,8 @@ def start_sshd(
         ["exec", shutil.which("sshd"), "-f", folder / "sshd_config", "-E", folder / "sshd.log"],
     ]
     script = "\n".join(shlex.join(map(str, command)) for command in commands)
-    # First, since `ip netns exec` hides the cgroups under a new /sys.
-    join = ["sh", "-ec", 'echo $$ >"$0"; exec "$@"', cgroup / "cgroup.procs"] if cgroup else []
-    run(*join, "ip", "netns", "exec", namespace, "sh", "-ec", script)
+    # The cgroup first, since `ip netns exec` hides it under a new /sys.
+    run(*joining(cgroup), "ip", "netns", "exec", namespace, "sh", "-ec", script)
     deadline = time.monotonic() + 20
     while not (folder / "sshd.pid").exists():  # sshd writes it once it listens
         if time.monotonic() > deadline:
