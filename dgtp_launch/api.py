@@ -12,6 +12,7 @@ from dgtp_launch.run.inputs.flags import job_to_resume
 from dgtp_launch.run.placement.offline import plan_again
 from dgtp_launch.run.prediction.predict import predict as predict_with
 from dgtp_launch.run.prediction.wishes import Wishes
+from dgtp_launch.run.requeue import requeued_run, stated_settings
 from dgtp_launch.spec.errors import InputError, Interrupted, LaunchError, RunError
 from dgtp_launch.spec.files.yamlfile import load_yaml
 from dgtp_launch.spec.job import load_job
@@ -49,10 +50,12 @@ def launch(
     """Run a job. `settings` are keys of the job file, and override those in `config`."""
     started, progress = time.time(), progress or Progress()
     if resume is None:
-        return run_job(
-            load_job(Path(config) if config else None, settings), None, progress, started, profile_only
-        )
-    if config:
+        job = load_job(Path(config) if config else None, settings)
+        if (resume := requeued_run(job)) is None:
+            return run_job(job, None, progress, started, profile_only)
+        progress.note(f"Slurm has requeued this job, so the run in {resume} goes on.")
+        settings = stated_settings(job)
+    elif config:
         raise InputError("--resume uses the run's own config.yaml. Leave out --config, and use flags.")
     folder = RunFolder.existing(Path(resume))
     folder.lock()

@@ -2,6 +2,7 @@
 
 from dgtp_launch.cluster.cluster import Cluster
 from dgtp_launch.cluster.probing.probe import probe, resources_of
+from dgtp_launch.cluster.roster import hosts_of
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.page import write_report
 from dgtp_launch.report.summary import Summary
@@ -12,11 +13,11 @@ from dgtp_launch.run.inputs.model_trial import preload
 from dgtp_launch.run.inputs.parts import partition_for_hosts
 from dgtp_launch.run.inputs.workers import free_memory_bytes, require_room_for_workers
 from dgtp_launch.run.log import LoggedProgress
+from dgtp_launch.run.requeue import for_granted_nodes, record_submission
 from dgtp_launch.run.run import Run
 from dgtp_launch.run.setup import Setup
 from dgtp_launch.run.signals import Signals
 from dgtp_launch.run.site import Site
-from dgtp_launch.spec.hosts import read_hosts
 from dgtp_launch.spec.job import Job
 from dgtp_launch.spec.progress import Progress
 
@@ -24,10 +25,15 @@ from dgtp_launch.spec.progress import Progress
 def run_job(
     job: Job, resumed: RunFolder | None, shown: Progress, started: float, profile_only: bool
 ) -> Summary:
-    hosts, code = read_hosts(job.hosts), read_model_code(job, resumed)
+    hosts, code = hosts_of(job, shown), read_model_code(job, resumed)
     check_inputs(job)
+    asked = job = for_granted_nodes(job, hosts, shown) if resumed else job
 
-    with LoggedProgress(shown) as progress, Signals() as signals, Cluster(hosts, job) as cluster:
+    with (
+        LoggedProgress(shown) as progress,
+        Signals() as signals,
+        Cluster(hosts, job, signals.relay) as cluster,
+    ):
         probed = probe(cluster, progress, job.device)
         require_room_for_workers(job, resources_of(probed), free_memory_bytes(probed))
         preload(code, probed)
@@ -47,6 +53,7 @@ def run_job(
 
         with Run(site, resumed, signals, progress, started) as run:
             run.summary.chosen += chosen
+            record_submission(asked, run.folder)
             run.outliving_hosts(stages)
 
     write_report(run.folder)

@@ -10,6 +10,8 @@ REPOSITORY = Path(__file__).parent.parent
 
 os.environ["DGLBACKEND"] = "pytorch"
 os.environ["DGTP_TORCH_CPU_INDEX"] = "off"  # no test may ask torch's own server
+for name in [name for name in os.environ if name.startswith("SLURM")]:
+    del os.environ[name]  # nor use an allocation in which the tests happen to run
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -14,6 +14,7 @@ def _yes_or_no(value: bool) -> str:
 _HOST_FACTS: tuple[tuple[str, str, Callable[[Any], str]], ...] = (
     ("Host", "name", str),
     ("SSH", "ssh", _yes_or_no),
+    ("srun", "srun", _yes_or_no),
     ("Python", "python_version", str),
     ("Versions", "versions", lambda versions: "\n".join(f"{k} {v}" for k, v in versions.items())),
     ("NIC", "iface", str),

@@ -19,11 +19,12 @@ _LOW_DISK_BYTES = 1 << 30
 
 
 def listed(host: Host) -> Row:
-    """What the hosts file says."""
+    """What the hosts file says, or Slurm."""
     return {
         **host.model_dump(include={"host", "name", "user", "port", "python", "addr", "iface"}),
-        **host.model_dump(include={"cpus", "gpus", "gpu_ids", "slots", "data_dir"}),
-        "memory_bytes": host.mem,
+        **host.model_dump(include={"gpus", "gpu_ids", "slots", "data_dir"}),
+        "cpus": host.cpus or (host.grant and host.grant.cpus),
+        "memory_bytes": host.mem or (host.grant and host.grant.memory_bytes),
         "in_bytes_per_second": host.stated_in_bytes_per_second,
         "out_bytes_per_second": host.stated_out_bytes_per_second,
         "problems": [],
@@ -42,6 +43,7 @@ def _found(host: ProbedHost, row: Row) -> None:
         latency_seconds=host.latency_seconds or None,
         in_bytes_per_second=host.in_bytes_per_second,
         out_bytes_per_second=host.out_bytes_per_second,
+        staged_folder=host.facts.staged_folder,
         disk_free_bytes=host.facts.disk_free_bytes,
     )
     rights = host.agent.call(AskTcRights(interface=host.interface, address=host.address)).result()
@@ -81,7 +83,7 @@ def check_hosts(hosts: list[Host], job: Job, progress: Progress) -> list[Row]:
                     answering.append(probed)
                 except LaunchError as error:
                     rows[agent.host.name]["problems"].append(str(error))
-                rows[agent.host.name]["ssh"] = agent.logged_in
+                rows[agent.host.name]["srun" if agent.host.grant else "ssh"] = agent.logged_in
         if answering:
             for name, problem in _connect(answering, progress).items():
                 rows[name]["problems"].append(problem)

@@ -1,15 +1,16 @@
 """The connections to all hosts, with heartbeats both ways. Hosts can be dropped, and admitted again."""
 
 import queue
-import shutil
+import signal
 import threading
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_EXCEPTION, Future, wait
 from typing import TypeVar
 
 from dgtp_launch.cluster.connection import AgentConnection, HostLost
+from dgtp_launch.cluster.starters import starter_for
 from dgtp_launch.spec.control.message import Event, ReplyType, Request
 from dgtp_launch.spec.control.requests import CountGpus, Gpus
 from dgtp_launch.spec.control.wire import PULSE_SECONDS
@@ -19,6 +20,7 @@ from dgtp_launch.spec.job import Job
 
 RETRY_SECONDS = 15.0
 _CLEAN_UP_SECONDS = 15
+_SIGNAL_SPREAD_SECONDS = 5  # within which a signal to the whole job has reached every node
 
 Result = TypeVar("Result")
 
@@ -78,17 +80,21 @@ class _Absence:
 
 
 class Cluster:
-    def __init__(self, hosts: list[Host], job: Job) -> None:
+    def __init__(
+        self, hosts: list[Host], job: Job, on_signal: Callable[[int], None] = lambda _: None
+    ) -> None:
+        """`on_signal` hears of a signal that Slurm sent to the job's steps, in place of its batch script."""
         if job.ssh_config and not job.ssh_config.exists():
             raise InputError(f"There is no SSH config {job.ssh_config}. Check the path.")
-        if not all(host.loopback for host in hosts) and not shutil.which("ssh"):
-            raise InputError("There is no ssh on the PATH. Install the OpenSSH client.")
+        for host in hosts:
+            starter_for(host, job).check()
         self.agents: list[AgentConnection] = []
         """Those in use, in the hosts file's order. `drop` and `admit` make a new list."""
         self.events = Events()
         """Flow news skips the event queue, so that rates do not wait while a checkpoint is written."""
         self._listed = hosts
         self._job = job
+        self._on_signal = on_signal
         self._heard: set[AgentConnection] = set()
         self._absent: dict[str, _Absence] = {}
         self._lock = threading.RLock()
@@ -164,6 +170,20 @@ class Cluster:
         while not self._closed.wait(PULSE_SECONDS):
             for agent in self.agents + self._retry_absent():
                 agent.beat()
+            self._follow_signals()
+
+    def _follow_signals(self) -> None:
+        """TERM to every agent ends the job. TERM to some means that their nodes are being taken away."""
+        agents = [agent for agent in self.agents if not agent.failure]
+        ended = [agent for agent in agents if signal.SIGTERM in agent.signalled]
+        if any(signal.SIGUSR2 in agent.signalled for agent in agents):
+            self._on_signal(signal.SIGUSR2)
+        elif ended and ended == agents:
+            self._on_signal(signal.SIGTERM)
+        else:
+            for agent in ended:
+                if time.monotonic() - agent.signalled[signal.SIGTERM] > _SIGNAL_SPREAD_SECONDS:
+                    agent.lose(f"The agent on {agent.host.name} was told to end.")
 
     def _retry_absent(self) -> list[AgentConnection]:
         """Returns the tries that are under way or have succeeded."""

@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 
 from dgtp_launch.cluster.handshakes import handshake_turn, retry_pauses
 from dgtp_launch.cluster.login import Login
-from dgtp_launch.cluster.ssh import install_advice
+from dgtp_launch.cluster.starters import starter_for
 from dgtp_launch.spec.control.message import Event, Heartbeat, Message, Refusal, Reply, ReplyType, Request
-from dgtp_launch.spec.control.requests import AgentBroken
+from dgtp_launch.spec.control.requests import AgentBroken, Signalled
 from dgtp_launch.spec.control.wire import Wire
 from dgtp_launch.spec.errors import LaunchError, RunError
 from dgtp_launch.spec.hosts import Host
 from dgtp_launch.spec.job import Job
 
-_LOGIN_SECONDS = 60
+_PARTING_SECONDS = 3
 
 
 class HostLostError(RunError):
@@ -45,7 +45,10 @@ class AgentConnection:
     ) -> None:
         self.host = host
         self.failure: LaunchError | None = None
-        self.install_advice = install_advice(host, job)
+        self.signalled: dict[int, float] = {}
+        """When Slurm first sent the agent each signal."""
+        self._starter = starter_for(host, job)
+        self.install_advice = self._starter.install_advice
         self._job = job
         self._on_event = on_event
         self._ids = itertools.count()
@@ -64,7 +67,7 @@ class AgentConnection:
 
     @property
     def printed(self) -> list[str]:
-        """The last lines of ssh's and the agent's errors."""
+        """The last lines of the errors of the agent, and of ssh or srun."""
         return list(self._login.printed) if self._login else []
 
     def send(self, message: Message) -> None:
@@ -89,17 +92,20 @@ class AgentConnection:
             self.send(Heartbeat())
             silent_seconds = self._wire.silent_seconds
         elif (login := self._login) and not login.process.stdout.closed:
-            limit, silent_seconds = max(limit, _LOGIN_SECONDS), time.monotonic() - login.started
+            limit, silent_seconds = max(limit, self._starter.login_seconds), time.monotonic() - login.started
         if silent_seconds > limit:
-            self._lose(f"{self.host.name} has been silent for {limit:g} s: it is frozen or cut off.")
+            self.lose(f"{self.host.name} has been silent for {limit:g} s: it is frozen or cut off.")
             self._kill()
+
+    def lose(self, problem: str) -> None:
+        self._fail(HostLostError(self.host, problem))
 
     def hang_up(self) -> None:
         """The agent takes the end of its input as the order to clean up."""
         self._fail(RunError(f"The connection to {self.host.name} is closed."), announce=False)
         if self._wire:
             self._wire.finish(1)
-        elif not self.host.loopback:
+        elif not self.host.loopback and not self._starter.must_part:
             self._kill()
         with self._lock:
             if self._login:
@@ -108,6 +114,9 @@ class AgentConnection:
     def abandon(self) -> None:
         """End the connection at once. The agent cleans up when it notices."""
         self._fail(HostLostError(self.host, f"{self.host.name} was left out of the run."), announce=False)
+        if self._starter.must_part:
+            self.hang_up()
+            self.await_end(time.monotonic() + _PARTING_SECONDS)
         self._kill()
 
     def await_end(self, deadline: float) -> None:
@@ -121,9 +130,6 @@ class AgentConnection:
         if login := self._login:
             login.process.kill()
             login.process.wait()
-
-    def _lose(self, problem: str) -> None:
-        self._fail(HostLostError(self.host, problem))
 
     def _fail(self, failure: LaunchError, announce: bool = True) -> None:
         with self._lock:
@@ -155,7 +161,7 @@ class AgentConnection:
                 with self._lock:
                     if self.failure:
                         raise self.failure
-                    login = self._login = Login(self.host, self._job)
+                    login = self._login = Login(self._starter)
                 login.await_login()
             if login.await_greeting():
                 login.check_source()
@@ -178,7 +184,7 @@ class AgentConnection:
                 message = wire.receive()
             except EOFError:
                 said = "" if self.failure else login.last_words(0.5)
-                return self._lose(f"The agent on {self.host.name} was killed, or its connection broke.{said}")
+                return self.lose(f"The agent on {self.host.name} was killed, or its connection broke.{said}")
             except (ValueError, LookupError, TypeError, MemoryError, OverflowError):
                 raise login.other_version() from None
             if not self.failure:
@@ -186,7 +192,9 @@ class AgentConnection:
 
     def _dispatch(self, message: Message) -> None:
         if isinstance(message, AgentBroken):
-            self._lose(f"{self.host.name}: {message.text}")
+            self.lose(f"{self.host.name}: {message.text}")
+        elif isinstance(message, Signalled):
+            self.signalled.setdefault(message.number, time.monotonic())
         elif isinstance(message, Reply):
             with self._lock:
                 reply = self._awaited.pop(message.id, None)

@@ -1,7 +1,5 @@
 """One try at starting an agent: the process, what it says before its greeting, and why it failed."""
 
-import os
-import signal
 import subprocess
 import threading
 import time
@@ -9,54 +7,41 @@ from collections import deque
 from contextlib import suppress
 from typing import Any
 
-from dgtp_launch.cluster.handshakes import was_dropped
-from dgtp_launch.cluster.ssh import (
-    LOGIN_MARK,
-    NO_PYTHON_STATUS,
-    PYTHON_MARK,
-    SOURCE_MARK,
-    SSH_FAILED_STATUS,
-    agent_command,
-    install_advice,
-)
+from dgtp_launch.cluster.ssh import LOGIN_MARK, PYTHON_MARK, SOURCE_MARK
+from dgtp_launch.cluster.starters import Starter
 from dgtp_launch.spec.control.wire import GREETING
 from dgtp_launch.spec.errors import InputError, LaunchError, RunError
-from dgtp_launch.spec.hosts import Host
 from dgtp_launch.spec.interpreter import source_digest
-from dgtp_launch.spec.job import Job
 
 
 class Login:
-    def __init__(self, host: Host, job: Job) -> None:
+    def __init__(self, starter: Starter) -> None:
         self.printed: deque[str] = deque(maxlen=500)
         self.started = time.monotonic()
         self.greeted = False
-        self._host = host
-        self._advice = install_advice(host, job)
+        self._starter, self._host, self._advice = starter, starter.host, starter.install_advice
         self._marked = False
         self._python = "its Python"
         self._source: str | None = None
-        chosen = {"DGTP_DATA_DIR": str(job.data_dir)} if host.loopback and job.data_dir else {}
         try:
             # In its own session, so that Ctrl-C reaches the launcher alone and it can save first.
             self.process: Any = subprocess.Popen(
-                agent_command(host, job.ssh_config, job.silence_seconds),
+                starter.command(),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.PIPE,
                 bufsize=0,  # the wire goes on reading where the greeting ends
-                env=os.environ | chosen,
+                env=starter.environment(),
                 start_new_session=True,
             )
         except OSError as error:
-            raise RunError(f"Cannot start the connection to {host.name}: {error.strerror}.") from None
+            raise RunError(f"Cannot start the connection to {self._host.name}: {error.strerror}.") from None
         self._error_reader = threading.Thread(target=self._read_errors, daemon=True)
         self._error_reader.start()
 
     @property
     def logged_in(self) -> bool:
-        ended_there = self.process.poll() not in (None, SSH_FAILED_STATUS, -signal.SIGKILL)
-        return self._marked or self.greeted or ended_there
+        return self._marked or self.greeted or self._starter.ran_on_host(self.process.poll())
 
     def await_login(self) -> None:
         while not self._marked and self._hear_line():
@@ -87,19 +72,13 @@ class Login:
 
     def was_dropped(self) -> bool:
         self.last_words(5)
-        return not self.logged_in and was_dropped("\n".join(list(self.printed)))
+        return not self.logged_in and self._starter.was_dropped("\n".join(list(self.printed)))
 
     def explain_failure(self) -> LaunchError:
-        host, last_words = self._host, self.last_words(5)
-        if self.process.poll() == NO_PYTHON_STATUS:
-            problem = f"{host.python} is missing or lacks" if host.python else "no Python there has"
-            return InputError(f"{host.name}: {problem} dgtp-launch. {self._advice}")
-        if self.process.poll() == SSH_FAILED_STATUS:
-            said = "".join(f"\n  {line}" for line in list(self.printed)[-15:] if line)
-            return RunError(
-                f"Cannot reach {host.name} by SSH:{said}\nMake `ssh {host.host}` work without a prompt."
-            )
-        return RunError(f"The agent on {host.name} did not start.{last_words}\n{self._advice}")
+        last_words = self.last_words(5)
+        return self._starter.explain(self.process.poll(), self.logged_in, list(self.printed)) or RunError(
+            f"The agent on {self._host.name} did not start.{last_words}\n{self._advice}"
+        )
 
     def close(self) -> None:
         """For the thread that reads the output, once it has read the last of it."""
@@ -122,4 +101,5 @@ class Login:
     def _read_errors(self) -> None:
         with self.process.stderr, open(self.process.stderr.fileno(), "rb", closefd=False) as buffered:
             for line in buffered:
-                self.printed.append(line.decode(errors="replace").rstrip())
+                if not self._starter.is_noise(text := line.decode(errors="replace").rstrip()):
+                    self.printed.append(text)

@@ -6,8 +6,7 @@ import sys
 from pathlib import Path
 
 from dgtp_launch.spec.hosts import Host
-from dgtp_launch.spec.interpreter import RUN_MODULE, WITHOUT_WORKING_FOLDER, module_command
-from dgtp_launch.spec.job import Job
+from dgtp_launch.spec.interpreter import RUN_MODULE, WITHOUT_WORKING_FOLDER
 
 AGENT_MODULE = "dgtp_launch.cluster.agent"
 INSTALL_FOLDER = ".local/share/dgtp-launch/venv"
@@ -72,21 +71,8 @@ def ssh_command(host: Host, ssh_config: Path | None, remote: list[str]) -> list[
 
 def agent_command(host: Host, ssh_config: Path | None, silence_seconds: float) -> list[str]:
     arguments = [str(silence_seconds), host.name]
-    if host.loopback:
-        return module_command(AGENT_MODULE, *arguments)
     installed = [f"~/{HOST_LINKS}/{host.name}/bin/python", f"~/{INSTALL_FOLDER}/bin/python"]
     pythons = [host.python] if host.python else [*installed, sys.executable, "python3", "python"]
     return ssh_command(
         host, ssh_config, ["sh", "-c", _FIND_PYTHON, "sh", *arguments, host.data_dir or "", *pythons]
     )
-
-
-def install_advice(host: Host, job: Job) -> str:
-    """The sentence that ends a message about a missing, broken or different installation."""
-    if host.loopback:
-        return "Install dgtp-launch again."
-    command = ["dgtp-launch", "install", "--hosts", str(job.hosts)]
-    command += ["--ssh-config", str(job.ssh_config)] if job.ssh_config else []
-    if host.python:
-        return f"Correct python= in the hosts file, or remove it and run:\n  {shlex.join(command)}"
-    return f"Install this version on the hosts with:\n  {shlex.join(command)}"

@@ -1,10 +1,12 @@
 """Sending each host the files that it needs over the control channel, once."""
 
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from urllib.parse import quote
 
 from dgtp_launch.cluster.cluster import results
 from dgtp_launch.cluster.connection import AgentConnection
@@ -15,6 +17,7 @@ from dgtp_launch.spec.control.requests import (
     AppendToFile,
     CheckSpace,
     FindFiles,
+    LinkFiles,
     OfferFile,
     SealFile,
     ShelveFile,
@@ -49,6 +52,8 @@ def check_disks(hosts: list[ProbedHost], total_bytes: int, each_bytes: int = 0) 
 
     Files that are staged already count as room, since they may be this very graph.
     """
+    if any(host.agent.host.grant for host in hosts):  # these can read the launcher's files in place
+        return
     room = {host: host.facts.disk_free_bytes + host.facts.staged_bytes for host in hosts}
     if short := [host for host in hosts if room[host] < each_bytes]:
         need = f"{format_size(each_bytes)} on each host"
@@ -93,6 +98,12 @@ def _stage_host(agent: AgentConnection, files: Files, count: Callable[[int, bool
         agent.call(ShelveFile())
 
 
+def _link_shared(agent: AgentConnection, files: Files) -> Future[Reply]:
+    whole = {path: file for path, file in files.items() if isinstance(path, Path)}
+    paths = {file.sha256: quote(os.fsencode(path.absolute())) for path, file in whole.items()}
+    return agent.call(LinkFiles(sizes=_sizes(whole.values()), paths=paths))
+
+
 def _check_space(wanted: Wanted) -> None:
     """The hosts of a run without a hosts file have one folder, which must hold what they all get."""
     together = _sizes(file for agent, files in wanted if agent.host.loopback for file in files.values())
@@ -104,6 +115,7 @@ def _check_space(wanted: Wanted) -> None:
 
 def stage_files(wanted: Wanted, progress: Progress) -> None:
     """When one host fails, the other transfers stop before this raises. The next call goes on from there."""
+    results(_link_shared(agent, files) for agent, files in wanted if agent.host.grant)
     _check_space(wanted)
     total_bytes = sum(file.size_bytes for _, files in wanted for file in files.values())
     lock, stopping, done_bytes, sent_bytes = threading.Lock(), threading.Event(), 0, 0

@@ -7,7 +7,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, Field
 
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.text import read_text
@@ -20,7 +20,7 @@ _USER_NAME = re.compile(r"\w[\w.@+-]*", re.ASCII)
 _OPEN_MPI_ONLY = "max_slots"
 MORE_DISK = (
     "Free some space, or name a folder on a larger disk: with data_dir=PATH in the hosts file, "
-    "or with --data-dir if there is no hosts file."
+    "or with --data-dir if there is no hosts file (under Slurm, with DGTP_SCRATCH)."
 )
 
 
@@ -82,6 +82,17 @@ class HostSettings(UserModel):
     bw_out: Bandwidth | None = None
 
 
+class Grant(BaseModel, frozen=True):
+    """What a Slurm job has on one of its nodes."""
+
+    job: str
+    cpus: int
+    memory_bytes: int | None
+    """None where Slurm does not hand out memory."""
+    gpu_requests: tuple[str, ...] = ()
+    """As `srun --gres` takes them."""
+
+
 class Host(HostSettings):
     host: str
     user: str | None = None
@@ -89,6 +100,8 @@ class Host(HostSettings):
     """Unique within the file."""
     loopback: bool = False
     """A logical host on the launcher's machine, started without SSH."""
+    grant: Grant | None = None
+    """A node of a Slurm allocation has one, and is reached through `srun`."""
 
     @property
     def stated_in_bytes_per_second(self) -> float | None:

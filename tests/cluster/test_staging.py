@@ -151,7 +151,7 @@ def test_a_name_that_is_cached_after_its_file_has_gone_is_not_believed(staged, m
 def test_disks_that_cannot_hold_a_download_are_named():
     class Host:
         def __init__(self, name, free, staged):
-            self.name = name
+            self.name, self.agent = name, SimpleNamespace(host=loopback_hosts()[0])
             self.facts = SimpleNamespace(disk_free_bytes=free, staged_bytes=staged, staged_folder="/data")
 
     hosts = [Host("small", 100, 0), Host("large", 500, 400)]

@@ -109,13 +109,14 @@ def partition(
     **flags: Any,
 ) -> None:
     """Only partition the graph."""
+    from dgtp_launch.cluster.roster import hosts_of
     from dgtp_launch.data.prepare import prepare_partition
     from dgtp_launch.data.upkeep.records import record_asked
     from dgtp_launch.run.inputs.data import RunData, data_dir_of
 
     job, progress = load_job(config, flags | {"parts": parts}), terminal_progress()
     how = job.preparation.model_copy(update={"dgl_copy": "if-possible"} if job.dgl_copy is None else {})
-    parts = job.parts or len(read_hosts(job.hosts))
+    parts = job.parts or len(read_hosts(job.hosts) if job.hosts else hosts_of(job, progress))
     made, folder = prepare_partition(job.data, parts, data_dir_of(job), progress, how)
     RunData(made, folder).announce(progress)
     record_asked(folder)

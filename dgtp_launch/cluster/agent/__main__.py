@@ -11,10 +11,11 @@ import traceback
 from contextlib import suppress
 
 from dgtp_launch.cluster.agent.requests import Requests
+from dgtp_launch.cluster.agent.scratch import Scratch
 from dgtp_launch.cluster.agent.zygote import ZygoteLostError
 from dgtp_launch.cluster.ssh import SOURCE_MARK
 from dgtp_launch.spec.control.message import Heartbeat, Message, Refusal, Reply, Request
-from dgtp_launch.spec.control.requests import AgentBroken
+from dgtp_launch.spec.control.requests import AgentBroken, Signalled
 from dgtp_launch.spec.control.wire import GREETING, PULSE_SECONDS, Wire
 from dgtp_launch.spec.errors import LaunchError
 from dgtp_launch.spec.interpreter import source_digest
@@ -44,16 +45,33 @@ def _private_stdio() -> Wire:
 
 
 def main() -> None:
-    silence_seconds, host_name = json.loads(sys.argv[1]), "".join(sys.argv[2:])
+    silence_seconds, host_name = json.loads(sys.argv[1]), "".join(sys.argv[2:3])
+    step_staging = "".join(sys.argv[3:])  # only a Slurm step has it
     os.umask(0o077)
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     ending = threading.Event()
-    for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
+    for number in (signal.SIGHUP, signal.SIGINT, *([] if step_staging else [signal.SIGTERM])):
         signal.signal(number, lambda *_: ending.set())
-    launcher = _private_stdio()
-    requests = Requests(launcher, host_name)
+    try:
+        scratch = Scratch(host_name) if step_staging == "scratch" else None
+    except LaunchError as error:
+        sys.exit(str(error))
+    try:
+        launcher = _private_stdio()
+        requests = Requests(launcher, host_name, scratch)
+        if step_staging:  # only now, since the zygote is to go on ignoring them
+            for number in (signal.SIGTERM, signal.SIGUSR2):
+                signal.signal(number, lambda heard, _: launcher.send(Signalled(number=heard)))
+        _serve(launcher, requests, ending, silence_seconds)
+    finally:
+        if scratch:
+            scratch.remove()
+    os._exit(0)  # other threads may be blocked on a dead connection
+
+
+def _serve(launcher: Wire, requests: Requests, ending: threading.Event, silence_seconds: float) -> None:
     waiting: queue.SimpleQueue[Message] = queue.SimpleQueue()
 
     def read() -> None:
@@ -87,7 +105,6 @@ def main() -> None:
             requests.children.watch()
     finally:
         requests.close()
-    os._exit(0)  # other threads may be blocked on a dead connection
 
 
 if __name__ == "__main__":

@@ -64,9 +64,15 @@ def _interfaces() -> dict[str, Interface]:
     }
 
 
+def _login_address() -> str | None:
+    if len(connection := os.environ.get("SSH_CONNECTION", "").split()) == 4:
+        return connection[2].removeprefix("::ffff:")
+    launcher = os.environ.get("SLURM_LAUNCH_NODE_IPADDR")
+    return address_towards(launcher.removeprefix("::ffff:")) if launcher else None
+
+
 def gather(staged: Path) -> Facts:
     limits = cgroup_limits()
-    connection = os.environ.get("SSH_CONNECTION", "").split()
     return Facts(
         python=sys.executable,
         python_version=platform.python_version(),
@@ -76,7 +82,7 @@ def gather(staged: Path) -> Facts:
         machine=Path("/proc/sys/kernel/random/boot_id").read_text().strip(),
         machine_cpus=os.cpu_count() or 1,
         machine_memory_bytes=psutil.virtual_memory().available,
-        ssh_address=connection[2].removeprefix("::ffff:") if len(connection) == 4 else None,
+        login_address=_login_address(),
         interfaces=_interfaces(),
         staged_folder=str(staged),
         staged_bytes=_folder_bytes(staged),

@@ -4,11 +4,14 @@ import os
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import singledispatchmethod
+from pathlib import Path
+from urllib.parse import unquote_to_bytes
 
 import psutil
 
 from dgtp_launch.cluster.agent import facts, transfers
 from dgtp_launch.cluster.agent.children import Children
+from dgtp_launch.cluster.agent.scratch import Scratch
 from dgtp_launch.cluster.agent.staged import StagedFiles
 from dgtp_launch.cluster.agent.zygote import ErrandDiedError
 from dgtp_launch.shaping.flows import Connection
@@ -23,9 +26,10 @@ _GPU_TRIAL_SECONDS = 90
 
 
 class Requests:
-    def __init__(self, launcher: Wire, host_name: str) -> None:
+    def __init__(self, launcher: Wire, host_name: str, scratch: Scratch | None = None) -> None:
         self.children = Children(launcher)
-        self._staged = StagedFiles(default_data_dir() / "staged", host_name)
+        self._staged = StagedFiles(scratch.folder if scratch else default_data_dir() / "staged", host_name)
+        self._scratch = scratch
         self._shaper: HostShaper | None = None
         self._source: transfers.Source | None = None
         self._interface = ""
@@ -104,7 +108,15 @@ class Requests:
         self._staged.check_space(request.sizes)
 
     @answer.register
+    def _link_files(self, request: asked.LinkFiles) -> None:
+        if self._scratch:
+            for sha256, path in request.paths.items():
+                self._scratch.link(sha256, Path(os.fsdecode(unquote_to_bytes(path))), request.sizes[sha256])
+
+    @answer.register
     def _offer(self, request: asked.OfferFile) -> asked.FileWanted:
+        if self._scratch:
+            self._scratch.bring_near(request.sha256, request.size_bytes)
         return asked.FileWanted(offset=self._staged.offer(request.sha256, request.size_bytes))
 
     @answer.register

@@ -59,7 +59,7 @@ def choose_address(host: Host, facts: Facts) -> tuple[str, str]:
     if host.iface and host.iface not in having:
         raise InputError(f"{host.name} has no interface {host.iface} with an address. It has {choices}.")
     listed = host.host if any(host.host in addresses for addresses in having.values()) else None
-    address = host.addr or listed or facts.ssh_address
+    address = host.addr or listed or facts.login_address
     if host.iface and not host.addr and address not in having[host.iface]:
         address = having[host.iface][0]
     interface = address and _interface_of(facts, address)

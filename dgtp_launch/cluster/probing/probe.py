@@ -93,14 +93,25 @@ def probe_returned(
     return host
 
 
+def _cpus(host: ProbedHost) -> float:
+    """Not every Slurm confines a job to what it granted."""
+    grant = host.agent.host.grant
+    return min(host.facts.cpus, grant.cpus) if grant else host.facts.cpus
+
+
+def _memory_bytes(host: ProbedHost, hosts_on_machine: int) -> int:
+    found = min(host.facts.memory_bytes, host.facts.machine_memory_bytes // hosts_on_machine)
+    grant = host.agent.host.grant
+    return min(found, grant.memory_bytes) if grant and grant.memory_bytes else found
+
+
 def resources_of(hosts: list[ProbedHost]) -> list[HostResources]:
     sharing = Counter(host.facts.machine for host in hosts)
     return [
         HostResources(
             name=(listed := host.agent.host).name,
-            cpus=listed.cpus or host.facts.cpus,
-            memory_bytes=listed.mem
-            or min(host.facts.memory_bytes, host.facts.machine_memory_bytes // sharing[host.facts.machine]),
+            cpus=listed.cpus or _cpus(host),
+            memory_bytes=listed.mem or _memory_bytes(host, sharing[host.facts.machine]),
             gpus=len(host.gpu_ids),
             slots=listed.slots,
             in_bytes_per_second=host.in_bytes_per_second or _UNUSED_LINK_BYTES_PER_SECOND,

@@ -26,8 +26,16 @@ def check_inputs(job: Job) -> None:
         load(Plan, job.plan)
 
 
-def job_to_resume(folder: RunFolder, flags: Mapping[str, Any]) -> Job:
+def saved_job(folder: RunFolder, flags: Mapping[str, Any]) -> Job:
+    """A run's settings, overridden by flags. `--connect slurm` replaces hosts that it reached by SSH."""
     before, job = load_job(folder.config, {}), load_job(folder.config, flags)
+    if flags.get("hosts") is None and job.connect == "slurm" != before.connect:
+        return job.model_copy(update={"hosts": None})
+    return job
+
+
+def job_to_resume(folder: RunFolder, flags: Mapping[str, Any]) -> Job:
+    before, job = load_job(folder.config, {}), saved_job(folder, flags)
     changed = [key for key in _FIXED_BY_CHECKPOINT if getattr(job, key) != getattr(before, key)]
     if len(job.fanout) != len(before.fanout):
         changed.append("fanout")

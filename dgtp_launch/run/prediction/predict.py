@@ -11,6 +11,7 @@ import numpy as np
 
 from dgtp_launch.cluster.cluster import Cluster
 from dgtp_launch.cluster.probing.probe import probe
+from dgtp_launch.cluster.roster import hosts_of
 from dgtp_launch.data import scratch
 from dgtp_launch.data.locate import own_files, source_of
 from dgtp_launch.report.folder import RunFolder
@@ -20,6 +21,7 @@ from dgtp_launch.run.checkpoints.transfers import RowFeed
 from dgtp_launch.run.clock import Clock
 from dgtp_launch.run.evaluation import METHODS, best_method
 from dgtp_launch.run.inputs.data import data_dir_of
+from dgtp_launch.run.inputs.flags import saved_job
 from dgtp_launch.run.inputs.model_code import read_model_code
 from dgtp_launch.run.inputs.model_trial import preload
 from dgtp_launch.run.inputs.parts import stated_parts
@@ -40,8 +42,7 @@ from dgtp_launch.run.site import Site
 from dgtp_launch.spec.budget import memory_budget
 from dgtp_launch.spec.control.orders import SAVED_MODEL
 from dgtp_launch.spec.errors import InputError, suggestion
-from dgtp_launch.spec.hosts import read_hosts
-from dgtp_launch.spec.job import PREDICTION_KEYS, Job, load_job
+from dgtp_launch.spec.job import PREDICTION_KEYS, Job
 from dgtp_launch.spec.progress import Progress
 
 _CACHE_SHARE_OF_FREE_MEMORY = 0.25
@@ -53,7 +54,7 @@ def predict(run: Path, wishes: Wishes, flags: Mapping[str, Any], shown: Progress
     is_own = not flags.keys() & {"dataset", "nodes", "edges"}
     job = _job(folder, flags, is_own)
     _check(job, folder, wishes)
-    hosts, code = read_hosts(job.hosts), read_model_code(job, folder)
+    hosts, code = hosts_of(job, shown), read_model_code(job, folder)
 
     with (
         TemporaryDirectory(prefix="dgtp-launch-") as numbers,
@@ -61,7 +62,7 @@ def predict(run: Path, wishes: Wishes, flags: Mapping[str, Any], shown: Progress
         LoggedProgress(shown) as progress,
         Signals() as signals,
     ):
-        with Cluster(hosts, job) as cluster:
+        with Cluster(hosts, job, signals.relay) as cluster:
             probed = probe(cluster, progress, job.device)
             preload(code, probed)
             parts = stated_parts(job, folder if is_own else None) or len(hosts)
@@ -86,7 +87,7 @@ def _job(folder: RunFolder, flags: Mapping[str, Any], is_own: bool) -> Job:
     for key in flags:
         if key not in PREDICTION_KEYS:
             raise InputError(f"{key} is not a setting of `predict`. {suggestion(key, PREDICTION_KEYS)}")
-    job = load_job(folder.config, {"evaluation": "auto", **flags})
+    job = saved_job(folder, {"evaluation": "auto", **flags})
     return job.model_copy(update={"plan": None} | ({} if is_own or "parts" in flags else {"parts": None}))
 
 

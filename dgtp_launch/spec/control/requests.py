@@ -13,6 +13,12 @@ class AgentBroken(Message):
     text: str
 
 
+class Signalled(Message):
+    """An agent under Slurm got this signal, and leaves it to the launcher to act on it."""
+
+    number: int
+
+
 class Interface(BaseModel):
     addresses: list[str]
     mtu: int
@@ -28,8 +34,8 @@ class Facts(Reply):
     machine: str
     machine_cpus: int
     machine_memory_bytes: int
-    ssh_address: str | None
-    """The address at which sshd was reached."""
+    login_address: str | None
+    """The address at which sshd or slurmd was reached."""
     interfaces: dict[str, Interface]
     staged_folder: str
     staged_bytes: int
@@ -144,6 +150,14 @@ class FindFiles(Request[FilesHeld]):
     """Goes by name and size, and reads no file."""
 
     sizes: dict[str, int]
+
+
+class LinkFiles(Request[Reply]):
+    """Under Slurm: take those of the launcher's files that this node sees too, without their being sent."""
+
+    sizes: dict[str, int]
+    paths: dict[str, str]
+    """By SHA-256, and quoted as in a URL, since a name need not be UTF-8."""
 
 
 class FileWanted(Reply):

@@ -1,0 +1,1 @@
+"""Running inside a Slurm allocation: what was granted, and going on after a requeue."""
