@@ -17,6 +17,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from dgtp_launch.spec.data.dataset import Encoding
+
 REPOSITORY = Path(__file__).parents[1]
 TRAINING = ["--workers", "1", "--epochs", "1", "--hidden", "16", "--fanout", "3,3", "--placement", "colocate"]
 TRAINING += ["--batch-size", "4096", "--skip-test", "--shaping", "off"]
@@ -105,13 +107,21 @@ def results(code: Path, flags: list[object], folder: Path, with_losses: bool) ->
     made = Path(launch("partition").splitlines()[0].removeprefix("Partition: "))
     manifest = json.loads((made / "partition.json").read_text())
     found = manifest["files"] | {key: manifest[key] for key in ("symmetric", "classes", "split_sizes")}
-    found |= {key: manifest["reading"][key] for key in ("encoding", "class_labels")}
+    found["class_labels"] = manifest["reading"]["class_labels"]
+    found["encoding"] = Encoding.model_validate(manifest["reading"]["encoding"])
     if with_losses:
         launch(*TRAINING, "--out", folder / "run")
         records = map(json.loads, (folder / "run/metrics.jsonl").read_text().splitlines())
         found["losses"] = [each["loss"] for each in records if "step" in each][:5]
     shutil.rmtree(folder)
     return found
+
+
+def _as_released(code: Path) -> list[str]:
+    """The flags that turn off scaling and text, for a commit that has those."""
+    return (
+        ["--scale", "off", "--text", "off"] if (code / "dgtp_launch/data/encoders/text.py").exists() else []
+    )
 
 
 def main() -> None:
@@ -128,7 +138,8 @@ def main() -> None:
         for case, flags in cases(arguments.graphs.absolute(), folder).items():
             if arguments.only in case:
                 before, now = (
-                    results(code, flags, folder / "data", arguments.losses) for code in (earlier, REPOSITORY)
+                    results(code, [*flags, *_as_released(code)], folder / "data", arguments.losses)
+                    for code in (earlier, REPOSITORY)
                 )
                 different = [key for key in before | now if before.get(key) != now.get(key)]
                 print(

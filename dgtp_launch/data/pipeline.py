@@ -1,6 +1,7 @@
 """The steps from the user's files, or from a named set, to the graph that a job trains on."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -27,11 +28,13 @@ from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.progress import Progress
 
 
-def task_graph(source: Source, options: DataOptions, parts: int, progress: Progress) -> Graph:
-    """Read or generated, and with its held-out edges taken out."""
+def task_graph(
+    source: Source, options: DataOptions, parts: int, progress: Progress, data_dir: Path | None = None
+) -> Graph:
+    """Read or generated, and with its held-out edges taken out. Sentence vectors are cached in `data_dir`."""
     label = f"{'Generating' if source.kind in GENERATED else 'Reading'} {source.name}"
     with progress.bar(label) as bar, scratch.telling(bar):
-        graph = read_graph(source, options, parts)
+        graph = read_graph(source, options, parts, data_dir)
     if options.task != "link":
         return graph
     if options.for_prediction is not None:
@@ -42,15 +45,15 @@ def task_graph(source: Source, options: DataOptions, parts: int, progress: Progr
         return hold_out(graph, options, source.name)
 
 
-def read_graph(source: Source, options: DataOptions, parts: int = 1) -> Graph:
+def read_graph(source: Source, options: DataOptions, parts: int = 1, data_dir: Path | None = None) -> Graph:
     account = Account()
     if source.kind == "zip":
-        return _read_zip(source, options)
+        return _read_zip(source, options, data_dir)
     if source.kind in NAMED:
         return assemble(read_named(source, options, parts, account), options, account)
     inputs = _infer(source, options, account)
     # The edges come last: they take longest, and most mistakes are among the nodes.
-    nodes, encoding = read_nodes(inputs, options, account)
+    nodes, encoding = read_nodes(inputs, options, account, data_dir)
     unlisted, edges = read_edges(inputs, options, account)
     if edges and edges[0].is_final:
         options = options.model_copy(update={"directed": True})
@@ -70,11 +73,11 @@ def _infer(source: Source, options: DataOptions, account: Account) -> Inputs:
     return infer_bundle(content, source.path, source.declared(), options, account)
 
 
-def _read_zip(source: Source, options: DataOptions) -> Graph:
+def _read_zip(source: Source, options: DataOptions, data_dir: Path | None) -> Graph:
     inside = compression.unzipped(source.path)
     try:
         if (found := parse_dataset(str(inside))).kind in ("zip", "dgl-partition"):
             raise InputError(f"{inside} holds another archive, or a DGL partition. Unzip it.")
-        return replace(read_graph(found, options), schema=None)
+        return replace(read_graph(found, options, data_dir=data_dir), schema=None)
     except InputError as error:
         raise InputError(str(error).replace(str(inside), str(source.path))) from None

@@ -19,6 +19,7 @@ from dgtp_launch.data.named.public import obtain, origin_of
 from dgtp_launch.data.partition import libraries
 from dgtp_launch.data.partition.child import READING, Request, build_in_child
 from dgtp_launch.data.room import explaining_disk_errors, keeping_to
+from dgtp_launch.data.sources import GRAPHS
 from dgtp_launch.data.upkeep.records import holding_download, recording_use
 from dgtp_launch.spec.data.dataset import DataOptions, Reading
 from dgtp_launch.spec.data.partition import Partition
@@ -29,7 +30,9 @@ from dgtp_launch.spec.limits import MAX_HOSTS
 from dgtp_launch.spec.progress import Progress
 
 # Raise this when the same input should give other arrays, so that old partitions are not reused.
-_RECIPE = 3
+_RECIPE = 4
+_FORMAT_3_RECIPE = 3
+"""Files of arrays keep it, since no encoder changes those unasked."""
 _FORMAT_2_RECIPE = 2
 """Named sets keep it, since they are read as they were."""
 _SILENT, _USUAL = Progress(), Preparation()
@@ -103,7 +106,9 @@ def prepare_partition(
     data_dir = data_dir.expanduser().absolute()
     with explaining_disk_errors(data_dir), keeping_to(how.memory_bytes):
         source, options, files = _located(options, parts, data_dir, progress)
-        request = Request(source=source, options=options, parts=parts, folder=data_dir, how=how)
+        request = Request(
+            source=source, options=options, parts=parts, folder=data_dir, how=how, data_dir=data_dir
+        )
         # The first cut of a graph serves every job that names no partitioner, unless the user brought one.
         is_apart = source.kind == "dgl-partition" and not how.accepts("dgl")
         partition, folder = _cached_or_made(request, files, is_apart, progress)
@@ -135,7 +140,10 @@ def _cached_or_made(
     plain, with_data = folders(recipe)
     folder, twin = (with_data, plain) if options.edge_data else (plain, with_data)
     may_be_released = options.task == "classify" and options.for_prediction is None and not is_apart
-    earlier = [twin, *(folders(_FORMAT_2_RECIPE) if recipe != _FORMAT_2_RECIPE else ())]
+    earlier = [
+        twin,
+        *(each for older in range(recipe - 1, _FORMAT_2_RECIPE - 1, -1) for each in folders(older)),
+    ]
     if found := _stored(folder, [plain, *earlier], key):
         return found
     released = find_released(options, parts, data_dir, progress) if may_be_released else None
@@ -166,7 +174,10 @@ def _cached_or_made(
                     and request.how.accepts(known.cut_by)
                 ):
                     progress.note(f"{source.name} is now read differently from the cached {place.name}.")
-            if folder != plain and not partition.types.edge_width and not cache.intact_partition(plain):
+            is_shared = (
+                not partition.types.edge_width and partition.reading and partition.reading.is_for_any_model
+            )
+            if folder != plain and is_shared and not cache.intact_partition(plain):
                 _remember_reuse(partition, draft / cache.later_manifest(key))
                 folder = plain
             cache.replace_folder(folder, draft)
@@ -213,6 +224,9 @@ def _checked_source(options: DataOptions) -> Source:
                 raise InputError(
                     f"--{flag} chooses among your own columns, and {source.name} has none. Leave it out."
                 )
+        if options.scale == "standard" or options.text not in ("auto", "off"):
+            flag = "--scale standard" if options.scale == "standard" else "--text"
+            raise InputError(f"{flag} encodes your own columns, and {source.name} has none. Leave it out.")
         if options.task == "regress":
             raise InputError(
                 f"{source.name} has no numbers to predict. Leave out --task regress, or give your own data."
@@ -232,7 +246,9 @@ def _located(
         progress.note(f"--directed changes nothing for {source.name}.")
         options = options.model_copy(update={"directed": False})
     if source.kind in NAMED:
-        options = options.model_copy(update={"edge_data": False})
+        options = options.model_copy(
+            update={"edge_data": False, "scale": "auto", "text": "auto", "as_format_3": False}
+        )
     if source.kind in ("ogb", "dgl-set"):
         downloaded, files = obtain(source, parts, cache.make_private_folder(data_dir), progress)
         source = source.model_copy(update={"path": downloaded})
@@ -242,7 +258,9 @@ def _located(
 def _recipe(source: Source, options: DataOptions) -> int:
     """Only the links of a graph with types are held out otherwise than in format 2, among the named sets."""
     has_echoes = options.task == "link" and "mag" in source.name
-    return _FORMAT_2_RECIPE if options.as_format_2 or (source.kind in NAMED and not has_echoes) else _RECIPE
+    if options.as_format_2 or (source.kind in NAMED and not has_echoes):
+        return _FORMAT_2_RECIPE
+    return _FORMAT_3_RECIPE if options.as_format_3 or source.kind in (*NAMED, *GRAPHS) else _RECIPE
 
 
 def _key(
@@ -259,7 +277,9 @@ def _key(
         # Such a model changes nothing in how a graph is read.
         options = options.model_copy(update={"trained_types": None, "edge_data": False})
     # Without defaults, so that an option added later leaves the keys as they are.
-    settings = options.model_dump(exclude={"dataset", "nodes", "edges", "as_format_2"}, exclude_defaults=True)
+    settings = options.model_dump(
+        exclude={"dataset", "nodes", "edges", "as_format_2", "as_format_3"}, exclude_defaults=True
+    )
     unread = set() if options.edge_data else set(edge_data_files(source))
     read = [number for number, file in enumerate(files) if file not in unread]
     # A file's name tells its format and its role, and a folder such as split=train holds a column.

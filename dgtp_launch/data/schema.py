@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import BeforeValidator, PrivateAttr, field_validator, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, field_validator, model_validator
 
 from dgtp_launch.data import names
 from dgtp_launch.spec.data.dataset import DataOptions, Split
@@ -29,6 +29,9 @@ Role = Literal[
     "numbers",
     "categories",
     "tags",
+    "hashed",
+    "text",
+    "dates",
     "label",
     "multilabel",
     "split",
@@ -37,11 +40,13 @@ Role = Literal[
     "test",
     "is_edge",
 ]
-FEATURE_ROLES = ("numbers", "categories", "tags")
+FEATURE_ROLES = ("numbers", "categories", "tags", "hashed", "text", "dates")
 LABEL_ROLES = ("label", "multilabel")
 SPLIT_ROLES = ("split", "train", "valid", "test")
 NODE_ROLES = ("ignore", *FEATURE_ROLES, *LABEL_ROLES, *SPLIT_ROLES)
 EDGE_ROLES = ("ignore", "numbers", "is_edge", *SPLIT_ROLES)
+ScaleChoice = Literal["auto", "standard", "size", "ranks", "off"]
+_ROLES_WITH = {"scale": ("numbers",), "width": ("hashed", "text"), "model": ("text",)}
 
 
 def _separator(value: Any) -> str:
@@ -54,6 +59,20 @@ def _separator(value: Any) -> str:
 class Column(UserModel):
     role: Role
     missing: Spellings | None = None
+    scale: Annotated[ScaleChoice | None, AnyCase] = None
+    width: int | None = Field(None, ge=1, le=65536)
+    """How many features the hashes are spread over."""
+    model: str | None = Field(None, min_length=1)
+    """A sentence model, in place of hashes."""
+
+    @model_validator(mode="after")
+    def _fits_the_role(self) -> "Column":
+        for key, roles in _ROLES_WITH.items():
+            if getattr(self, key) is not None and self.role not in roles:
+                raise ValueError(f"has a {key}, which is for the role {' or '.join(roles)}. Remove it.")
+        if self.model and self.width:
+            raise ValueError("has a width and a model, which decides its own width. Remove one.")
+        return self
 
     @model_validator(mode="before")
     @classmethod

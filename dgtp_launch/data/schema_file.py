@@ -46,6 +46,10 @@ def load_schema(path: Path) -> Schema:
                 if column.role not in roles:
                     problem = f"{column.role} is no role under {key}. Choose from: {', '.join(roles)}."
                     raise table.error(problem, "columns", name)
+                if key == "edge_data" and column.scale:
+                    raise table.error("the edges' data is not scaled. Remove its scale.", "columns", name)
+                if column.model and (folder := path.parent / column.model).is_dir():
+                    table.columns[name] = column.model_copy(update={"model": str(folder.absolute())})
     return schema
 
 
@@ -98,8 +102,8 @@ def _table_lines(table: TableSchema, folder: Path, has_file: bool) -> Iterator[s
     roles = NODE_ROLES if isinstance(table, NodeTable) else EDGE_ROLES
     yield f"columns:  # {', '.join(roles)}" if table.columns else "columns: {}"
     for name, column in table.columns.items():
-        role = column.role if column.missing is None else column.model_dump()
-        yield line(f"  {_value(name)}: {_value(role)}", f"columns.{name}")
+        entry = column.model_dump(exclude_none=True)
+        yield line(f"  {_value(name)}: {_value(entry if len(entry) > 1 else column.role)}", f"columns.{name}")
 
 
 def _relative(paths: Any, folder: Path) -> Any:

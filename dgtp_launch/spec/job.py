@@ -31,10 +31,10 @@ from dgtp_launch.spec.planning.plan import PlacementStrategy, SearchMethod
 
 _DEMO_BATCH_SIZE = 64
 _DATA_NAMES = {"dataset", "nodes", "edges"}
-_NO_FLAGS = ("edge_data", "as_format_2", "trained_schema", "trained_types", "for_prediction")
+_NO_FLAGS = ("edge_data", "as_format_2", "as_format_3", "trained_schema", "trained_types", "for_prediction")
 DATA_KEYS = [key for key in DataOptions.model_fields if key not in _NO_FLAGS]
 PREDICTION_KEYS = [
-    *(key for key in DATA_KEYS if key != "task"),
+    *(key for key in DATA_KEYS if key not in ("task", "scale", "text")),
     *(
         "hosts",
         "connect",

@@ -5,136 +5,53 @@ them. Both take a few columns at a time.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from dgtp_launch.data import names, scratch
 from dgtp_launch.data.account import Account
-from dgtp_launch.data.columns.base import TAG_MARK, Columns
+from dgtp_launch.data.columns.base import Columns
 from dgtp_launch.data.columns.piece import Piece
 from dgtp_launch.data.dataset import Features
+from dgtp_launch.data.encoders.base import Encoder, FitRows, other_width
+from dgtp_launch.data.encoders.choice import restored, scale_of, unfitted
+from dgtp_launch.data.encoders.lines import NO_FEATURES, feature_lines
+from dgtp_launch.data.encoders.scaling import Moments, fitted_scaling, scaled
+from dgtp_launch.data.hashes import mix
 from dgtp_launch.data.ingest.checks import Checker, stored_type
-from dgtp_launch.data.schema import FEATURE_ROLES, NodeTable
+from dgtp_launch.data.schema import FEATURE_ROLES, NodeTable, ScaleChoice
 from dgtp_launch.data.sources.npz import map_npy
-from dgtp_launch.spec.data.dataset import FeatureSource
+from dgtp_launch.spec.data.dataset import DataOptions, FeatureSource
 from dgtp_launch.spec.errors import InputError
 
-MAX_CATEGORIES = 10_000
-NO_FEATURES = "Features: none, so each node learns an embedding."
 _COLUMNS_AT_ONCE = 32
 _BLOCK_VALUES = 1 << 21
+_SAMPLE_ROWS = 50_000
 
 
-class _Numbers:
-    """It encodes a table's column of numbers, or of lists of them. A gap takes the column's mean."""
-
-    remark = "Missing numbers take their column's mean"
-    dtype = np.dtype(np.float32)
-
-    def __init__(self, name: str, before: FeatureSource | None) -> None:
-        self.name, self._before, self.lacking = name, before, 0
-        self._sums: Any = 0
-        self._counts: Any = 0
-
-    def _rows(self, piece: Columns) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            rows = piece.numbers(self.name).astype(np.float32, copy=False)
-        if self._before and piece.kind(self.name) == "empty":
-            return np.full((len(rows), self._before.width), np.nan, np.float32)
-        return rows.reshape(len(rows), -1)
-
-    def survey(self, piece: Columns) -> Any:
-        rows = self._rows(piece)
-        with np.errstate(invalid="ignore"):
-            if np.isfinite(sums := rows.sum(axis=0, dtype=np.float64)).all():
-                return sums, np.full(len(sums), len(rows)), 0
-        if (infinite := np.isinf(rows).any(axis=1)).any():
-            problem = (
-                f"{self.name} is infinite, or too large for float32. Replace it, or leave the cell empty."
-            )
-            raise piece.error(problem, int(infinite.argmax()))
-        gaps = np.isnan(rows)
-        return np.nansum(rows, axis=0, dtype=np.float64), (~gaps).sum(axis=0), int(gaps.sum())
-
-    def add(self, survey: Any, columns: Columns) -> None:
-        self._sums, self._counts, self.lacking = (
-            self._sums + survey[0],
-            self._counts + survey[1],
-            self.lacking + survey[2],
-        )
-
-    def fitted(self, columns: Columns) -> FeatureSource:
-        means = self._sums / np.maximum(self._counts, 1)
-        if self._before and len(self._before.fill) == len(means):
-            means = np.array(self._before.fill)
-        elif not self._counts.any():
-            raise columns.error(f"{self.name} is empty in every row. Fill it, or use --ignore {self.name}.")
-        self._fill = means.astype(np.float32)
-        return FeatureSource(name=self.name, width=len(means), fill=self._fill.tolist())
-
-    def apply(self, piece: Columns) -> np.ndarray:
-        rows = self._rows(piece)
-        return np.where(np.isnan(rows), self._fill, rows) if self.lacking else rows
-
-
-class _Categories:
-    """It gives each text of a column a feature of its own. With tags, a cell may list several: `a|b`."""
-
-    remark = "Missing or new categories count as none of the categories"
-    dtype = np.dtype(np.uint8)
-
-    def __init__(self, name: str, before: FeatureSource | None, kind: Literal["categories", "tags"]) -> None:
-        self.name, self._before, self._kind, self.lacking = name, before, kind, 0
-        self._found = set(before.categories if before else ())
-
-    def _cells(self, piece: Columns) -> tuple[list[set[str]], np.ndarray]:
-        text, gaps = piece.words(self.name), {"", *(piece.missing(self.name) or ())}
-        tags = (
-            map(str.strip, word.split(TAG_MARK)) if self._kind == "tags" else [word] for word in text.words
-        )
-        return [set(cell) - gaps for cell in tags], text.codes
-
-    def survey(self, piece: Columns) -> Any:
-        cells, codes = self._cells(piece)
-        lacking = np.array(
-            [not cell or (self._before is not None and not cell <= self._found) for cell in cells]
-        )
-        return set() if self._before else set().union(*cells), int(np.count_nonzero(lacking[codes]))
-
-    def add(self, survey: Any, columns: Columns) -> None:
-        self._found, self.lacking = self._found | survey[0], self.lacking + survey[1]
-        if len(self._found) > MAX_CATEGORIES:
-            self.fitted(columns)
-
-    def fitted(self, columns: Columns) -> FeatureSource:
-        categories = self._before.categories if self._before else sorted(self._found)
-        if not 0 < len(categories) <= MAX_CATEGORIES:
-            raise columns.error(
-                f"{self.name} has {'too many' if categories else 'no'} different texts: from 1 to "
-                f"{MAX_CATEGORIES:,} can be categories. Turn it into numbers, or leave it out of the "
-                "features."
-            )
-        self._place = {category: number for number, category in enumerate(categories)}
-        return FeatureSource(name=self.name, kind=self._kind, width=len(categories), categories=categories)
-
-    def apply(self, piece: Columns) -> np.ndarray:
-        cells, codes = self._cells(piece)
-        marks = np.zeros((len(cells), len(self._place)), np.uint8)
-        for row, cell in zip(marks, cells, strict=True):
-            row[[self._place[tag] for tag in cell if tag in self._place]] = 1
-        return marks[codes]
-
-
-_Encoder = _Numbers | _Categories
+def encode_rows(batch: Columns, sources: Sequence[FeatureSource]) -> np.ndarray:
+    """The float32 features of a few new rows, as a model's own were made. A .npy file counts as a column."""
+    if absent := [source.name for source in sources if source.name not in batch.names]:
+        raise batch.error(f"there is no {batch.noun} {absent[0]}, which the model was trained on. Add it.")
+    parts = [restored(source).apply(batch) for source in sources]
+    return np.concatenate(parts, axis=1).astype(_joint_type(sources)).astype(np.float32)
 
 
 def encode_features(
-    columns: Columns, table: NodeTable, checker: Checker, trained: Sequence[FeatureSource], account: Account
+    columns: Columns,
+    table: NodeTable,
+    checker: Checker,
+    options: DataOptions,
+    account: Account,
+    data_dir: Path | None = None,
+    fit_nodes: np.ndarray | None = None,
 ) -> tuple[Features | None, list[FeatureSource]]:
-    """The columns come first, then the files. `trained` is how a model's own graph was encoded."""
+    """The columns come first, then the files. With the mask `fit_nodes`, no other node shapes an encoder."""
     chosen, files = table.with_role(*FEATURE_ROLES), list(map(Path, table.feature_files))
+    trained = options.for_prediction.of_type(table.ntype) if options.for_prediction else []
     if trained and len(trained) != len(chosen) + len(files):
         raise InputError(
             f"The model was trained on {names.listed([source.name for source in trained])}. "
@@ -143,59 +60,87 @@ def encode_features(
     if not chosen and not files:
         account.lines.append(NO_FEATURES + table.evidence.get("no features", ""))
         return None, []
-    encoders: dict[int, _Encoder] = {}
+    encoders: dict[int, Encoder] = {}
     arrays: dict[int, np.ndarray] = {}
-    sources: dict[int, FeatureSource] = {}
     for number, name in enumerate(chosen):
-        before, role = trained[number] if trained else None, table.columns[name].role
-        if role == "categories" or role == "tags":
-            encoders[number] = _Categories(name, before, role)
-        elif columns.is_table:
-            encoders[number] = _Numbers(name, before)
-        else:
+        if table.columns[name].role == "numbers" and not columns.is_table:
             arrays[number] = checker.features(columns.numbers(name))
-            sources[number] = FeatureSource(name=name, width=arrays[number].shape[1])
-    for number, file in enumerate(files, len(chosen)):
-        arrays[number] = _file_rows(file, columns, checker)
-        sources[number] = FeatureSource(name=file.name, kind="file", width=arrays[number].shape[1])
-    groups = _groups(encoders)
+        elif trained:
+            encoders[number] = restored(trained[number].model_copy(update={"name": name}), data_dir)
+        else:
+            encoders[number] = unfitted(name, table, checker.nodes, options, data_dir)
+    arrays |= {number: _file_rows(file, columns, checker) for number, file in enumerate(files, len(chosen))}
+    rows, groups = _fit_rows(checker.nodes, fit_nodes, columns.order), _groups(encoders)
     for group in groups:
-        _fit([encoders[number] for number in group], columns, checker.nodes)
-        sources |= {number: encoders[number].fitted(columns) for number in group}
-    fitted = [sources[number] for number in sorted(sources)]
-    for source, before in zip(fitted, trained, strict=False):
-        if before.width != source.width:
-            raise columns.error(
-                f"{source.name} has {source.width} values per node, and the model was trained on "
-                f"{before.width}. Give the same features as in training."
-            )
-    starts = np.cumsum([0, *(source.width for source in fitted)]).tolist()
+        _fit([encoders[number] for number in group], columns, rows)
+    sources = []
+    for number, name in enumerate([*chosen, *(file.name for file in files)]):
+        if number in encoders:
+            sources.append(encoders[number].source)
+            continue
+        is_file, width = number >= len(chosen), arrays[number].shape[1]
+        source = FeatureSource(name=name, kind="file" if is_file else "numbers", width=width)
+        if trained and trained[number].width != width:
+            raise other_width(columns, trained[number].model_copy(update={"name": name}), width)
+        scale = scale_of(None if is_file else table.columns[name], options)
+        scaling = trained[number].scaling if trained else _array_scaling(arrays[number], name, scale, rows)
+        sources.append(source.model_copy(update={"scaling": scaling}))
+    starts = np.cumsum([0, *(source.width for source in sources)]).tolist()
+    is_plain_array = len(sources) == 1 and arrays and not sources[0].scaling
+    dtype = stored_type(arrays[0].dtype) if is_plain_array else _joint_type(sources)
 
     def blocks() -> Iterator[tuple[Any, slice, np.ndarray]]:
         node_of = np.arange(checker.nodes) if columns.order is None else np.argsort(columns.order)
         for number, array in arrays.items():
-            yield from (
-                (node_of[r], slice(*starts[number : number + 2]), array[r]) for r in scratch.passing(array)
-            )
+            place, scaling = slice(*starts[number : number + 2]), sources[number].scaling
+            for some in scratch.passing(array):
+                yield node_of[some], place, scaled(array[some], scaling) if scaling else array[some]
         for group in groups:
             place, done = slice(starts[group[0]], starts[group[-1] + 1]), 0
             for block in _applied([encoders[number] for number in group], columns, place.stop - place.start):
                 yield node_of[done : (done := done + len(block))], place, block
 
-    described = [f"{s.name} ({s.width} {s.kind})" if s.categories else s.name for s in fitted]
     order = ", whose rows are taken in the table's order" if files and columns.is_table else ""
-    account.lines.append(f"Features: {starts[-1]:,} per node, from {names.listed(described)}{order}.")
-    for remark in (_Numbers.remark, _Categories.remark):
-        if counts := {
-            each.name: each.lacking for each in encoders.values() if each.remark == remark and each.lacking
-        }:
-            account.lines.append(f"{remark}: {sum(counts.values()):,} in {names.listed(counts)}.")
-    dtype = np.dtype(np.float32) if len(fitted) > 1 else stored_type((arrays or encoders)[0].dtype)
-    whole = arrays[0] if len(fitted) == 1 and arrays and columns.order is None else None
-    return Features(checker.nodes, starts[-1], dtype, blocks, whole), list(trained or fitted)
+    account.lines += feature_lines(sources, encoders.values(), order)
+    whole = arrays[0] if is_plain_array and columns.order is None else None
+    return Features(checker.nodes, starts[-1], dtype, blocks, whole), list(trained or sources)
 
 
-def _groups(encoders: dict[int, _Encoder]) -> list[list[int]]:
+def _joint_type(sources: Sequence[FeatureSource]) -> np.dtype:
+    """Text is most of the width wherever there is any, and float16 holds it and the marks of categories."""
+    kinds = {source.kind for source in sources}
+    if kinds - {"categories", "tags", "hashed", "text", "sentences"}:
+        return np.dtype(np.float32)
+    if kinds & {"text", "sentences"}:
+        return np.dtype(np.float16)
+    return np.dtype(np.uint8 if len(sources) == 1 or "hashed" in kinds else np.float32)
+
+
+def _fit_rows(nodes: int, fit_nodes: np.ndarray | None, order: np.ndarray | None) -> FitRows:
+    """For the whole file. The sample is drawn among the nodes, whose order the file's does not change."""
+    counted = np.ones(nodes, bool) if fit_nodes is None else fit_nodes
+    if not (count := np.count_nonzero(counted)):
+        raise InputError("No node is there to fit the features' encoders on. Check the split.")
+    sampled = counted.copy()
+    if count > _SAMPLE_ROWS:
+        sampled[counted] = mix(np.arange(count)) < np.uint64(2**64 * _SAMPLE_ROWS // int(count))
+    if order is not None:
+        node_of = np.argsort(order)
+        counted, sampled = counted[node_of], sampled[node_of]
+    return FitRows(slice(None) if fit_nodes is None else counted, sampled)
+
+
+def _array_scaling(array: np.ndarray, name: str, scale: ScaleChoice, rows: FitRows) -> Any:
+    if scale in ("auto", "off"):
+        return None
+    if scale == "ranks" and array.shape[1] > 1:
+        raise InputError(f"{name} is a matrix, which has no ranks. Give it `scale: standard`.")
+    each = (Moments.of(array[some][rows.part(some).counted]) for some in scratch.passing(array))
+    sample = array[rows.sampled, 0].astype(np.float64) if scale == "ranks" else None
+    return fitted_scaling(scale, reduce(Moments.joined, each), sample)
+
+
+def _groups(encoders: dict[int, Encoder]) -> list[list[int]]:
     """Runs of neighbouring columns, which are read together."""
     groups: list[list[int]] = []
     for number in encoders:
@@ -205,20 +150,27 @@ def _groups(encoders: dict[int, _Encoder]) -> list[list[int]]:
     return groups
 
 
-def _fit(encoders: list[_Encoder], columns: Columns, nodes: int) -> None:
+def _fit(encoders: list[Encoder], columns: Columns, rows: FitRows) -> None:
+    nodes = len(rows.sampled)
     for each in encoders:
         columns.kind(each.name)  # once, and not in each thread
         if not columns.is_table and len(columns.words(each.name).codes) != nodes:
             raise columns.error(
                 f"{each.name} does not hold one text for each of {nodes:,} nodes. Give it that."
             )
-    pieces = columns.pieces([each.name for each in encoders])
-    for surveys in scratch.in_threads(lambda piece: [each.survey(piece) for each in encoders], pieces):
+
+    def surveyed(piece: Columns) -> list[Any]:
+        own = rows.part(slice(piece.rows.start, piece.rows.stop)) if isinstance(piece, Piece) else rows
+        return [each.survey(piece, own) for each in encoders]
+
+    for surveys in scratch.in_threads(surveyed, columns.pieces([each.name for each in encoders])):
         for each, survey in zip(encoders, surveys, strict=True):
             each.add(survey, columns)
+    for each in encoders:
+        each.finish(columns)
 
 
-def _applied(encoders: list[_Encoder], columns: Columns, width: int) -> Iterator[np.ndarray]:
+def _applied(encoders: list[Encoder], columns: Columns, width: int) -> Iterator[np.ndarray]:
     def short_pieces() -> Iterator[Columns]:
         step = max(1, _BLOCK_VALUES // width)
         for piece in columns.pieces([each.name for each in encoders]):
@@ -229,10 +181,13 @@ def _applied(encoders: list[_Encoder], columns: Columns, width: int) -> Iterator
             else:
                 yield piece
 
-    # Filling whole columns and turning the block is faster than writing each column with a stride.
-    return scratch.in_threads(
-        lambda piece: np.concatenate([e.apply(piece).T for e in encoders]).T, short_pieces()
-    )
+    def applied(piece: Columns) -> np.ndarray:
+        # Filling whole columns and turning the block is faster than writing each column with a stride.
+        return np.concatenate([each.apply(piece).T for each in encoders]).T
+
+    if any(each.source.kind == "sentences" for each in encoders):
+        return map(applied, short_pieces())  # In this thread, which shows the progress.
+    return scratch.in_threads(applied, short_pieces())
 
 
 def _file_rows(path: Path, columns: Columns, checker: Checker) -> np.ndarray:

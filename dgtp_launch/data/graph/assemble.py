@@ -106,6 +106,7 @@ def assemble(dataset: Dataset, options: DataOptions, account: Account) -> Graph:
         multilabel=options.task == "classify" and targets.labels.ndim == 2,
         splits={split: len((links if options.task == "link" else splits).get(split, ())) for split in SPLITS},
         unused=unused,
+        is_for_any_model=account.is_for_any_model,
         lines=list(dict.fromkeys(lines)),
         warnings=warnings,
         class_labels=targets.class_labels,

@@ -23,7 +23,7 @@ _DATE_NAME = re.compile(r"date|(^|_)(day|dt|dob|born|birth|created|updated|joine
 _FIRST_SERIAL, _LAST_SERIAL = 20_000, 60_000
 
 
-def key_evidence(table: Table, name: str) -> tuple[bool, str] | None:
+def key_evidence(table: Table, name: str, as_format_3: bool) -> tuple[bool, str] | None:
     """For a column of numbers that may be a key: whether it surely is, and why."""
     first = (
         table.head.numbers(name)
@@ -40,7 +40,9 @@ def key_evidence(table: Table, name: str) -> tuple[bool, str] | None:
         return None
     typical, why = abs(float(values[len(values) // 2])), "has another whole number in every row"
     is_a_time = bool(_DATE_NAME.search(names.plain(name)))
-    if names.is_id_name(name) or (typical >= 1e13 and not is_a_time):
+    # A measurement in a small unit is long too, but all its values share a factor.
+    unit = 1 if as_format_3 or np.abs(values).max() >= 2**63 else np.gcd.reduce(values.astype(np.int64))
+    if names.is_id_name(name) or (typical >= 1e13 * unit and not is_a_time):
         return True, why
     # So many numbers, this close together, would repeat by chance.
     if (
@@ -88,10 +90,12 @@ def leaks(table: Table, label: str, features: Sequence[str], is_regression: bool
     """The features that tell the label. The first rows pick suspects, and all rows judge them."""
 
     def values(columns: Columns, name: str) -> np.ndarray:
+        if columns.kind(name) == "date":  # The date of leaving is there only for those who left.
+            return columns.words(name).gaps(columns.missing(name), names.NO_LABEL).astype(np.float64)
         is_numbers = columns.kind(name) == "number"
         return _classes(columns.numbers(name) if is_numbers else columns.words(name))
 
-    single = [name for name in features if table.kind(name) in ("number", "text")]
+    single = [name for name in features if table.kind(name) in ("number", "text", "date")]
     if table.rows < FEWEST_ROWS or table.kind(label) not in ("number", "text"):
         return []
     try:

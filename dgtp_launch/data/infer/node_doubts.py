@@ -10,9 +10,9 @@ from dgtp_launch.data.infer import evidence
 from dgtp_launch.data.schema import Column
 
 
-def is_key(table: Table, name: str, why: dict[str, str], account: Account) -> bool:
+def is_key(table: Table, name: str, as_format_3: bool, why: dict[str, str], account: Account) -> bool:
     """A column that only may be one stays a feature."""
-    if (found := evidence.key_evidence(table, name)) is None:
+    if (found := evidence.key_evidence(table, name, as_format_3)) is None:
         return False
     is_sure, reason = found
     why[f"columns.{name}"] = f"it {reason}"

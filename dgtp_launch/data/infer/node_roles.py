@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import cast
 
 from dgtp_launch.data import names
 from dgtp_launch.data.account import Account
-from dgtp_launch.data.columns.base import Columns
+from dgtp_launch.data.columns.base import Columns, are_names
 from dgtp_launch.data.columns.table import Table
-from dgtp_launch.data.encoders.features import MAX_CATEGORIES
+from dgtp_launch.data.encoders.categories import MAX_CATEGORIES
 from dgtp_launch.data.graph.targets import target_node_type
-from dgtp_launch.data.infer import node_doubts, roles
+from dgtp_launch.data.infer import node_doubts, roles, wide_columns
 from dgtp_launch.data.infer.choices import declared_column, declared_columns, ignored, require_matches, within
 from dgtp_launch.data.ingest.inputs import NodeInput
 from dgtp_launch.data.schema import FEATURE_ROLES, LABEL_ROLES, SPLIT_ROLES, Column, NodeTable, Role
@@ -45,8 +46,15 @@ def assign_roles(
     for each in nodes:
         own, name = Account(), each.table.ntype
         each.table = choosers[name].completed(name == target, own)
+        account.is_for_any_model &= own.is_for_any_model
         account.lines += [names.of_type(name, line) if several else line for line in own.lines]
         account.warnings += [f"{Path(each.columns.origin).name}: {line}" for line in own.warnings]
+    is_asked = options.text not in ("auto", "off") and options.for_prediction is None
+    if is_asked and not any(each.table.with_role("text") for each in nodes):
+        account.warnings.append(
+            f"--text {options.text} changes nothing, since no feature is a column of text. Name one with "
+            "--features, or give it the role text in a schema."
+        )
     return target
 
 
@@ -138,8 +146,10 @@ class _Chooser:
         return self._table.model_copy(update=changes)
 
     def _entry(self, name: str) -> Column:
-        missing = self._declared[name].missing if name in self._declared else None
-        return Column.model_construct(role=self._roles.get(name, "ignore"), missing=missing)
+        role, declared = self._roles.get(name, "ignore"), self._declared.get(name)
+        if declared and declared.role == role:
+            return declared
+        return Column.model_construct(role=role, missing=declared.missing if declared else None)
 
     def _examine(
         self,
@@ -159,7 +169,8 @@ class _Chooser:
         if job.task == "classify":
             may_correct = label in inferred and not job.as_format_2
             columns[label] = node_doubts.examined_classes(table, label, columns[label], may_correct, account)
-        node_doubts.warn_of_leaks(table, label, features, job.task, self._why, account)
+        narrow = [name for name in features if columns[name].role not in ("text", "hashed")]
+        node_doubts.warn_of_leaks(table, label, narrow, job.task, self._why, account)
 
     def _choose_splits(self) -> None:
         # A column that a flag names is no split, even if it is called `test` or `train`.
@@ -191,7 +202,8 @@ class _Chooser:
         job, columns, with_tags = self._job, self._columns, self._several
         if trained := job.for_prediction.of_type(self._table.ntype) if job.for_prediction else []:
             chosen = _as_in_training(columns, trained)
-            self._roles |= {n: s.kind for n, s in zip(chosen, trained, strict=False) if s.kind != "file"}
+            for name, source in zip(chosen, trained, strict=False):
+                self._roles[name] = "text" if source.kind == "sentences" else cast(Role, source.kind)
             return chosen
         had_none = job.for_prediction and self._table.ntype in job.for_prediction.by_type
         if had_none or (job.trained_types and not any(job.trained_types.feature_widths)):
@@ -205,25 +217,83 @@ class _Chooser:
         for name in chosen:
             if name in declared:
                 self._roles[name] = self._declared[name].role
-            elif columns.kind(name) != "text":
-                self._roles[name] = "numbers"
-            else:
-                are_tags = with_tags and columns.tags(name, MAX_CATEGORIES)
-                self._roles[name] = "tags" if are_tags else "categories"
+            elif name not in self._roles:
+                self._roles[name] = self._role_by_values(name, with_tags, account)
         for name in self._free() if columns.is_table and not job.features else ():
             self._why.setdefault(f"columns.{name}", _WHY_NO_FEATURE.get(columns.kind(name), "by its name"))
         return chosen
 
+    def _role_by_values(self, name: str, with_tags: bool, account: Account) -> Role:
+        columns, job = self._columns, self._job
+        if (kind := columns.kind(name)) != "text":
+            return "dates" if kind == "date" else "numbers"
+        tags = columns.tags(name, MAX_CATEGORIES) if with_tags else 0
+        usual: Role = "tags" if tags else "categories"
+        if not job.features:
+            return usual
+        different, rows = columns.variety(name, MAX_CATEGORIES)
+        is_varied = are_names(different, rows) and not (tags and not are_names(tags, rows))
+        is_prose = isinstance(columns, Table) and not tags and wide_columns.is_prose(columns, name, True)
+        if job.text not in ("auto", "off") and (is_varied or is_prose):
+            return "text"
+        if (tags or different) > MAX_CATEGORIES:
+            return "text" if job.text != "off" and (is_varied or is_prose) else "hashed"
+        # A category for each row teaches nothing, but it is what a job with --scale off has always got.
+        if is_varied and is_prose and job.text == "auto" and job.scale != "off":
+            account.is_for_any_model = False
+            return "text" if job.adds_columns else usual
+        return usual
+
+    def _wide_features(self, free: list[str], found: list[str], account: Account) -> list[str]:
+        """Text, dates and categories with many values, among the columns that are no features so far."""
+        columns, job = self._columns, self._job
+        is_asked = job.text not in ("auto", "off")
+        if not isinstance(columns, Table) or job.for_prediction or (job.is_read_as_released and not is_asked):
+            return []
+        has_own = bool(self._table.feature_files) or roles.are_the_named_features(columns, found)
+        added, withheld = [], []
+        for name in roles.other_candidates(columns, free, found) if is_asked or not has_own else ():
+            try:
+                role, why = wide_columns.wide_role(columns, name, is_asked)
+            except InputError as error:  # Nobody asked for the column, so it stops no job.
+                account.warnings.append(f"{name} is no feature. {error} To confirm it, add --ignore {name}.")
+                role, why = "ignore", "one of its cells cannot be read"
+            is_wanted = role == "text" and is_asked
+            if role == "text" and job.text == "off":
+                why = "text, with --text off"
+            elif role != "ignore" and (is_wanted or not has_own):
+                account.is_for_any_model &= is_wanted
+                if is_wanted or job.adds_columns:
+                    self._roles[name] = role
+                    added.append(name)
+                else:
+                    withheld.append(name)
+                    why = f"{role}, which your own model gets only if asked"
+            self._why |= {f"columns.{name}": why} if why else {}
+        if withheld:
+            account.lines.append(
+                f"Your own model does not get {names.listed(withheld)}, which the built-in ones would. "
+                "To add them, use --features or a schema."
+            )
+        return added
+
     def _unasked_features(self, account: Account) -> tuple[list[str], bool]:
         """Also whether `a|b` is two tags, as it is where the nodes would otherwise have no features."""
         columns, with_tags, declared = self._columns, self._several, self._declared_as(*FEATURE_ROLES)
+        if self._job.text == "off":
+            declared = [name for name in declared if self._declared[name].role != "text"]
         free = [] if self._table.feature_files else self._free()
         if not (found := roles.choose_features(columns, free, with_tags)) and not declared:
             found, with_tags = roles.choose_features(columns, free, True), True
         if isinstance(columns, Table) and not self._job.as_format_2 and self._job.for_prediction is None:
             unnamed = [name for name in found if not roles.is_named_as_feature(name)]
-            keys = {name for name in unnamed if node_doubts.is_key(columns, name, self._why, account)}
+            keys = {
+                name
+                for name in unnamed
+                if node_doubts.is_key(columns, name, self._job.as_format_3, self._why, account)
+            }
             found = [name for name in found if name not in keys]
+        found += self._wide_features(self._free(), found, account)
         if not found and not declared and (rest := roles.passed_over(columns, free)):
             self._why["no features"] = f" To learn from {names.listed(rest)}, use --features."
         if not found and all(name in self._table.columns for name in declared):

@@ -93,6 +93,19 @@ def choose_features(columns: Columns, free: list[str], with_tags: bool) -> list[
     return [name for name in found if _is_usable(columns, name, with_tags)]
 
 
+def other_candidates(columns: Columns, free: list[str], chosen: list[str]) -> list[str]:
+    """The columns beside the `chosen` features that give nothing away by their names."""
+    return [name for name in _all_the_rest(columns, free) if name not in chosen]
+
+
+def are_the_named_features(columns: Columns, chosen: list[str]) -> bool:
+    """Whether the table's own names say that these, and no others, are its features."""
+    if len(chosen) != 1:
+        return bool(chosen) and all(map(is_named_as_feature, chosen))
+    name = names.plain(chosen[0])
+    return name in names.FEATURES or (name in names.MATRIX_FEATURES and columns.kind(chosen[0]) == "list")
+
+
 def is_named_as_feature(name: str) -> bool:
     return names.plain(name) in names.FEATURES or bool(_FEATURE_FAMILY.fullmatch(names.plain(name)))
 

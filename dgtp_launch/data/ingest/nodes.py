@@ -9,8 +9,10 @@ from dgtp_launch.data import names
 from dgtp_launch.data.account import Account
 from dgtp_launch.data.columns.table import Table
 from dgtp_launch.data.dataset import NodeSet, Targets
-from dgtp_launch.data.encoders.features import NO_FEATURES, encode_features
+from dgtp_launch.data.encoders.choice import with_encoders
+from dgtp_launch.data.encoders.features import encode_features
 from dgtp_launch.data.encoders.labels import Labels
+from dgtp_launch.data.encoders.lines import NO_FEATURES
 from dgtp_launch.data.ingest.checks import Checker, require_training_nodes
 from dgtp_launch.data.ingest.inputs import Inputs, NodeInput
 from dgtp_launch.data.ingest.times import read_times
@@ -19,7 +21,10 @@ from dgtp_launch.data.splits.nodes import random_split, read_split_files, read_s
 from dgtp_launch.spec.data.dataset import DataOptions, Encoding, Split
 
 
-def read_nodes(inputs: Inputs, options: DataOptions, account: Account) -> tuple[list[NodeSet], Encoding]:
+def read_nodes(
+    inputs: Inputs, options: DataOptions, account: Account, data_dir: Path | None = None
+) -> tuple[list[NodeSet], Encoding]:
+    """The inputs' tables then say which encoder each column got."""
     types, trained = inputs.schema.node_types, options.for_prediction
     several = len(types) > 1 or bool(trained and trained.by_type)
     counts = Counter(column for each in inputs.nodes for column in each.columns.names)
@@ -27,9 +32,8 @@ def read_nodes(inputs: Inputs, options: DataOptions, account: Account) -> tuple[
     for each in inputs.nodes:
         table, name, own = each.table, each.table.ntype, Account()
         checker = Checker(each.columns.origin, each.ids)
-        features, by_type[name] = encode_features(
-            each.columns, table, checker, trained.of_type(name) if trained else [], own
-        )
+        features, by_type[name] = encode_features(each.columns, table, checker, options, own, data_dir)
+        each.table = with_encoders(table, by_type[name], options)
         is_target = name == inputs.target
         targets, members = _targets(each, checker, options, own) if is_target else (None, {})
         times = None

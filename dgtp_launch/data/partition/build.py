@@ -38,7 +38,7 @@ def build(request: Request, progress: Progress) -> None:
 
 
 def _read(request: Request, progress: Progress) -> Graph:
-    graph = task_graph(request.source, request.options, request.parts, progress)
+    graph = task_graph(request.source, request.options, request.parts, progress, request.data_dir)
     return replace(graph, reading=_storable(graph.reading))
 
 
@@ -54,7 +54,9 @@ def _partition(request: Request, progress: Progress) -> Partition:
     else:
         graph = _read(request, progress)
         _require_room(graph, request)
-        with progress.bar("Encoding features"):
+        with progress.bar("Encoding features") as bar, scratch.telling(bar):
+            for node_type in range(len(graph.features)):
+                graph.feature_rows(node_type)
             graph = steps.keep_graph(graph)
     cut = steps.cut()
     if cut is None or not request.how.accepts(cut[1]):
@@ -84,7 +86,9 @@ def _is_unchanged(graph: Graph, request: Request) -> bool:
     is_usual = (
         options.task == "classify" and options.for_prediction is None and not request.source.schema_file
     )
-    return is_usual and not (changes or graph.types.has_names or graph.types.edge_width)
+    return is_usual and not (
+        changes or options.scale == "standard" or graph.types.has_names or graph.types.edge_width
+    )
 
 
 def _storable(reading: Reading) -> Reading:

@@ -34,6 +34,8 @@ class Request(BaseModel, frozen=True):
     parts: int
     folder: Path
     how: Preparation = Preparation()
+    data_dir: Path | None = None
+    """Where the vectors of a sentence model are cached."""
     scratch: Path | None = None
     """Where large temporary files go, if not in `folder`."""
     earlier: list[Path] = []

@@ -32,6 +32,8 @@ class RunData:
     folder: Path
     remembered: TrainingData | None = None
     """What an earlier start of the run wrote down."""
+    is_of_format_1: bool = False
+    """Whether there was an earlier start, but from before runs wrote that down."""
 
     def array(self, name: str) -> np.ndarray:
         return np.asarray(np.load(self.folder / f"{name}.npy", mmap_mode="r"))
@@ -57,6 +59,7 @@ class RunData:
             content=self.content,
             read_as_format_1=reading is None,
             read_as_format_2=reading is None,
+            read_as_format_3=reading is None or self.is_of_format_1,
             arrays=[name for name in partition.files if "/" not in name],
             nodes=partition.nodes,
             statistics=OBJECTIVES[partition.task].statistics(self.array),
@@ -92,7 +95,8 @@ def parts_of(run: RunFolder) -> int | None:
 def options_as_trained(job: Job, trained: TrainingData) -> DataOptions:
     """A model that was trained without the edges' data does not get it later, nor another reading."""
     edge_data = job.data.edge_data and trained.types is not None
-    return job.data.model_copy(update={"edge_data": edge_data, "as_format_2": trained.read_as_format_2})
+    formats = {"as_format_2": trained.read_as_format_2, "as_format_3": trained.read_as_format_3}
+    return job.data.model_copy(update={"edge_data": edge_data, **formats})
 
 
 def data_for(job: Job, parts: int, run: RunFolder | None, progress: Progress) -> RunData:
@@ -106,19 +110,21 @@ def data_for(job: Job, parts: int, run: RunFolder | None, progress: Progress) ->
 def _checked_data(job: Job, parts: int, run: RunFolder | None, progress: Progress) -> RunData:
     remembered = _remembered(run, data_dir_of(job), progress) if run else None
     options = options_as_trained(job, remembered) if remembered else job.data
+    history = load_history(run.checkpoints) if run else None
+    if is_of_format_1 := bool(history and not remembered):
+        options = options.model_copy(update={"as_format_3": True})
     if remembered and remembered.read_as_format_1:
         found = released_partition(options, parts, data_dir_of(job), progress)
         if found and (data := RunData(*found, remembered)).content == remembered.content:
             return data
     data = RunData(
-        *prepare_partition(options, parts, data_dir_of(job), progress, job.preparation), remembered
+        *prepare_partition(options, parts, data_dir_of(job), progress, job.preparation),
+        remembered,
+        is_of_format_1,
     )
     if run and remembered and data.content != remembered.content:
         raise _other_data(run)
-    history, sizes = (
-        run and load_history(run.checkpoints),
-        (data.partition.feature_width, data.partition.classes),
-    )
+    sizes = data.partition.feature_width, data.partition.classes
     if run and history and (history.feature_width, history.classes) != sizes:
         raise _other_data(run)
     return data

@@ -3,25 +3,46 @@
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import BaseModel
+from pydantic import BaseModel, field_validator
 
 from dgtp_launch.spec.data.types import GraphTypes
 
 Split = Literal["train", "valid", "test"]
 SPLITS: tuple[Split, ...] = ("train", "valid", "test")
 TaskKind = Literal["classify", "regress", "link"]
+ScalingMethod = Literal["standard", "size", "ranks"]
+TEXT_WORDS = ("auto", "hash", "off")
+"""Any other `--text` is a sentence model."""
+
+
+class Scaling(BaseModel, frozen=True):
+    """Each feature is shifted and divided by its spread. Ranks are interpolated between knots instead."""
+
+    method: ScalingMethod
+    shift: list[float] = []
+    spread: list[float] = []
+    knots: list[float] = []
+    scores: list[float] = []
 
 
 class FeatureSource(BaseModel, frozen=True):
     """A column, an array or a .npy file, and the features that it became."""
 
     name: str = ""
-    kind: Literal["numbers", "categories", "tags", "file"] = "numbers"
+    kind: Literal["numbers", "categories", "tags", "hashed", "text", "sentences", "dates", "file"] = "numbers"
     width: int = 1
     fill: list[float] = []
     """What stands in for a missing number, for each feature."""
     categories: list[str] = []
     """The text that each feature marks. A cell has one category, or any number of tags: `a|b`."""
+    scaling: Scaling | None = None
+    cycles: list[str] = []
+    """For dates: which of the year, the week and the day have features."""
+    vocabulary: str = ""
+    """For hashed text: the n-grams that count, packed as `encoders/text.py` says."""
+    model: str = ""
+    probe: list[float] = []
+    """The start of that sentence model's vector for a fixed text, by which it is known again."""
 
 
 class Encoding(BaseModel, frozen=True):
@@ -48,6 +69,8 @@ class Reading(BaseModel, frozen=True):
     splits: dict[Split, int]
     """Counts of nodes, or of edges for links."""
     unused: list[str] = []
+    is_for_any_model: bool = True
+    """False if the built-in models and a user's own would get different columns."""
     lines: list[str] = []
     """A few sentences on where everything came from."""
     warnings: list[str] = []
@@ -76,6 +99,8 @@ class DataOptions(BaseModel, frozen=True):
     label: str | None = None
     features: list[str] = []
     ignore: list[str] = []
+    scale: Literal["auto", "standard", "off"] = "auto"
+    text: str = "auto"
     split: list[float] | None = None
     """The shares of training, validation and test."""
     self_loops: bool = False
@@ -90,6 +115,8 @@ class DataOptions(BaseModel, frozen=True):
     """How no value is written, besides an empty cell. None for the usual ways."""
     as_format_2: bool = False
     """Leave out what evidence has corrected since format 2, so that a run from then keeps its data."""
+    as_format_3: bool = False
+    """Scale nothing and add no column unasked, so that a run of format 3 keeps its data."""
     trained_schema: dict[str, Any] | None = None
     """With `for_prediction`: the `table_schema` of training, which decides what nothing else does."""
     edge_data: bool = False
@@ -98,6 +125,24 @@ class DataOptions(BaseModel, frozen=True):
     """With `for_prediction`: the model's types, relations and edge fields, which must be numbered alike."""
     for_prediction: Encoding | None = None
     """Read the features as they were read for training, and every edge. Labels and splits are left out."""
+
+    @field_validator("text")
+    @classmethod
+    def _word_in_any_case(cls, text: str) -> str:
+        return text.lower() if text.lower() in TEXT_WORDS else text
+
+    @property
+    def is_read_as_released(self) -> bool:
+        return self.as_format_2 or self.as_format_3
+
+    @property
+    def adds_columns(self) -> bool:
+        """Whether text, dates and many categories become features unasked. A user's model has its width."""
+        return not (self.is_read_as_released or self.edge_data or self.for_prediction)
+
+    @property
+    def text_model(self) -> str | None:
+        return None if self.text in TEXT_WORDS else self.text
 
     @property
     def feature_files(self) -> list[str]:

@@ -14,6 +14,8 @@ class TrainingData(Stored):
     """The run began on a partition of format 1, and goes on with that reading of the files."""
     read_as_format_2: bool = True
     """It began before inference went by evidence, and goes on without those corrections."""
+    read_as_format_3: bool = True
+    """It began before columns were scaled and text was a feature, and goes on without either."""
     nodes: int
     symmetric: bool = False
     ogb_name: str | None = None

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+from dgtp_launch.spec.data.dataset import TEXT_WORDS
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.job_values import split_names
 
@@ -29,6 +30,9 @@ def _anchored_value(key: str, value: Any, folder: Path) -> Any:
 def _is_path(key: str, text: str, folder: Path) -> bool:
     if key == "model":
         return ":" in text and not re.fullmatch(_IMPORTED_MODEL, text)
+    if key == "text":  # A model on the hub has a slash in its name too.
+        is_folder = text.lower() not in TEXT_WORDS and bool(text) and _absolute(key, text, folder).is_dir()
+        return is_folder or text.startswith((".", "~/"))
     if key != "dataset":
         return key in _PATH_KEYS
     path = _absolute(key, text, folder)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from tests.data.helpers import graph_content
 
@@ -14,6 +15,7 @@ NODES = pd.DataFrame(
         "label": _RANDOM.choice(["goes", "stays"], 40),
     }
 )
+HEIGHTS = (NODES.height - NODES.height.mean()) / NODES.height.std(ddof=0)
 _ENDS = np.concatenate([np.arange(40), _RANDOM.integers(40, size=80)])
 EDGES = pd.DataFrame({"source": _ENDS + 1, "target": (_ENDS + _RANDOM.integers(1, 40, 120)) % 40 + 1})
 EDGES = EDGES.drop_duplicates().sample(frac=1, random_state=0).reset_index(drop=True)
@@ -29,7 +31,9 @@ def assert_is_the_sample(graph, name=lambda number: number, warnings=0):
     content, labels = graph_content(graph), graph.reading.class_labels
     assert content["edges"] == sorted((name(a), name(b)) for a, b in PAIRS)
     assert content["features"] == {
-        name(row.id): [row.height, *(row.town == town for town in ("Ely", "Hull", "York"))]
+        name(row.id): pytest.approx(
+            [HEIGHTS[row.Index], *(int(row.town == town) for town in ("Ely", "Hull", "York"))], abs=1e-5
+        )
         for row in NODES.itertuples()
     }
     found = {

@@ -35,7 +35,7 @@ CHOSEN = {
     "a list beside others": (csv(feat=PAIR, age=[3]), {}, ["feat"]),
     "PyG's names": (csv(label=None, x=PAIR, y=[0, 1], age=[3]), {}, ["x"]),
     "all the rest": (csv(age=[1], x=[2], y=[3], town=["a", "b"]), {}, ["age", "x", "y", "town"]),
-    "no names or gaps": (
+    "no keys, gaps or constant dates": (
         csv(age=[1], name=[f"n{n}" for n in NUMBERS], gap=[""], day=["2024-01-02"]),
         {},
         ["age"],
@@ -129,7 +129,9 @@ def test_regression_keeps_the_units(tables):
 
 
 def test_gaps_and_categories_are_read_again_as_in_training(tables):
-    trained = tables(csv(age=[10, "", 30], town=["b", "007", ""], vector=['"[1, 2]"', "", '"[3, 6]"']))
+    trained = tables(
+        csv(age=[10, "", 30], town=["b", "007", ""], vector=['"[1, 2]"', "", '"[3, 6]"']), scale="off"
+    )
     assert trained.feature_rows()[:3].tolist() == [[10, 0, 1, 1, 2], [20, 1, 0, 2, 4], [30, 0, 0, 3, 6]]
     assert "Missing numbers take their column's mean: 30 in age, vector." in trained.reading.text
     newer = "id,vector,extra,town,age\n0,,1,007,\n1,,1,8,90\n2,,1,007,90\n"
@@ -148,7 +150,7 @@ def test_prediction_without_an_encoding_needs_no_label(tables):
 def test_a_matrix_follows_the_tables_rows(tables, tmp_path):
     matrix = str(tmp_path / "rows.npy")
     np.save(matrix, NUMBERS[:, None].astype(np.float16))
-    graph = tables(csv(id=NUMBERS[::-1], age=[7]), features=[matrix, "age"])
+    graph = tables(csv(id=NUMBERS[::-1], age=[7]), features=[matrix, "age"], scale="off")
     assert graph.feature_rows()[0].tolist() == [7, ROWS - 1]
     alone = read_data(edges=tmp_path / "edges.csv", features=[matrix], task="link")
     assert (alone.nodes, alone.feature_rows().dtype) == (ROWS, np.float16)
@@ -172,7 +174,9 @@ def test_a_legacy_code_page_matters_only_where_it_is_used(tables):
 def test_a_first_column_of_ids_is_no_feature(tables, ids):
     rest = csv(id=None, age=NUMBERS / 2).splitlines()
     ((name, cells),) = ids.items()
-    graph = tables("\n".join(f"{cell},{row}" for cell, row in zip([name, *cells], rest, strict=True)))
+    graph = tables(
+        "\n".join(f"{cell},{row}" for cell, row in zip([name, *cells], rest, strict=True)), scale="off"
+    )
     assert graph.feature_rows()[0].tolist() == [(ROWS - 1) / 2]
 
 

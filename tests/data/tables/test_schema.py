@@ -104,7 +104,7 @@ def test_a_saved_schema_repeats_the_reading_wherever_its_folder_is(
 def test_arrays_and_a_matrix_of_features_have_a_schema_too(tmp_path, save, saved):
     path = saved(ring := save_ring(tmp_path / "ring.npz", other=np.ones((12, 2))))
     assert graph_content(read_data(path)) == graph_content(read_data(ring))
-    path.write_text(path.read_text().replace("other: ignore", "other: numbers"))
+    path.write_text(path.read_text().replace("other: ignore", "other: numbers", scale="off"))
     assert read_data(path).reading.feature_width == 5
     path.unlink()
     np.save(tmp_path / "x.npy", np.eye(5))
@@ -112,6 +112,9 @@ def test_arrays_and_a_matrix_of_features_have_a_schema_too(tmp_path, save, saved
         None, edges=save("e.csv", "0,1\n1,2\n2,3\n3,4\n"), features=[str(tmp_path / "x.npy")], task="link"
     )
     assert read_data(path, task="link").feature_rows().tolist() == np.eye(5).tolist()
+
+
+ZIP = "zip: {role: numbers, scale: standard}"
 
 
 @pytest.fixture
@@ -130,16 +133,19 @@ def corrected(save, saved):
 
 
 def test_one_corrected_line_changes_exactly_that(corrected):
-    assert_is_the_sample(corrected("zip: numbers", "zip: ignore"))
-    assert_is_the_sample(corrected("zip: numbers", "zip: numbers", ignore=["zip"]))
-    assert corrected("zip: numbers", "zip: categories").feature_rows()[:2, 4:].tolist() == [[1, 0], [0, 1]]
-    assert corrected("other: ignore", "other: numbers").feature_rows()[0, -1] == 40
-    assert corrected("node_id_field: id", "node_id_field: other").feature_rows()[0, 0] == NODES.height[39]
+    assert_is_the_sample(corrected(ZIP, "zip: ignore"))
+    assert_is_the_sample(corrected(ZIP, "zip: numbers", ignore=["zip"]))
+    assert corrected(ZIP, "zip: categories").feature_rows()[:2, 4:].tolist() == [[1, 0], [0, 1]]
+    assert corrected("other: ignore", "other: numbers", scale="off").feature_rows()[0, -1] == 40
+    assert (
+        corrected("node_id_field: id", "node_id_field: other", scale="off").feature_rows()[0, 0]
+        == NODES.height[39]
+    )
     assert np.diff(corrected("dst_id_field: target", "dst_id_field: via", directed=True).indptr)[0] == 40
     assert corrected("label: label", "label: {role: label, missing: [goes]}").reading.class_labels == [
         "stays"
     ]
-    assert corrected("zip: numbers", "zip: numbers", label="town", features=["zip"]).classes == 3
+    assert corrected(ZIP, "zip: numbers", label="town", features=["zip"]).classes == 3
 
 
 def test_times_are_read_as_integers(corrected, monkeypatch):
@@ -174,7 +180,7 @@ MISTAKES = {
     "needs an etype of three words": ("[node, edge, node]", "[user, node]"),
     "negatives belong to a split": ("relation_field: none", "negatives: true"),
     "is given twice": ("town: categories", "height: categories"),
-    "are all labels": ("zip: numbers", "zip: label"),
+    "are all labels": (ZIP, "zip: label"),
 }
 
 

@@ -35,7 +35,7 @@ LABELLED = FILMS | {
 
 
 def test_each_type_has_its_own_ids_and_features(folder):
-    graph = folder(FILMS)
+    graph = folder(FILMS, scale="off")
     movies = {"1": [2000, 0, 1, 0], "2": [2010, 1, 0, 0], "5": [1990, 0, 1, 1]}
     assert nodes_of(graph) == {"movie": movies, "user": {"1": [], "2": []}}
     assert (graph.types.triple(0), edges_of(graph)) == (("user", "rates", "movie"), RATED)
