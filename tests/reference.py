@@ -49,6 +49,25 @@ def whole_graph_sage(state, graph, directed=False):
     return rows, hidden
 
 
+def ranking_loss_by_pairs(objective, edges, key, scores):
+    """`softmax` or `bpr`, one link and one end at a time. `scores` takes pairs of the graph's nodes."""
+    nodes, targets = objective.examples({"edges": edges}, np.arange(len(edges)), key)
+    losses = []
+    for edge in edges.astype(int):
+        for end, node_type in enumerate(objective.partition.types_of(edge[:2])):
+            pool = nodes[targets[f"pool{node_type}"]]
+            assert objective.partition.types_of(pool).tolist() == [node_type] * objective.job.negatives
+            others = pool[~np.isin(pool, edge[:2])]
+            pairs = np.tile(edge, (1 + len(others), 1))
+            pairs[1:, end] = others
+            found = scores(pairs)
+            if objective.job.link_loss == "softmax":
+                losses.append(-found.log_softmax(0)[0])
+            else:
+                losses.append(-functional.logsigmoid(found[0] - found[1:]).mean())
+    return torch.stack(losses).mean()
+
+
 NAMES = ("self.weight", "self.bias", "neigh.weight")
 
 
@@ -65,7 +84,7 @@ class Reference:
         self.indices = np.concatenate([self.array(f"part{part}/indices") for part in parts])
         self.features = torch.tensor(np.concatenate([self.array(f"part{part}/features") for part in parts]))
         torch.manual_seed(self.job.seed)
-        sizes = self.features.shape[1], self.job.hidden, setup.model.out_width, len(self.job.fanout)
+        sizes = setup.model.in_width, self.job.hidden, setup.model.out_width, len(self.job.fanout)
         self.state = dict(self.model(*sizes, 0).named_parameters())
 
     def losses(self):
@@ -119,6 +138,9 @@ class Reference:
     def _link_loss(self, key, positions):
         edges, each = self.array("train_edges")[positions], self.job.negatives
         outputs = self._outputs(key, hidden={*map(frozenset, edges.tolist())})
+        if self.job.link_loss in ("softmax", "bpr"):
+            objective = self.setup.objective
+            return ranking_loss_by_pairs(objective, edges, key, lambda pairs: outputs[pairs].prod(1).sum(1))
         nodes, targets = self.setup.objective.examples({"edges": edges}, positions, key)
         pairs = nodes[targets["pairs"]]
         assert np.array_equal(np.sort(pairs[: len(edges)]), np.sort(edges))

@@ -1,5 +1,7 @@
 """One process that trains a heterogeneous graph in plain DGL. It shares our draws and first weights."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import nn
@@ -9,7 +11,7 @@ from dgtp_launch.learning import draws
 from dgtp_launch.learning.models.build import build_model
 from dgtp_launch.spec.data.partition import features_name
 from dgtp_launch.spec.schedule import derive_key
-from tests.reference import OPTIMISERS, setup_of, training_batches
+from tests.reference import OPTIMISERS, ranking_loss_by_pairs, setup_of, training_batches
 
 
 class TypedReference:
@@ -141,6 +143,9 @@ class TypedReference:
             for relation in (own, self.types.relations[own].reverse)
         }
         nodes, targets = self.setup.objective.examples({"edges": edges}, positions, key)
+        if self.job.link_loss in ("softmax", "bpr"):
+            outputs = self._outputs(nodes.astype(int), key, self.job.fanout, self.job.dropout, hidden)
+            return ranking_loss_by_pairs(self.setup.objective, edges, key, partial(self.scores, outputs))
         pairs = np.column_stack([nodes[targets["pairs"][:, :2]], targets["pairs"][:, 2]]).astype(int)
         true, wrong = pairs[: len(edges)], pairs[len(edges) :]
         assert np.array_equal(true, edges) and ((wrong == edges.repeat(each, 0)).sum(1) >= 2).all()

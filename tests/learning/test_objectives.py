@@ -129,6 +129,7 @@ def test_predictions_carry_the_users_own_labels():
         ({"task": "link", "metric": "recall"}, "as in recall@10"),
         ({"metric": "ndcg@10"}, "does not fit --task classify"),
         ({"task": "regress", "class_weights": "balanced"}, "no classes to weigh"),
+        ({"link_loss": "bpr"}, "is for --task link"),
     ],
 )
 def test_settings_of_another_task_are_refused(job, words):

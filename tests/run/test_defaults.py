@@ -76,3 +76,22 @@ def test_many_leaves_learn_narrow_rows(setup_with, monkeypatch):
     monkeypatch.setattr(inputs, "_CHEAP_VALUES", 1000)
     assert choose_defaults(setup_with(of_leaves=True))[0].embedding_width == 8
     assert choose_defaults(setup_with(of_leaves=True, scale="off"))[0].embedding_width is None
+
+
+@pytest.mark.parametrize(
+    ("flags", "loss", "negatives"),
+    [
+        ({}, "bpr", 256),
+        ({"metric": "recall@10"}, "softmax", 512),
+        ({"metric": "ndcg@5", "batch_size": 7, "epochs": 3}, "softmax", 512),
+        ({"link_loss": "bpr", "dataset": None}, "bpr", 256),
+        ({"link_loss": "softmax", "negatives": 9}, "softmax", 9),
+        ({"link_loss": "bce"}, "bce", 1),
+        ({"negatives": 1}, None, 1),
+        ({"batch_size": 7, "epochs": 3}, None, 1),
+        ({"metric": "mrr"}, None, 1),
+    ],
+)
+def test_the_link_loss_follows_the_metric_unless_the_job_settles_it(setup_with, flags, loss, negatives):
+    job, _ = choose_defaults(setup_with(task="link", **flags))
+    assert (job.link_loss, job.negatives) == (loss, negatives)

@@ -69,6 +69,10 @@ class Objective(ABC):
             )
         if job.class_weights != "none" and not cls.weighs_classes:
             raise InputError(f"--task {job.task} has no classes to weigh. Leave out --class-weights.")
+        if job.link_loss and job.task != "link":
+            raise InputError(
+                f"--link-loss is for --task link, not {job.task}. Leave it out, or change the task."
+            )
 
     @classmethod
     def statistics(cls, array: ArrayReader) -> dict[str, list[float]]:

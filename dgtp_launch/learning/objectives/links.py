@@ -24,6 +24,7 @@ from dgtp_launch.learning.metrics import (
     top_score,
 )
 from dgtp_launch.learning.objectives.base import Examples, Loss, Objective, RowOffsets
+from dgtp_launch.learning.objectives.shared_negatives import pool_name, ranking_loss
 from dgtp_launch.learning.objectives.subjects import named_pairs, nodes_in, relations_in, renumbered
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.data.dataset import Split
@@ -77,13 +78,28 @@ class LinkPrediction(Objective):
         return {"edges": self.array("train_edges")[positions]}
 
     def examples(self, rows: Arrays, positions: np.ndarray, key: int) -> Examples:
+        if self._shares_negatives:
+            return self._with_pools(rows["edges"], key)
+        return self._with_own_negatives(rows["edges"].copy(), positions, key)
+
+    def _with_pools(self, edges: np.ndarray, key: int) -> Examples:
+        """A pool has `--negatives` uniform nodes of a type that is at an end of these edges."""
+        edges, counters = edges[relations_in(edges).argsort(kind="stable")], np.arange(self.job.negatives)
+        present = (self.partition.types.relations[each] for each in np.unique(relations_in(edges)).tolist())
+        types = {end for each in present for end in (each.source, each.destination)}
+        pools = {pool_name(t): self._drawn(t, counters, derive_key(key, "pool", t)) for t in sorted(types)}
+        nodes = np.unique(np.concatenate([nodes_in(edges).ravel(), *pools.values()]))
+        places = {name: nodes.searchsorted(pool).astype(np.int32) for name, pool in pools.items()}
+        return Examples(nodes, {"pairs": renumbered(edges, nodes.searchsorted(nodes_in(edges))), **places})
+
+    def _with_own_negatives(self, edges: np.ndarray, positions: np.ndarray, key: int) -> Examples:
         """Each negative keeps one end of its edge, and draws the other from all nodes of that end's type.
 
         That is the destination, or over several relations either end, since both are ranked.
         """
         from dgtp_launch.learning.draws import integers
 
-        edges, each = rows["edges"].copy(), self.job.negatives
+        each = self.job.negatives
         turned = integers(positions, derive_key(key, "ends"), 2).astype(bool)
         if not self._has_many_relations and self.is_undirected(self.partition.types.target_relations[0]):
             edges[turned, :2] = edges[turned, 1::-1]
@@ -100,6 +116,10 @@ class LinkPrediction(Objective):
     def loss(self, model: "Model", outputs: "Tensor", targets: "dict[str, Tensor]") -> Loss:
         from torch.nn import functional
 
+        if self._shares_negatives:
+            kind, types = str(self.job.link_loss), self.partition.types
+            mean = ranking_loss(kind, model, outputs, targets, types)
+            return Loss(mean, len(targets["pairs"]))
         logits = pair_scores(model, outputs, targets["pairs"], outputs.device)
         return Loss(
             functional.binary_cross_entropy_with_logits(logits, targets["linked"].float()), len(logits)
@@ -169,23 +189,29 @@ class LinkPrediction(Objective):
         return top_score(self.metric, askers, np.append(ranks[:, 0], ranks[mirrored, 1])[firsts])
 
     @property
+    def _shares_negatives(self) -> bool:
+        """A job that names no loss has `bce`, as runs had before there was a choice."""
+        return self.job.link_loss in ("bpr", "softmax")
+
+    @property
     def _has_many_relations(self) -> bool:
         return len(self.partition.types.target_relations) > 1
 
     def _others_like(self, nodes: np.ndarray, counters: np.ndarray, key: int) -> np.ndarray:
         """For each node, a uniform one of its type."""
+        drawn, types = np.empty_like(nodes), self.partition.types_of(nodes)
+        for node_type in np.unique(types).tolist():
+            drawn[types == node_type] = self._drawn(node_type, counters[types == node_type], key)
+        return drawn
+
+    def _drawn(self, node_type: int, counters: np.ndarray, key: int) -> np.ndarray:
+        """For each counter, a uniform node of that type."""
         from dgtp_launch.learning.draws import integers
 
-        partition, drawn = self.partition, np.empty_like(nodes)
-        types = partition.types_of(nodes)
-        for node_type in np.unique(types).tolist():
-            owned = [partition.owned(part, node_type) for part in range(partition.parts)]
-            ends, chosen = np.cumsum(list(map(len, owned))), types == node_type
-            places = integers(counters[chosen], key, int(ends[-1]))
-            drawn[chosen] = (
-                places + ([each.stop for each in owned] - ends)[ends.searchsorted(places, "right")]
-            )
-        return drawn
+        owned = [self.partition.owned(part, node_type) for part in range(self.partition.parts)]
+        ends = np.cumsum(list(map(len, owned)))
+        places = integers(counters, key, int(ends[-1]))
+        return places + ([each.stop for each in owned] - ends)[ends.searchsorted(places, "right")]
 
     def _has_rivals(self, split: Split) -> bool:
         return f"{split}_rivals" in self.data.arrays
