@@ -104,6 +104,10 @@ class Reference:
 
     def _outputs(self, key, hidden=frozenset()):
         rows, layers, dropout = self.features, len(self.job.fanout), self.job.dropout
+        if self.job.degrees:
+            edges = zip(self.indices.tolist(), self.nodes.repeat(np.diff(self.indptr)).tolist(), strict=True)
+            ends = torch.tensor([b for a, b in edges if a != b and frozenset((a, b)) not in hidden])
+            rows = torch.column_stack([ends.bincount(minlength=len(rows)).log1p(), rows])
         for depth, fanout in enumerate(self.job.fanout):
             if depth:
                 kept = draws.kept(

@@ -110,10 +110,15 @@ class TypedReference:
     def _outputs(self, seeds, key, fanouts, dropout, hidden=frozenset()):
         """A row for every node, filled for the seeds."""
         blocks, rows = self._blocks(seeds, key, fanouts, hidden), {}
+        edges = zip(self.sources, self.destinations, self.relations, strict=True) if self.job.degrees else ()
+        ends = torch.tensor([edge[1] for edge in edges if edge[0] != edge[1] and edge not in hidden]).long()
+        degrees = ends.bincount(minlength=len(self.nodes)).log1p()[:, None]
         for kind, name in enumerate(self.names):
             nodes = blocks[0].srcnodes[name].data["_ID"]
             learned = [self.embeddings(nodes)] if self.setup.model.learned_widths[kind] else []
-            rows[name] = torch.cat([self.features[kind][nodes], *learned], 1)
+            rows[name] = torch.cat(
+                [*[degrees[nodes]] * bool(self.job.degrees), self.features[kind][nodes], *learned], 1
+            )
         for depth, (layer, block) in enumerate(zip(self.model.layers, blocks, strict=True)):
             for name in self.names if depth else ():
                 nodes = block.srcnodes[name].data["_ID"].numpy()

@@ -66,6 +66,7 @@ class Setup:
             layers=len(job.fanout),
             dropout=job.dropout,
             seed=job.seed,
+            degrees=bool(job.degrees),
             highest_ids=self.numbering.highest_ids if self.numbering else [],
         )
 

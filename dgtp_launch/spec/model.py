@@ -76,6 +76,8 @@ class ModelSpec(BaseModel, frozen=True):
     layers: int
     dropout: float
     seed: int
+    degrees: bool = False
+    """Whether each input row starts with a column for the node's degree. Only for a built-in model."""
     highest_ids: list[int] = []
     """Each node type's highest `n_id`, for the trial to try. Only at `predict`."""
 
@@ -91,7 +93,8 @@ class ModelSpec(BaseModel, frozen=True):
     @property
     def in_widths(self) -> list[int]:
         """Of each node type's input rows."""
-        return [a + b for a, b in zip(self.types.feature_widths, self.learned_widths, strict=True)]
+        widths = zip(self.types.feature_widths, self.learned_widths, strict=True)
+        return [self.degrees + features + learned for features, learned in widths]
 
     @property
     def in_width(self) -> int:

@@ -50,7 +50,8 @@ def run_store(context: TaskContext) -> None:
     def serve_neighbours(channel: Channel, request: Received) -> None:
         started, asked = time.time(), request.arrays
         if "pairs" in asked:
-            answer = {"counts": stored_among(indptr, indices, first_node, asked["pairs"]).astype(np.int32)}
+            counts = stored_among(indptr, indices, first_node, asked["pairs"], relations)
+            answer = {"counts": counts.astype(np.int32)}
         elif "nodes" in asked:
             answer = drawn(asked["nodes"], *asked["draw"].tolist())
         else:

@@ -130,6 +130,7 @@ def test_predictions_carry_the_users_own_labels():
         ({"metric": "ndcg@10"}, "does not fit --task classify"),
         ({"task": "regress", "class_weights": "balanced"}, "no classes to weigh"),
         ({"link_loss": "bpr"}, "is for --task link"),
+        ({"degrees": True, "model": "mine.py:Net"}, "for the built-in models"),
     ],
 )
 def test_settings_of_another_task_are_refused(job, words):

@@ -95,3 +95,11 @@ def test_many_leaves_learn_narrow_rows(setup_with, monkeypatch):
 def test_the_link_loss_follows_the_metric_unless_the_job_settles_it(setup_with, flags, loss, negatives):
     job, _ = choose_defaults(setup_with(task="link", **flags))
     assert (job.link_loss, job.negatives) == (loss, negatives)
+
+
+def test_featureless_nodes_get_degrees_and_around_hubs_narrow_rows(setup_with):
+    assert not choose_defaults(setup_with(task="link"))[0].degrees
+    job, _ = choose_defaults(setup_with(of_leaves=True, task="link", nodes=None))
+    assert (job.degrees, job.embedding_width) == (True, 8)
+    job, _ = choose_defaults(setup_with(of_leaves=True, task="link", nodes=None, degrees=False))
+    assert (job.degrees, job.embedding_width) == (False, None)

@@ -70,9 +70,10 @@ def test_steps_with_embeddings_equal_one_process_of_plain_dgl(request, name):
     [
         "--task regress --label price --ignore label --optimizer sgd --batch-size 12",
         "--task link --target buys --ignore label --batch-size 100 --evaluation sampled",
-        "--task link --ignore label --batch-size 200 --link-loss softmax --negatives 9 --metric ndcg@5",
+        "--task link --ignore label --batch-size 200 --link-loss softmax --negatives 9 --degrees "
+        "--metric ndcg@5",
     ],
-    ids=["regress", "one-relation", "shared negatives"],
+    ids=["regress", "one-relation", "shared negatives and degrees"],
 )
 def test_so_do_those_of_the_other_tasks(tmp_path, job, task):
     pytest.importorskip("dgl")

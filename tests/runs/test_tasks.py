@@ -74,6 +74,35 @@ def test_steps_equal_one_process_on_the_global_batch(request, task):
     assert iteration_losses(run) == pytest.approx(Reference(run).losses(), rel=1e-4)
 
 
+@pytest.mark.slow
+def test_recommendations_with_shared_negatives_and_degrees(tmp_path, link_job):
+    flags = ["--link-loss", "bpr", "--negatives", 20, "--degrees", "--metric", "recall@10"]
+    summary = train(run := tmp_path / "run", *link_job, *SCATTERED, *flags)
+    reference = Reference(run)
+    assert iteration_losses(run) == pytest.approx(reference.losses(), rel=1e-4)
+
+    def linked(*splits):
+        matrix = np.zeros((len(reference.nodes),) * 2, bool)
+        matrix[tuple(np.vstack([reference.array(f"{split}_edges") for split in splits]).T)] = True
+        return matrix | matrix.T
+
+    def outputs_on(links):
+        rows = np.column_stack([np.log1p(links.sum(1)), reference.features])
+        return whole_graph_sage(saved_model(run), {"edges": np.argwhere(links), "feat": rows})[0]
+
+    outputs, wanted = outputs_on(linked("train")), linked("test")
+    scores = np.where(
+        linked("train", "valid") | np.eye(len(outputs), dtype=bool), -np.inf, outputs @ outputs.T
+    )
+    hits, asks = np.take_along_axis(wanted, np.argsort(-scores)[:, :10], 1).sum(1), wanted.any(1)
+    assert 0 < summary["test_score"] == pytest.approx(np.mean(hits[asks] / wanted.sum(1)[asks]))
+    assert np.isfinite(np.load(run / "predictions.npz")["source_ranks"]).any()
+
+    cli("predict", run, "--out", tmp_path / "all.npz")  # on all edges, and so with other degrees
+    expected = outputs_on(linked("train", "valid", "test"))[reference.array("original_ids").argsort()]
+    assert np.load(tmp_path / "all.npz")["embeddings"] == pytest.approx(expected, **ROUNDING)
+
+
 GCN = ["--model", "gcn", "--task", "link", "--fanout=-1,-1", "--dropout", 0, "--epochs", 1, "--skip-test"]
 
 

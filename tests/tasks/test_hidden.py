@@ -63,3 +63,10 @@ def test_a_store_counts_each_stored_edge_among_the_pairs_once(dtype):
     indptr, indices = np.array([0, 4, 4, 6, 7], dtype), np.array([7, 3, 12, 3, 0, 10, 5], dtype)
     pairs = np.array([[10, 3], [10, 4], [10, 12], [10, 12], [11, 3], [12, 10], [12, 11]], dtype)
     assert stored_among(indptr, indices, 10, pairs).tolist() == [3, 0, 1]
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+def test_an_edge_of_another_relation_between_the_same_nodes_is_not_counted(dtype):
+    indptr, indices, relations = np.array([0, 3, 4]), np.array([7, 3, 7, 7]), np.array([0, 1, 1, 2], dtype)
+    pairs = np.array([[10, 3, 0], [10, 7, 1], [11, 7, 0]])
+    assert stored_among(indptr, indices, 10, pairs, relations).tolist() == [1, 0]

@@ -5,6 +5,7 @@ import inspect
 
 from dgtp_launch.learning.models.arguments import given_arguments
 from dgtp_launch.learning.models.base import Model
+from dgtp_launch.learning.models.degrees import WithDegrees
 from dgtp_launch.learning.models.relational.model import RelationalModel
 from dgtp_launch.learning.models.stack import BuiltInModel
 from dgtp_launch.learning.models.user.blame import is_out_of_memory
@@ -17,7 +18,9 @@ from dgtp_launch.spec.model import BUILT_IN_MODELS, ModelSpec, ModelTraits
 
 def build_model(spec: ModelSpec) -> Model:
     """On the CPU, with every tensor made, and with the same values in every process."""
-    return UserModel(spec, spec.code) if spec.code else _built_in(spec)
+    if spec.code:
+        return UserModel(spec, spec.code)
+    return WithDegrees(_built_in(spec)) if spec.degrees else _built_in(spec)
 
 
 def try_model(spec: ModelSpec) -> ModelTraits:
@@ -28,9 +31,9 @@ def try_model(spec: ModelSpec) -> ModelTraits:
         stack = _built_in(spec).module
         return ModelTraits(
             tensors=describe_tensors(stack),
-            node_arrays=stack.node_arrays,
+            node_arrays=sorted({*stack.node_arrays, "degrees"}) if spec.degrees else stack.node_arrays,
             layerwise=True,
-            summands=stack.summands,
+            summands=None if spec.degrees else stack.summands,  # a store's sum lacks that column
         )
     except Exception as error:
         if not is_out_of_memory(error):

@@ -73,6 +73,10 @@ class Objective(ABC):
             raise InputError(
                 f"--link-loss is for --task link, not {job.task}. Leave it out, or change the task."
             )
+        if job.degrees and not job.built_in_model:
+            raise InputError(
+                "--degrees is for the built-in models. Leave it out, and give yours a feature for the degree."
+            )
 
     @classmethod
     def statistics(cls, array: ArrayReader) -> dict[str, list[float]]:

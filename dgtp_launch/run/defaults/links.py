@@ -2,10 +2,16 @@
 
 import math
 
+import numpy as np
+
 from dgtp_launch.run.defaults.choices import Choices
+from dgtp_launch.run.inputs.embedded import learned_widths
 
 _MANY_LINKS = 1_000_000
 _SHARED_NEGATIVES = {"softmax": 512, "bpr": 256}
+_FEW_EDGES_A_ROW = 20
+# How many times the mean degree the node at an edge's end has, where hubs take most links.
+_HUBS = 5
 
 
 def choose_link_loss(choices: Choices) -> None:
@@ -34,7 +40,29 @@ def choose_for_links(choices: Choices) -> None:
     choices.choose_schedule(reason, 7 * root, steps=600, patient_steps=120)
     if _is_left_to_us(choices):
         choices.choose(reason, fanout=[10, 10], hidden=64, dropout=0, lr=0.01)
+        if choices.may_change_inputs:
+            _choose_for_featureless_nodes(choices)
 
 
 def _is_left_to_us(choices: Choices) -> bool:
     return bool(choices.job.built_in_model) and choices.examples <= _MANY_LINKS
+
+
+def _choose_for_featureless_nodes(choices: Choices) -> None:
+    """A hub's degree says much, while a wide row of a node with few links only learns those by heart."""
+    types = choices.partition.types
+    if all(types.feature_widths):
+        return
+    choices.choose("for nodes without features", degrees=True)
+    widths = learned_widths(choices.job, types)
+    rows = sum(each.nodes for each, width in zip(types.node_types, widths, strict=True) if width)
+    edges = sum(each.edges for each in types.relations if widths[each.source]) / rows
+    if edges < _FEW_EDGES_A_ROW and choices.job.degrees and _has_hubs(choices):
+        slowly = {"embedding_lr": 0.0001} if choices.is_open("lr", "optimizer") else {}
+        choices.choose(f"for a graph of hubs with {edges:.1f} edges a row", embedding_width=8, **slowly)
+
+
+def _has_hubs(choices: Choices) -> bool:
+    partition, array = choices.partition, choices.setup.data.array
+    degrees = (np.diff(array(f"part{part}/indptr")).astype(float) for part in range(partition.parts))
+    return bool(sum(each @ each for each in degrees) * partition.nodes > _HUBS * partition.edges**2)

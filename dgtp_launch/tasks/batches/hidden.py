@@ -56,26 +56,40 @@ def hidden_among(nodes: np.ndarray, counts: np.ndarray, edges: Arrays, hidden: n
 
 
 _INDICES = [numba.types.Array(each, 1, "C", readonly=True) for each in (numba.int32, numba.int64)]
+_RELATIONS = [numba.types.Array(each, 1, "C", readonly=True) for each in (numba.uint8, numba.uint16)]
+_RELATION_BITS = 16
 
 
-@compiled_now([numba.void(each, IDS, IDS, IDS, IDS, numba.int64[::1]) for each in _INDICES])
-def _count_stored(indices: Any, starts: Any, stops: Any, sources: Any, ends: Any, found: Any) -> None:
+@compiled_now([numba.void(a, b, IDS, IDS, IDS, IDS, numba.int64[::1]) for a in _INDICES for b in _RELATIONS])
+def _count_stored(
+    indices: Any, relations: Any, starts: Any, stops: Any, codes: Any, ends: Any, found: Any
+) -> None:
     first = 0
     for row in range(len(starts)):
-        sought = sources[first : ends[row]]
-        for neighbour in indices[starts[row] : stops[row]]:
-            place = np.searchsorted(sought, neighbour)
-            found[row] += place < len(sought) and sought[place] == neighbour
+        sought = codes[first : ends[row]]
+        for edge in range(starts[row], stops[row]):
+            code = (np.int64(indices[edge]) << _RELATION_BITS) + (relations[edge] if len(relations) else 0)
+            place = np.searchsorted(sought, code)
+            found[row] += place < len(sought) and sought[place] == code
         first = ends[row]
 
 
-def stored_among(indptr: np.ndarray, indices: np.ndarray, first_node: int, pairs: np.ndarray) -> np.ndarray:
+def stored_among(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    first_node: int,
+    pairs: np.ndarray,
+    relations: np.ndarray | None = None,
+) -> np.ndarray:
     """Counts, for each destination in `pairs`, the part's edges that come from one of its sources there.
 
-    Each pair is a destination and a source, and they ascend. A hub's edges are read once, and not copied.
+    Each pair is a destination, a source and, where the edges have `relations`, one of those. They ascend.
+    A hub's edges are read once, and not copied.
     """
     nodes, sizes = np.unique(pairs[:, 0], return_counts=True)
     rows, found = nodes - first_node, np.zeros(len(nodes), np.int64)
-    arrays = indptr[rows], indptr[rows + 1], pairs[:, 1], sizes.cumsum()
-    _count_stored(indices, *(each.astype(np.int64) for each in arrays), found)
+    codes = (pairs[:, 1].astype(np.int64) << _RELATION_BITS) + (0 if relations is None else pairs[:, 2])
+    arrays = indptr[rows], indptr[rows + 1], codes, sizes.cumsum()
+    relations = np.empty(0, np.uint8) if relations is None else relations
+    _count_stored(indices, relations, *(each.astype(np.int64) for each in arrays), found)
     return found

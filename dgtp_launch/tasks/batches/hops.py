@@ -46,11 +46,11 @@ class Hops:
         return layers, nodes
 
     def hidden_degrees(self, nodes: np.ndarray, hidden_edges: np.ndarray, iteration: int) -> np.ndarray:
-        """Counts how much of each node's degree is hidden, in a graph of one relation.
+        """Counts how much of each node's degree is hidden.
 
         Only the stores can tell: a link's mirror image need not be an edge, nor need a link that was given.
         """
-        pairs = hidden_edges[:, 1::-1].astype(self._id_dtype)
+        pairs = hidden_edges[:, [1, 0, 2] if "relations" in self._no_edges else [1, 0]].astype(self._id_dtype)
         pairs = pairs[(pairs[:, 0] != pairs[:, 1]) & np.isin(pairs[:, 0], nodes)]  # a degree counts no loop
         pairs = pairs[np.lexsort(pairs.T[::-1])]
         asked = by_part(pairs, owner_runs(pairs[:, 0], self._boundaries))

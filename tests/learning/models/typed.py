@@ -75,6 +75,11 @@ class TypedGraph:
         return dgl.heterograph({triple: tuple(ends) for triple, ends in self.edges.items()}, counts)
 
     @property
+    def degrees(self):
+        ends = [self.members[triple[2]][own[1]] for triple, own in self.edges.items()]
+        return np.bincount(np.concatenate(ends), minlength=len(self.kinds)).astype(np.int32)
+
+    @property
     def padded(self):
         width = max(x.shape[1] for x in self.x.values())
         return {name: functional.pad(x, (0, width - x.shape[1])) for name, x in self.x.items()}
@@ -141,5 +146,5 @@ class TypedGraph:
         )
 
     def _arrays(self, traits, nodes):
-        arrays = {"types": self.kinds.astype(np.uint8), "ranks": self.ranks}
+        arrays = {"types": self.kinds.astype(np.uint8), "ranks": self.ranks, "degrees": self.degrees}
         return {name: torch.from_numpy(arrays[name][nodes]) for name in traits.node_arrays}
