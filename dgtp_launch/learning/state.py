@@ -5,6 +5,8 @@ tensor keeps its own name and type, so that no integer passes through a float.
 """
 
 import random
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -20,6 +22,18 @@ def seed_generators(seed: int) -> None:
     torch.manual_seed(seed)
     np.random.seed([seed & 0xFFFFFFFF, seed >> 32])
     random.seed(seed)
+
+
+@contextmanager
+def undisturbed_generators() -> Iterator[None]:
+    """What the block draws makes no difference to later draws."""
+    states = torch.get_rng_state(), np.random.get_state(), random.getstate()
+    try:
+        yield
+    finally:
+        torch.set_rng_state(states[0])
+        np.random.set_state(states[1])
+        random.setstate(states[2])
 
 
 def _as_array(tensor: Tensor) -> np.ndarray:

@@ -13,7 +13,7 @@ from dgtp_launch.cluster.staging import stage_files
 from dgtp_launch.data.derived import node_array
 from dgtp_launch.data.shares import Excerpt
 from dgtp_launch.run.inputs.model_size import relational_parameters, require_model_fits
-from dgtp_launch.run.inputs.model_trial import preload, try_model
+from dgtp_launch.run.inputs.model_trial import preload, try_model, with_traits
 from dgtp_launch.run.inputs.parts import choose_store_hosts
 from dgtp_launch.run.placement.saved_plan import load_plan
 from dgtp_launch.run.setup import Setup, room_for_workers
@@ -59,10 +59,12 @@ class Site:
             require_model_fits(sized, traits.parameter_count)
             for note in traits.notes:
                 self.setup.progress.note(note)
+            for warning in traits.warnings:
+                self.setup.progress.note(f"Warning: {warning}")
             if self.setup.numbering:
                 self.setup.numbering.check(traits, self.setup.progress)
             # Lost hosts count too, so that the global batch is an undisturbed run's.
-            setup = replace(self.setup, traits=traits, hosts=_resources(listed))
+            setup = replace(with_traits(self.setup, traits), hosts=_resources(listed))
             self.setup = replace(setup, job=setup.job.model_copy(update={"workers": setup.wanted_workers}))
         if self.early_losses:
             return self._settle_anew()

@@ -9,6 +9,7 @@ from pydantic import BaseModel
 
 from dgtp_launch.spec.data.dataset import TaskKind
 from dgtp_launch.spec.data.types import GraphTypes
+from dgtp_launch.spec.files.stored import Stored
 
 # Each is that class in learning/models/NAME.py. They are named as text, since reading a job imports no torch.
 BUILT_IN_MODELS = {"sage": "GraphSage", "gcn": "Gcn", "gat": "Gat"}
@@ -27,6 +28,29 @@ class SourceFile(BaseModel, frozen=True):
         return self.path.endswith("/__init__.py")
 
 
+class Adaptation(Stored):
+    """Where a user's model is built or called otherwise than its signatures suggest, as its trial found.
+
+    A run keeps it, since it decides what the checkpoints hold. A run without one has these defaults.
+    """
+
+    options: list[str] = []
+    """The constructor's parameters that stand where a size would, and get none."""
+    closes_gaps: bool = False
+    """Whether the sizes are handed out as if the options were not there."""
+    graph: Literal["usual", "one_graph", "matrix"] = "usual"
+    """What `forward` gets in place of blocks or `edge_index`: one DGL graph, or an adjacency matrix."""
+    features_first: bool = False
+    """Whether the features come before that graph or matrix."""
+    scores_place: int = 0
+    """Which item of a returned tuple has the scores."""
+    tables: dict[str, int | None] = {}
+    """Tables of nodes that the model reads by place in the batch, each with its node type if it has one."""
+
+    def but(self, **changes: object) -> "Adaptation":
+        return self.model_copy(update=changes)
+
+
 class ModelCode(BaseModel, frozen=True):
     """A user's model, as it travels to the hosts."""
 
@@ -42,6 +66,8 @@ class ModelCode(BaseModel, frozen=True):
     """The user's other files that it imports, by their dotted names."""
     package: str = ""
     """What the file's relative imports count from."""
+    adaptation: Adaptation | None = None
+    """None until a new run's trial has found it."""
 
     @property
     def identity(self) -> str:
@@ -145,6 +171,10 @@ class ModelTraits(BaseModel, frozen=True):
     """How it fails on the highest ids, if it does."""
     notes: list[str] = []
     """For the user: how the model is built and called."""
+    warnings: list[str] = []
+    """For the user: mistakes in the model that raise no error."""
+    adaptation: Adaptation | None = None
+    """Of a user's model."""
 
     @property
     def parameter_count(self) -> int:

@@ -9,6 +9,8 @@ from dgtp_launch.learning.models.degrees import WithDegrees
 from dgtp_launch.learning.models.relational.model import RelationalModel
 from dgtp_launch.learning.models.stack import BuiltInModel
 from dgtp_launch.learning.models.user.blame import is_out_of_memory
+from dgtp_launch.learning.models.user.checks.adapting import find_adaptation
+from dgtp_launch.learning.models.user.checks.experiments import Experiments
 from dgtp_launch.learning.models.user.model import UserModel
 from dgtp_launch.learning.models.user.trial import try_user_model
 from dgtp_launch.learning.state import describe_tensors, seed_generators
@@ -19,7 +21,7 @@ from dgtp_launch.spec.model import BUILT_IN_MODELS, ModelSpec, ModelTraits
 def build_model(spec: ModelSpec) -> Model:
     """On the CPU, with every tensor made, and with the same values in every process."""
     if spec.code:
-        return UserModel(spec, spec.code)
+        return UserModel(spec, spec.code.adaptation or find_adaptation(Experiments(spec)))
     return WithDegrees(_built_in(spec)) if spec.degrees else _built_in(spec)
 
 
@@ -27,7 +29,7 @@ def try_model(spec: ModelSpec) -> ModelTraits:
     """Runs once on each host, in a process of its own, before anything is staged."""
     try:
         if spec.code:
-            return try_user_model(UserModel(spec, spec.code), spec)
+            return try_user_model(spec)
         stack = _built_in(spec).module
         return ModelTraits(
             tensors=describe_tensors(stack),

@@ -7,11 +7,11 @@ from pathlib import Path
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.run.model_imports import OwnFiles, imported_names, parse, read_source
 from dgtp_launch.spec.errors import InputError
-from dgtp_launch.spec.files.stored import replacing
+from dgtp_launch.spec.files.stored import load, replacing, save
 from dgtp_launch.spec.job import Job
-from dgtp_launch.spec.model import ModelCode, SourceFile
+from dgtp_launch.spec.model import Adaptation, ModelCode, SourceFile
 
-_KEPT_MODULES = "model_imports"
+_KEPT_MODULES, _KEPT_ADAPTATION = "model_imports", "model_adaptation.json"
 
 
 def read_model_code(job: Job, run: RunFolder | None) -> ModelCode | None:
@@ -19,8 +19,16 @@ def read_model_code(job: Job, run: RunFolder | None) -> ModelCode | None:
     if not job.model or job.built_in_model:
         return None
     original, _, name = job.model.rpartition(":")
+    adaptation = _kept_adaptation(run) if run else None
     if re.fullmatch(r"torch_geometric(\.\w+)*(?<!\.py)", original):
-        return ModelCode(path=original, name=name, source="", libraries=["torch_geometric"], installed=True)
+        return ModelCode(
+            path=original,
+            name=name,
+            source="",
+            libraries=["torch_geometric"],
+            installed=True,
+            adaptation=adaptation,
+        )
     path = run.model_source if run else Path(original)
     source = read_source(path)
     try:
@@ -35,12 +43,20 @@ def read_model_code(job: Job, run: RunFolder | None) -> ModelCode | None:
         modules, package = found.modules, found.package
     libraries = _libraries([source, *(file.source for file in modules.values())])
     return ModelCode(
-        path=original, name=name, source=source, libraries=libraries, modules=modules, package=package
+        path=original,
+        name=name,
+        source=source,
+        libraries=libraries,
+        modules=modules,
+        package=package,
+        adaptation=adaptation,
     )
 
 
 def keep_model_code(code: ModelCode, run: RunFolder) -> None:
     """The other files lie as Python would import them, so that folder can go on a `sys.path`."""
+    if code.adaptation and code.adaptation != Adaptation():
+        save(code.adaptation, run.path / _KEPT_ADAPTATION)
     if code.installed:
         return
     sources = {}
@@ -51,6 +67,11 @@ def keep_model_code(code: ModelCode, run: RunFolder) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as kept:
             kept.write(source.encode())
+
+
+def _kept_adaptation(run: RunFolder) -> Adaptation:
+    path = run.path / _KEPT_ADAPTATION
+    return load(Adaptation, path) if path.exists() else Adaptation()
 
 
 def _kept_modules(run: RunFolder, original: Path, source: str) -> tuple[dict[str, SourceFile], str]:

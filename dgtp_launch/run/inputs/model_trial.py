@@ -1,6 +1,7 @@
 """Trying the model on the hosts, before anything is staged."""
 
 from concurrent.futures import FIRST_EXCEPTION, wait
+from dataclasses import replace
 
 from dgtp_launch.cluster.probing.gpus import GpuChoice
 from dgtp_launch.cluster.probing.hosts import ProbedHost
@@ -46,3 +47,9 @@ def try_model(setup: Setup, hosts: list[ProbedHost]) -> ModelTraits:
             host.gpu_choice = GpuChoice(note=traits.gpu_obstacle)
             setup.progress.note(f"{host.name} trains on its CPU. {traits.gpu_obstacle}")
     return found[0]
+
+
+def with_traits(setup: Setup, traits: ModelTraits) -> Setup:
+    """From here on the code carries what the trial found, so that every task builds the same model, once."""
+    code = setup.code and setup.code.model_copy(update={"adaptation": traits.adaptation})
+    return replace(setup, code=code, traits=traits)

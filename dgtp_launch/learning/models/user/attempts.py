@@ -8,7 +8,7 @@ from torch import nn
 from dgtp_launch.learning.models.user.calls.choice import Way, ways
 from dgtp_launch.learning.models.user.constructor import Construction
 from dgtp_launch.spec.errors import InputError
-from dgtp_launch.spec.model import ModelSpec
+from dgtp_launch.spec.model import Adaptation, ModelSpec
 
 
 class _Failure(NamedTuple):
@@ -25,6 +25,7 @@ class _Failure(NamedTuple):
 def first_that_runs(
     candidates: list[Construction],
     spec: ModelSpec,
+    adaptation: Adaptation,
     construct: Callable[[Construction], nn.Module],
     adopt: Callable[[Construction, Way, nn.Module], None],
     probe: Callable[[], object],
@@ -34,7 +35,7 @@ def first_that_runs(
     for construction in candidates:
         try:
             module = construct(construction)
-            found = list(ways(module, spec, construction.has_one_width))
+            found = list(ways(module, spec, construction.has_one_width, adaptation))
         except InputError as error:
             failures.append(_Failure(error, construction))
             continue

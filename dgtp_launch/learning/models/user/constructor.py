@@ -7,14 +7,14 @@ import reprlib
 from collections.abc import Callable, Container
 from inspect import Parameter
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from dgtp_launch.learning.models.arguments import given_arguments, is_named
 from dgtp_launch.learning.models.user.graph_arguments import graph_arguments, widths_by_type
 from dgtp_launch.spec.errors import InputError
-from dgtp_launch.spec.model import ModelSpec
+from dgtp_launch.spec.model import Adaptation, ModelSpec
 
 # Names are matched in lower case and without underscores. Of two names for a size, the earlier pattern wins.
 _COUNT, _UNIT = (
@@ -33,6 +33,19 @@ _OTHER = (
     r".*heads?|aggr.*|alpha|bias|norm.*|residual|device|args|opts?|cfg|config|params|g|graph|data|dataset"
 )
 _NO_SIZE = "|".join([_LAYERS, _DROPOUT, _NODES, _ACTIVATION, _OTHER])
+_WHOLE_GRAPH = "h?g|graph|a|adj.*|edgeindex"
+INPUT, HIDDEN, OUTPUT = range(3)
+
+
+class SizeParameter(NamedTuple):
+    """A parameter that a size is handed to."""
+
+    parameter: Parameter
+    size: int
+    """INPUT, HIDDEN or OUTPUT."""
+    is_by_name: bool
+    is_given: bool
+    """Whether --model-arg overrides the size."""
 
 
 def _is(parameter: Parameter, pattern: str) -> bool:
@@ -53,23 +66,30 @@ def _parameters(build: Callable[..., Any]) -> list[Parameter]:
     return found
 
 
-def _size_parameters(named: list[Parameter], taken: Container[str]) -> dict[int, Parameter]:
+def _size_parameters(
+    named: list[Parameter], taken: Container[str], adaptation: Adaptation
+) -> dict[int, Parameter]:
     """For the input, hidden and output size (0, 1 and 2), the parameter that takes it, if any does."""
     told: dict[int, Parameter] = {}
     for size, patterns in enumerate(_SIZES):
         matching = [parameter for pattern in patterns for parameter in named if _is(parameter, pattern)]
         matching = [parameter for parameter in matching if parameter.name not in taken]
+        matching = [parameter for parameter in matching if parameter.name not in adaptation.options]
         if matching:
             # A later parameter with a default is an option, if an earlier one can be the size.
             told[size] = min(matching, key=lambda each: named.index(each) > 2 and not _is_required(each))
+    skipped = adaptation.options if adaptation.closes_gaps else []
+    placed = [each for each in named if each.name not in taken and each.name not in skipped]
     untold = {
         place: parameter
-        for place, parameter in enumerate([each for each in named if each.name not in taken][:3])
+        for place, parameter in enumerate(placed[:3])
         if parameter not in told.values() and not _is(parameter, _NO_SIZE)
     }
     if 1 in untold and 2 not in untold and 2 not in told:  # only two sizes, so no hidden one
         untold[2] = untold.pop(1)
     for size, parameter in untold.items():
+        if parameter.name in adaptation.options:
+            continue
         if size not in told or (named.index(told[size]) > 2 and not _is_required(told[size])):
             told[size] = parameter
     return told
@@ -116,6 +136,16 @@ def _brief(value: Any) -> str:
     return getattr(value, "__name__", None) or reprlib.repr(value)
 
 
+def _asking_for(missing: list[Parameter], model: str) -> str:
+    flags = " ".join(f"--model-arg {each.name}=VALUE" for each in missing)
+    message = f"{model} needs a value for {' and '.join(each.name for each in missing)}. Add {flags}."
+    if graphs := [each.name for each in missing if _is(each, _WHOLE_GRAPH)]:
+        message += (
+            f" If {graphs[0]} is the whole graph, let forward take it, since each batch is another graph."
+        )
+    return message
+
+
 class Construction:
     """Calling it builds the module. As text, it is that call."""
 
@@ -126,6 +156,7 @@ class Construction:
         spec: ModelSpec,
         by_type: bool = False,
         as_triples: bool = False,
+        adaptation: Adaptation | None = None,
     ) -> None:
         """The input width may be given `by_type`, and the relations in their less usual form."""
         parameters = _parameters(build)
@@ -134,21 +165,25 @@ class Construction:
         about_graph = _about_graph(named, spec, as_triples)
         given = given_arguments(spec.arguments, parameters, name)
         self._build, self._name, self._unnamed = build, name, []
+        self.size_parameters: list[SizeParameter] = []
         leading = [each for each in named if each.kind is not Parameter.KEYWORD_ONLY]
         if len(leading) < 3 and any(each.kind is Parameter.VAR_POSITIONAL for each in parameters):
             values = {each.name: size for each, size in zip(leading, sizes, strict=False)}
             self._unnamed, takes_width = sizes[len(leading) :], True
         else:
-            told = _size_parameters(named, about_graph)
+            told = _size_parameters(named, about_graph, adaptation or Adaptation())
             if spec.by_type and 0 in told and told[0].default in (-1, (-1, -1)):
                 del told[0]  # lazy, so each type keeps its width
             values = {parameter.name: sizes[size] for size, parameter in told.items()}
             takes_width = 0 in told and told[0].name not in given
+            self.size_parameters = [
+                SizeParameter(each, size, _is(each, "|".join(_SIZES[size])), each.name in given)
+                for size, each in sorted(told.items())
+            ]
         self.has_one_width, self.is_by_type = takes_width and not by_type, takes_width and by_type
         values = _settings(named, spec) | values | about_graph | given
-        if missing := [each.name for each in named if _is_required(each) and each.name not in values]:
-            flags = " ".join(f"--model-arg {each}=VALUE" for each in missing)
-            raise InputError(f"{name} needs a value for {' and '.join(missing)}. Add {flags}.")
+        if missing := [each for each in named if _is_required(each) and each.name not in values]:
+            raise InputError(_asking_for(missing, name))
         self._values = {each.name: values[each.name] for each in named if each.name in values} | values
         by_place = [each for each in leading if self._unnamed or each.kind is Parameter.POSITIONAL_ONLY]
         self._by_place = {each.name: values.get(each.name, each.default) for each in by_place}
@@ -163,11 +198,15 @@ class Construction:
         return f"{self._name}({', '.join(named)})"
 
 
-def constructions(build: Callable[..., Any], name: str, spec: ModelSpec) -> list[Construction]:
+def constructions(
+    build: Callable[..., Any], name: str, spec: ModelSpec, adaptation: Adaptation
+) -> list[Construction]:
     """A name does not tell a width from a dict of widths, or names from triples. The likeliest is first."""
     if not spec.by_type:
-        return [Construction(build, name, spec)]
+        return [Construction(build, name, spec, adaptation=adaptation)]
     differ = len(set(spec.in_widths)) > 1
     options = itertools.product([False, True], [differ, not differ])
-    found = [Construction(build, name, spec, by_type, as_triples) for as_triples, by_type in options]
+    found = [
+        Construction(build, name, spec, by_type, as_triples, adaptation) for as_triples, by_type in options
+    ]
     return list({str(each): each for each in found}.values())

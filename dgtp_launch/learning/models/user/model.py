@@ -1,6 +1,7 @@
 """A user's own model behind the interface that the built-in ones have."""
 
 import itertools
+from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from typing import Any
 
@@ -13,43 +14,57 @@ from dgtp_launch.learning.models.user import layerwise
 from dgtp_launch.learning.models.user.attempts import first_that_runs
 from dgtp_launch.learning.models.user.blame import Blame
 from dgtp_launch.learning.models.user.calls.base import LAYER_HOOK, is_from
-from dgtp_launch.learning.models.user.calls.choice import Way, make_call
+from dgtp_launch.learning.models.user.calls.choice import Way, make_call, plain_way
+from dgtp_launch.learning.models.user.calls.to_hetero import follow_mode
 from dgtp_launch.learning.models.user.calls.view import TypedBatch, View, node_counts
 from dgtp_launch.learning.models.user.constructor import Construction, constructions
 from dgtp_launch.learning.models.user.decoder import find_decoder
 from dgtp_launch.learning.models.user.importer import find_builder, import_libraries, removing_generated_files
 from dgtp_launch.learning.models.user.made_up import made_up_batch
-from dgtp_launch.learning.models.user.notes import graph_in_words, notes_on_types
+from dgtp_launch.learning.models.user.notes import graph_in_words, notes_on_adaptation, notes_on_types
 from dgtp_launch.learning.models.user.scores import (
     MAY_SQUASH,
     Squash,
     first_tensor,
+    items_of,
     of_targets,
     of_typed_targets,
     squash_of,
     unsquashed,
     with_all_columns,
 )
+from dgtp_launch.learning.models.user.tables import rows_in_batch_order
 from dgtp_launch.learning.state import seed_generators
 from dgtp_launch.spec.errors import InputError
-from dgtp_launch.spec.model import ModelCode, ModelSpec
+from dgtp_launch.spec.model import Adaptation, ModelSpec
 
 
 class UserModel(Model):
-    def __init__(self, spec: ModelSpec, code: ModelCode) -> None:
+    def __init__(
+        self, spec: ModelSpec, adaptation: Adaptation, builder: Callable[..., Any] | None = None
+    ) -> None:
+        """`builder` is the user's class or function, if their file is imported already."""
+        code = spec.code
+        assert code
+        self.adaptation = adaptation
         self._spec, self._name, self._blame = spec, code.name, Blame(code, spec.nodes)
         self._blame.graph = graph_in_words(View(spec))
         self._squash: Squash | None = None
         import_libraries(code)
         seed_generators(spec.seed)
         with self.blamed(), removing_generated_files():
-            candidates = constructions(find_builder(code), code.name, spec)
+            candidates = constructions(builder or find_builder(code), code.name, spec, adaptation)
             if spec.by_type:
                 first_that_runs(
-                    candidates, spec, self._construct, self._adopt, lambda: self._probe(training=False)
+                    candidates,
+                    spec,
+                    adaptation,
+                    self._construct,
+                    self._adopt,
+                    lambda: self._probe(training=False),
                 )
             else:
-                self._adopt(candidates[0], Way("flat", View(spec)), self._construct(candidates[0]))
+                self._adopt(candidates[0], plain_way(spec, adaptation), self._construct(candidates[0]))
         self._make_lazy_tensors()
         if (spec.task == "classify" or self.decoder) and MAY_SQUASH.search(code.identity):
             self._find_squash()
@@ -66,8 +81,17 @@ class UserModel(Model):
 
     def target_rows(self, inputs: Inputs) -> Tensor:
         """As the model made them."""
-        with self.blamed():
-            returned = self.call(inputs)
+        items = self.returned_items(inputs)
+        # A model may return the tuple in only one of its modes.
+        return self.rows_of(items[min(self.adaptation.scores_place, len(items) - 1)], inputs)
+
+    def returned_items(self, inputs: Inputs) -> list[Any]:
+        with self.blamed(), rows_in_batch_order(self.call, self.adaptation.tables, inputs):
+            return items_of(self.call(inputs))
+
+    def rows_of(self, item: Any, inputs: Inputs) -> Tensor:
+        """The targets' rows in one of the returned items."""
+        returned = [item]
         view, expands_once = self.call.view, self.call.expands_once
         if self.call.is_typed:
             return of_typed_targets(returned, TypedBatch(inputs, view), view, expands_once, self._name)
@@ -94,6 +118,8 @@ class UserModel(Model):
             relations = torch.full(
                 (len(sources),), self._spec.types.target_relations[0], device=sources.device
             )
+        if self.written.training != self.module.training:  # to_hetero's copy has no decode
+            self.written.train(self.module.training)
         with self.blamed():
             scores = first_tensor(
                 self.decoder(sources, destinations, relations.long()), f"{self._name}.decode"
@@ -150,11 +176,14 @@ class UserModel(Model):
         with self.blamed():
             self.call = make_call(written, way)
             self.decoder = find_decoder(written, way.view.names) if self._spec.task == "link" else None
-        self.module = self.call.module
+        self.module, self.written = self.call.module, written
         self._blame.usage = (
-            f"The model is built as {construction} and called as model({self.call.arguments})."
-        )
-        self.notes = [self._blame.usage, *notes_on_types(written, way)]
+            f"The model is built as {construction} and called as model({self.call.arguments}). "
+            + self.call.explanation
+        ).strip()
+        self.notes = [self._blame.usage, *notes_on_types(written, way), *notes_on_adaptation(self.adaptation)]
+        if sum(map(follow_mode, written.modules())):
+            self.notes.append("Dropout that tracing had fixed as on is turned off in evaluation.")
         if hasattr(written, LAYER_HOOK) and self._spec.by_type:
             self.notes.append(f"{LAYER_HOOK} is not used on a heterogeneous graph.")
         elif hasattr(written, LAYER_HOOK) and not self.call.has_hook:

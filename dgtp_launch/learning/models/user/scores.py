@@ -27,6 +27,10 @@ def first_tensor(returned: Any, what: str) -> Tensor:
     return found
 
 
+def items_of(returned: Any) -> list[Any]:
+    return list(returned) if isinstance(returned, tuple | list) and returned else [returned]
+
+
 def of_targets(scores: Tensor, counts: list[int], what: str, spec: ModelSpec, nodes: str = "nodes") -> Tensor:
     """`counts` are the numbers of rows that the model may return, down to the targets', which come first."""
     if counts[0] == 1 and scores.shape in ((), (spec.out_width,)):  # squeezed
@@ -34,8 +38,10 @@ def of_targets(scores: Tensor, counts: list[int], what: str, spec: ModelSpec, no
     if scores.ndim and len(scores) in counts:
         return scores[: counts[-1]]
     wanted = f"{counts[0]} {'target ' * (len(counts) == 1)}{nodes}"
+    is_whole = scores.ndim and len(scores) in (spec.nodes, *(each.nodes for each in spec.types.node_types))
     raise InputError(
         f"{what} returned scores of shape {list(scores.shape)} for {wanted}. Return one row for each."
+        + " A batch is only a part of the graph, so index a table of all nodes by n_id or dgl.NID." * is_whole
     )
 
 

@@ -13,6 +13,11 @@ from torch import Tensor
 from dgtp_launch.learning.models.base import Block, Inputs
 from dgtp_launch.learning.models.user.calls.base import LAYER_HOOK, Forward
 from dgtp_launch.learning.models.user.calls.choice import PAIRS, scores_pairs_itself
+from dgtp_launch.learning.models.user.checks.adapting import find_adaptation
+from dgtp_launch.learning.models.user.checks.experiments import Experiments
+from dgtp_launch.learning.models.user.checks.gradients import warnings_on_gradients
+from dgtp_launch.learning.models.user.checks.options import warnings_on_sizes
+from dgtp_launch.learning.models.user.checks.repeats import warnings_on_repeats
 from dgtp_launch.learning.models.user.made_up import made_up_batch, made_up_graph
 from dgtp_launch.learning.models.user.model import UserModel
 from dgtp_launch.learning.models.user.notes import notes_on_edge_data
@@ -22,11 +27,16 @@ from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.model import ModelSpec, ModelTraits, NodeArray
 
 _MOST_LAYERS = 8
+_COUNTS_OF_HOPS = ("K", "num_layers", "k", "_k", "_n_steps")
 _CHUNK_NODES, _TOLERANCE = 3, 1e-3
 
 
-def try_user_model(model: UserModel, spec: ModelSpec) -> ModelTraits:
-    """This spoils the model."""
+def try_user_model(spec: ModelSpec) -> ModelTraits:
+    assert spec.code
+    experiments = Experiments(spec)
+    adaptation = spec.code.adaptation or find_adaptation(experiments)
+    warnings = warnings_on_sizes(experiments, adaptation)
+    model = experiments.build(adaptation)
     tensors, call = describe_tensors(model.module), model.call
     try:
         _train(model, made_up_batch(spec, call.expands_once))
@@ -37,9 +47,11 @@ def try_user_model(model: UserModel, spec: ModelSpec) -> ModelTraits:
                 f"Write, for example, --fanout {','.join(['10'] * layers)}."
             ) from error
         raise
+    warnings += warnings_on_gradients(model, spec)
     model.module.eval()
     with torch.no_grad():
         notes = model.notes + _notes_on_depth(model, spec)
+        warnings += warnings_on_repeats(model, spec)
         for parameter in model.module.parameters():  # or a forgotten bias, norm or gate would not show
             parameter.add_(torch.randn_like(parameter), alpha=0.1 * (parameter.ndim < 2))
         if scores_pairs_itself(model.module):
@@ -62,6 +74,8 @@ def try_user_model(model: UserModel, spec: ModelSpec) -> ModelTraits:
         follows_ids=follows_ids,
         id_obstacle=id_obstacle,
         notes=notes + notes_on_edge_data(call, edge_data),
+        warnings=warnings,
+        adaptation=adaptation,
     )
 
 
@@ -97,15 +111,21 @@ def _fitting_layers(model: UserModel, spec: ModelSpec) -> int | None:
     return next(filter(works, nearest_first), None)
 
 
+def _passes_messages(layer: object) -> bool:
+    kind = type(layer)
+    is_dgls = kind.__module__.startswith("dgl.nn.pytorch.conv.") and kind.__name__.endswith("Conv")
+    return is_dgls or hasattr(layer, "propagate")
+
+
 def _notes_on_depth(model: UserModel, spec: ModelSpec) -> list[str]:
-    """Evaluates it. A PyG model runs with any number of hops, so a mismatch is worth only a note."""
+    """Evaluates it. On one graph a model runs with any number of hops, so a mismatch is worth only a note."""
     used: list[object] = []
-    layers = [each for each in model.module.modules() if hasattr(each, "propagate")]
+    layers = list(filter(_passes_messages, model.module.modules()))
     hooks = [each.register_forward_pre_hook(lambda layer, _: used.append(layer)) for each in layers]
     _scores(model, made_up_batch(spec, model.call.expands_once))
     for hook in hooks:
         hook.remove()
-    takes_many_hops = any(hasattr(each, "K") or hasattr(each, "num_layers") for each in used)
+    takes_many_hops = any(hasattr(each, name) for each in used for name in _COUNTS_OF_HOPS)
     if not model.call.expands_once or model.call.is_typed or len(used) in (0, spec.layers) or takes_many_hops:
         return []
     return [

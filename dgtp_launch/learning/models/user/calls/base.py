@@ -43,6 +43,8 @@ class Call(ABC):
     """Whether the model gets, and may return, a tensor for each type."""
     asks_for_edge_data = False
     """Whether a parameter shows that it does."""
+    explanation = ""
+    """What the arguments are, where their names do not say enough."""
 
     def __init__(self, module: nn.Module, forward: Forward, view: View) -> None:
         self.module, self.forward, self.view = module, forward, view

@@ -10,18 +10,19 @@ from torch import nn
 
 from dgtp_launch.learning.models.user.calls.base import Call, Forward, is_from, is_required
 from dgtp_launch.learning.models.user.calls.dgl_call import DglCall, TypedDglCall
+from dgtp_launch.learning.models.user.calls.matrix_call import MatrixCall
 from dgtp_launch.learning.models.user.calls.pyg_call import PygCall, TypedPygCall
 from dgtp_launch.learning.models.user.calls.pyg_parameters import meaning
 from dgtp_launch.learning.models.user.calls.to_hetero import with_all_types
 from dgtp_launch.learning.models.user.calls.view import View, triples
 from dgtp_launch.spec.errors import InputError
-from dgtp_launch.spec.model import ModelSpec
+from dgtp_launch.spec.model import Adaptation, ModelSpec
 
 PAIRS = "edge_label_index"
 _BLOCKS_FIRST = re.compile(r"(blocks|mfgs)(,\w+)?|(?!adj|edge)\w+,(x|h|inputs|feats?|features|blocks|mfgs)")
-_GRAPH = re.compile(r"h?g|(hetero_?)?graph", re.IGNORECASE)
+GRAPH = re.compile(r"h?g|(hetero_?)?graph", re.IGNORECASE)
 _READS_EDGE_TYPES = re.compile(r"\b(ETYPE|_TYPE|edge_type)\b")
-Form = Literal["typed", "to_hetero", "flat"]
+Form = Literal["typed", "to_hetero", "flat", "matrix"]
 
 
 class Way(NamedTuple):
@@ -29,6 +30,14 @@ class Way(NamedTuple):
     view: View
     one_graph: bool = False
     """For DGL, in place of blocks."""
+    features_first: bool = False
+    """Whether they come before the one graph or the matrix."""
+
+
+def plain_way(spec: ModelSpec, adaptation: Adaptation) -> Way:
+    """For a graph with one type of node and of edge."""
+    form: Form = "matrix" if adaptation.graph == "matrix" else "flat"
+    return Way(form, View(spec), adaptation.graph == "one_graph", adaptation.features_first)
 
 
 def _parameters(function: Any) -> list[inspect.Parameter]:
@@ -59,7 +68,7 @@ def is_pyg(module: nn.Module, spec: ModelSpec) -> bool:
         return True
     if _BLOCKS_FIRST.fullmatch(",".join(names[:2])) or any(is_from(each, "dgl") for each in module.modules()):
         return False
-    takes_one = len(names) == 1 and names != ["args"] and not _GRAPH.fullmatch(names[0])
+    takes_one = len(names) == 1 and names != ["args"] and not GRAPH.fullmatch(names[0])
     has_layers = any(is_from(each, "torch_geometric") for each in module.modules())
     return has_layers or takes_one or spec.code.libraries == ["torch_geometric"]
 
@@ -113,12 +122,15 @@ def _unknown_relations(module: nn.Module, spec: ModelSpec) -> frozenset[int]:
     return unknown
 
 
-def ways(module: nn.Module, spec: ModelSpec, has_one_width: bool) -> Iterator[Way]:
+def ways(module: nn.Module, spec: ModelSpec, has_one_width: bool, adaptation: Adaptation) -> Iterator[Way]:
     """`has_one_width` says that the model was built for the widest type's rows."""
     is_uneven, unknown = len(set(spec.in_widths)) > 1, _unknown_relations(module, spec)
+    if adaptation.graph == "matrix":
+        yield Way("matrix", View(spec, is_uneven), features_first=adaptation.features_first)
+        return
     added = frozenset(number for number, each in enumerate(spec.types.relations) if each.is_added)
-    may_be_graph = not is_pyg(module, spec) and any(map(_GRAPH.fullmatch, find_forward(module).names[:1]))
-    graphs = [False, True][: 1 + may_be_graph]
+    may_be_graph = not is_pyg(module, spec) and any(map(GRAPH.fullmatch, find_forward(module).names[:1]))
+    graphs = [True] if adaptation.graph == "one_graph" else [False, True][: 1 + may_be_graph]
     hidden = [
         each for each in dict.fromkeys([unknown, unknown | added]) if len(each) < len(spec.types.relations)
     ]
@@ -126,18 +138,24 @@ def ways(module: nn.Module, spec: ModelSpec, has_one_width: bool) -> Iterator[Wa
     fills = [False, True][: 1 + View(spec).fields.are_uneven]
     for form in _forms(module, spec):
         if form == "flat":
-            yield from (Way(form, View(spec, is_uneven), one_graph) for one_graph in graphs)
+            yield from (
+                Way(form, View(spec, is_uneven), one_graph, adaptation.features_first) for one_graph in graphs
+            )
             continue
         options = itertools.product(hidden if form == "typed" else hidden[:1], graphs, pads, fills)
         for left_out, one_graph, pad, fill in options:
-            yield Way(form, View(spec, pad, fill, left_out), one_graph)
+            yield Way(form, View(spec, pad, fill, left_out), one_graph, adaptation.features_first)
 
 
 def make_call(module: nn.Module, way: Way) -> Call:
     forward, is_flat = find_forward(module), way.form == "flat"
-    if not is_pyg(module, way.view.spec):
-        return (DglCall if is_flat else TypedDglCall)(module, forward, way.view, way.one_graph)
+    if way.form == "matrix":
+        return MatrixCall(module, forward, way.view, way.features_first)
+    if way.one_graph or not is_pyg(module, way.view.spec):
+        return (DglCall if is_flat else TypedDglCall)(
+            module, forward, way.view, way.one_graph, way.features_first
+        )
     if way.form != "to_hetero":
         return (PygCall if is_flat else TypedPygCall)(module, forward, way.view)
-    made = with_all_types(module, way.view)
-    return TypedPygCall(made, forward._replace(function=made), way.view, as_written=module)
+    made, function = with_all_types(module, way.view)
+    return TypedPygCall(made, forward._replace(function=function), way.view, as_written=module)

@@ -26,15 +26,22 @@ def _dgl() -> Any:
 class DglCall(Call):
     """A heterogeneous graph comes as `dgl.to_homogeneous` would make it."""
 
-    def __init__(self, module: nn.Module, forward: Forward, view: View, one_graph: bool = False) -> None:
+    def __init__(
+        self,
+        module: nn.Module,
+        forward: Forward,
+        view: View,
+        one_graph: bool = False,
+        features_first: bool = False,
+    ) -> None:
         super().__init__(module, forward, view)
         self.expands_once, names = one_graph, forward.names
         self._order = ["graph" if one_graph else "blocks", "features"]
-        if names[1:2] in (["blocks"], ["mfgs"]):
+        if features_first or names[1:2] in (["blocks"], ["mfgs"]):
             self._order.reverse()
         elif len(names) == 1 and is_required(forward.parameters[0]):
             del self._order[1]
-        for each in forward.parameters[2:] if one_graph and not self.is_typed else ():
+        for each in forward.parameters[2:] if one_graph and view.spec.by_type and not self.is_typed else ():
             if each.name != _NORM and not _RELATIONS.fullmatch(each.name):
                 break
             self._order.append(_NORM if each.name == _NORM else "etypes")
@@ -44,7 +51,11 @@ class DglCall(Call):
         dgl, counts, ids = _dgl(), node_counts(inputs), self.view.all_ids(inputs)
         nodes = {dgl.NID: ids, dgl.NTYPE: inputs.node_arrays.get("types")}
         given = {"features": self.view.all_rows(inputs)}
-        if self.expands_once:
+        if self.expands_once and not self.view.spec.by_type:
+            # The outermost nodes have no drawn edges. DGL's layers refuse those, and a mean divides by zero.
+            edges = Edges.of(*inputs.blocks).with_loops(counts[1], counts[0])
+            given["graph"] = graph = self._graph(edges, nodes, counts[0])
+        elif self.expands_once:
             graph = self._graph(Edges.of(*inputs.blocks), nodes, counts[0])
             given |= {"graph": graph, "etypes": graph.edata[dgl.ETYPE], _NORM: graph.edata[_NORM]}
         else:

@@ -31,6 +31,15 @@ class Edges(NamedTuple):
         data = [block.edge_data for block in blocks[::-1] if block.edge_data is not None]
         return cls(torch.cat(ends, 1).long(), torch.cat(relations).long(), torch.cat(data) if data else None)
 
+    def with_loops(self, start: int, stop: int) -> "Edges":
+        """With a self-loop, whose data are ones, at each of these nodes."""
+        nodes = torch.arange(start, stop, device=self.ends.device)
+        return Edges(
+            torch.cat([self.ends, nodes.expand(2, -1)], 1),
+            functional.pad(self.relations, (0, len(nodes))),
+            None if self.data is None else functional.pad(self.data, (0, 0, 0, len(nodes)), value=1.0),
+        )
+
     def by_relation(self, count: int) -> list["Edges"]:
         sizes = torch.bincount(self.relations, minlength=count).tolist()
         return [
