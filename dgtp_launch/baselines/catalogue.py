@@ -24,11 +24,6 @@ _LINEAR = Baseline(
     linear,
     f"Features alone do better. Try {_LONGER}. If the gap stays, the edges may not bear on the label.",
 )
-_PROPAGATION = Baseline(
-    "label propagation",
-    label_propagation,
-    f"The graph alone does better. Try --embed all, {_LONGER}, or one more hop in --fanout.",
-)
 
 
 class Suite(NamedTuple):
@@ -39,9 +34,17 @@ class Suite(NamedTuple):
     """How many of a split's subjects they can answer within an allowance."""
 
 
+def _remedies(objective: Objective) -> str:
+    """Nodes without features have embeddings already."""
+    could_embed = any(objective.partition.types.feature_widths) and not objective.job.embed
+    return "--embed all, " * could_embed + _LONGER
+
+
 def _of_nodes(first: Baseline, objective: Objective, allowance: Allowance) -> Suite:
     most = min(_MOST_SUBJECTS, allowance.memory_bytes / (200 * objective.output_width))
-    return Suite([first, _LINEAR, _PROPAGATION], samples.of_nodes, min(most, 1e7 / objective.output_width))
+    advice = f"The graph alone does better. Try {_remedies(objective)}, or one more hop in --fanout."
+    baselines = [first, _LINEAR, Baseline("label propagation", label_propagation, advice)]
+    return Suite(baselines, samples.of_nodes, min(most, 1e7 / objective.output_width))
 
 
 def _of_classes(objective: Objective, allowance: Allowance) -> Suite:
@@ -66,12 +69,12 @@ def _of_links(objective: Objective, allowance: Allowance) -> Suite:
         Baseline(
             "popularity" if keeps_one_end(objective) else "product of degrees",
             popularity,
-            f"Counting links does better. Try {_LONGER}, --embed all, or more --negatives.",
+            f"Counting links does better. Try {_remedies(objective)}, or more --negatives.",
         ),
         Baseline(
             "common neighbours",
             common_neighbours,
-            f"Counting paths does better. Try --embed all, {_LONGER}, or a larger --hidden.",
+            f"Counting paths does better. Try {_remedies(objective)}, or a larger --hidden.",
         ),
     ]
     return Suite(baselines, samples.of_links, min(_MOST_SUBJECTS, allowance.seconds / seconds_each))

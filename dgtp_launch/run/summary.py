@@ -37,9 +37,9 @@ def record_speed(summary: Summary, trainer: Trainer, steering: Steering, with_si
 def record_reading(summary: Summary, setup: Setup) -> None:
     """Before anything else warns, since an earlier start's warnings are dropped."""
     partition, reading = setup.partition, setup.partition.reading
-    summary.reading = [f"{partition.nodes:,} nodes and {partition.edges:,} edges."]
-    summary.reading += reading.lines if reading else []
-    summary.warnings = list(reading.warnings) if reading else []
+    sizes = f"Graph: {partition.nodes:,} nodes and {partition.edges:,} directed edges."
+    summary.reading = list(reading.lines) if reading and reading.lines else [sizes]
+    summary.warnings = [*(reading.warnings if reading else ()), *setup.traits.warnings]
 
 
 def record_learning(summary: Summary, setup: Setup, history: History) -> None:

@@ -42,7 +42,11 @@ class SrunStarter(Starter):
         step = [f"--jobid={grant.job}", f"--nodelist={host.host}", "--nodes=1", "--ntasks=1"]
         # All that the job has on the node, whatever other steps hold.
         step += ["--overlap", "--whole", "--cpu-bind=none", "--mem=0"]
-        step += [f"--gres={','.join(grant.gpu_requests)}"] if grant.gpu_requests else []
+        # Slurm refuses --gres=gpu:N where the nodes have unequal numbers, and takes the step's total.
+        cards = [each.removeprefix("gpu:") for each in grant.gpu_requests if each.startswith("gpu:")]
+        shares = [each for each in grant.gpu_requests if not each.startswith("gpu:")]
+        step += [f"--gpus={','.join(cards)}"] if cards else []
+        step += [f"--gres={','.join(shares)}"] if shares else []
         # Without --unbuffered, Slurm holds output back until a line ends.
         step += ["--job-name=dgtp-agent", "--mpi=none", "--export=ALL", "--unbuffered", "--quiet"]
         staging = "kept" if host.data_dir else "scratch"
