@@ -138,6 +138,9 @@ class Job(UserModel):
     )
     hidden: int = Field(256, ge=1, le=65536, description="Width of the hidden layers.")
     embed: Names = Field([], description="Node types, or all, that learn embeddings beside their features.")
+    degrees: bool | None = Field(
+        None, description="Give a built-in model each node's degree. Default: by data."
+    )
     embedding_width: int | None = Field(None, ge=1, le=65536, description="Default: --hidden, up to 128.")
     lr: float = Field(0.001, gt=0, description="The learning rate.")
     embedding_lr: float | None = Field(None, gt=0, description="That of learned embeddings. Default: --lr.")
@@ -152,7 +155,9 @@ class Job(UserModel):
     link_loss: Annotated[Literal["bce", "bpr", "softmax"] | None, AnyCase] = Field(
         None, description="How a link is set against its negatives. Default: by metric."
     )
-    negatives: int = Field(1, ge=1, le=1000, description="Random pairs for each training edge.")
+    negatives: int = Field(
+        1, ge=1, le=10000, description="Random nodes that each training edge is set against."
+    )
     dropout: float = Field(0.5, ge=0, lt=1, description="Dropout between layers.")
     epochs: int = Field(10, ge=1, description="Passes over the training nodes.")
     target_accuracy: float | None = Field(None, gt=0, le=1, description="Stop at this validation accuracy.")
@@ -217,6 +222,7 @@ class Job(UserModel):
         keys = {"batch_size", "fanout", "hidden", "train_nodes", "wire_dtype"}
         # At their defaults these are left out, so that files from before they existed stay valid.
         later_keys = {"compress", "sums", "task", "negatives", "model_arg", "embed", "embedding_width"}
+        later_keys |= {"link_loss", "degrees"}
         keys.update(self.model_dump(include=later_keys, exclude_defaults=True))
         name = self.model and self.model.rpartition(":")[2]
         content = json.dumps([self.model_dump(include=keys), name, model_source], sort_keys=True)

@@ -12,7 +12,7 @@ from dgtp_launch.spec.job import Job, flag_name, load_job
 from dgtp_launch.spec.planning.plan import Plan
 
 _FIXED_BY_CHECKPOINT = (
-    *("hidden", "model", "model_arg", "embed", "embedding_width"),
+    *("hidden", "model", "model_arg", "embed", "embedding_width", "degrees"),
     *("task", "target", "optimizer", "metric", "out"),
 )
 
