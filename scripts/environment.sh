@@ -47,11 +47,13 @@ make_environment() {
     fi
 }
 
-# With "[dev]", the test tools are installed too.
+# With "[dev]", the test tools are installed too, and with "[dev,text]" what the slow tests need.
 use_environment() {
     local extras=${1:-[pyg]} venv=$repository/.venv stamp
     stamp=$(cat "$repository/pyproject.toml" "$repository/constraints.txt" <(echo "$repository") | cksum)
-    if ! suits "$venv" || ! grep -qxF -e "$stamp$extras" -e "${stamp}[dev]" "$venv/installed" 2>/dev/null; then
+    local enough=(-e "$stamp$extras" -e "${stamp}[dev,text]")
+    [[ $extras == "[dev,text]" ]] || enough+=(-e "${stamp}[dev]")
+    if ! suits "$venv" || ! grep -qxF "${enough[@]}" "$venv/installed" 2>/dev/null; then
         if [[ ! -w $venv && ( -e $venv || ! -w $repository ) ]]; then
             echo "Cannot set up $venv, since it is read-only. Copy the clone, or install it into an" \
                 "environment of your own: pip install ${repository@Q}" >&2
