@@ -15,7 +15,8 @@ search-seconds mu beta priority no-priority compress no-compress checkpoint-seco
 silence-seconds help nodes edges label features ignore split self-loops no-self-loops task model-arg
 optimizer weight-decay lr-schedule class-weights negatives patience metric evaluation tensorboard
 no-tensorboard parts stores device balance no-balance replan no-replan encrypt no-encrypt sums target embed
-embedding-width embedding-lr relation id source destination missing"""
+embedding-width embedding-lr relation id source destination missing memory partitioner dgl-copy no-dgl-copy
+connect scale text link-loss degrees no-degrees"""
 PUBLIC = "Bar InputError Interrupted LaunchError Progress RunError launch plan predict simulate"
 
 

@@ -240,7 +240,7 @@ def test_every_gene_gets_a_type(tmp_path, graphs, two_hosts):
     cli("predict", run, "--out", tmp_path / "genes.parquet")
 
     assert set(summary["shaping"].values()) == {"tc"}
-    (warning,) = summary["warnings"]
+    (warning,) = [each for each in summary["warnings"] if "baseline" not in each]
     assert "unknown in gene_type" in warning and f"Warning: {warning}" in printed
     genes, found = (
         pd.read_parquet(graphs / "genes/genes.parquet"),
