@@ -75,7 +75,8 @@ def test_many_leaves_learn_narrow_rows(setup_with, monkeypatch):
     assert choose_defaults(setup_with(of_leaves=True))[0].embedding_width is None
     monkeypatch.setattr(inputs, "_CHEAP_VALUES", 1000)
     assert choose_defaults(setup_with(of_leaves=True))[0].embedding_width == 8
-    assert choose_defaults(setup_with(of_leaves=True, scale="off"))[0].embedding_width is None
+    for flags in ({"scale": "off"}, {"hidden": 128}):
+        assert choose_defaults(setup_with(of_leaves=True, **flags))[0].embedding_width is None
 
 
 @pytest.mark.parametrize(

@@ -206,6 +206,7 @@ def test_movielens_from_its_published_files(tmp_path, graphs, two_hosts):
     folder.chmod(0o700)
     (folder / "meta.yaml").write_text(MOVIELENS)
     sizes = ["--hidden", 64, "--fanout", "10,10", "--dropout", 0, "--batch-size", 512]
+    sizes += ["--epochs", 10, "--text", "off"]
 
     summary = train(run := tmp_path / "run", *on(two_hosts), "--dataset", folder, "--task", "link", *sizes)
     cli("predict", run, "--top", 10, "--out", tmp_path / "top.csv")

@@ -15,7 +15,7 @@ from dgtp_launch.data.encoders.base import Encoder, FitRows
 from dgtp_launch.data.encoders.ngrams import MOST_CHARACTERS, ngram_hashes
 from dgtp_launch.spec.data.dataset import FeatureSource
 
-USUAL_WIDTH = 4096
+USUAL_WIDTH = 1024
 MISSING_TEXTS = "Missing texts are 0 in every feature"
 _NGRAMS_PER_FEATURE = 4
 _CHARACTERS_AT_ONCE = 1 << 18

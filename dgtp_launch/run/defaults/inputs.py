@@ -17,7 +17,8 @@ def _narrow_rows_of_leaves(choices: Choices) -> None:
     types = choices.partition.types
     widths = learned_widths(choices.job, types)
     rows = sum(each.nodes for each, width in zip(types.node_types, widths, strict=True) if width)
-    if rows * max(widths) <= _CHEAP_VALUES:
+    # A --hidden that the user gave sets this width too.
+    if rows * max(widths) <= _CHEAP_VALUES or not choices.is_open("hidden"):
         return
     degree = sum(each.edges for each in types.relations if widths[each.source]) / rows
     useful = max(_NARROWEST, _VALUES_PER_EDGE * degree, _CHEAP_VALUES / rows / 2)

@@ -25,6 +25,8 @@ from dgtp_launch.spec.job import Job, load_job
 from dgtp_launch.spec.planning.profile import Profile
 from dgtp_launch.spec.progress import Progress
 
+_SLOW_CHECKSUM_EDGES = 50_000_000
+
 
 @dataclass(frozen=True)
 class RunData:
@@ -122,6 +124,9 @@ def _checked_data(job: Job, parts: int, run: RunFolder | None, progress: Progres
         remembered,
         is_of_format_1,
     )
+    if data.partition.edges > _SLOW_CHECKSUM_EDGES:
+        with progress.bar("Taking the data's checksum"):
+            _ = data.content
     if run and remembered and data.content != remembered.content:
         raise _other_data(run)
     sizes = data.partition.feature_width, data.partition.classes

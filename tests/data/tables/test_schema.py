@@ -104,7 +104,7 @@ def test_a_saved_schema_repeats_the_reading_wherever_its_folder_is(
 def test_arrays_and_a_matrix_of_features_have_a_schema_too(tmp_path, save, saved):
     path = saved(ring := save_ring(tmp_path / "ring.npz", other=np.ones((12, 2))))
     assert graph_content(read_data(path)) == graph_content(read_data(ring))
-    path.write_text(path.read_text().replace("other: ignore", "other: numbers", scale="off"))
+    path.write_text(path.read_text().replace("other: ignore", "other: numbers"))
     assert read_data(path).reading.feature_width == 5
     path.unlink()
     np.save(tmp_path / "x.npy", np.eye(5))

@@ -184,7 +184,7 @@ def test_movielens_as_the_manual_has_it(tmp_path, graphs, save):
     blocks = re.findall(r"```\w+\n(.*?)```", (REPOSITORY / "docs/heterogeneous.md").read_text(), re.DOTALL)
     save("meta.yaml", blocks[0])
     assert inspected(tmp_path, "--task", "link").endswith(blocks[2])
-    graph = read_data(tmp_path, task="link")
+    graph = read_data(tmp_path, task="link", text="off")
     sizes = [(each.name, each.nodes, each.feature_width) for each in graph.types.node_types]
     assert (sizes, graph.edges) == ([("movie", 9742, 20), ("user", 610, 0)], 2 * 100_836)
     assert (sum(nodes_of(graph)["movie"]["1"]), graph.reading.unused) == (5, ["title", "rating", "timestamp"])
