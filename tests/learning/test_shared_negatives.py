@@ -21,7 +21,8 @@ def loss_of(objective, model, outputs, edges):
 @pytest.mark.parametrize("graph", GRAPHS)
 def test_pieces_add_up_to_the_formula_on_the_whole_batch(graph, kind):
     case = Case(GRAPHS[graph])
-    edges = case.objective("auc").array("train_edges")[::40]
+    edges = case.objective("auc").array("train_edges")
+    edges = edges[:: len(edges) // 20]
     objective = objective_for({}, {"task": "link", "link_loss": kind, "negatives": 50}, case.partition)
     outputs, vectors = torch.tensor(case.outputs, requires_grad=True), torch.tensor(case.vectors)
     model = Products(vectors if case.partition.types.target_relations[1:] else None)

@@ -82,6 +82,7 @@ def test_a_run_keeps_the_way_in_which_its_model_was_built(own, tmp_path):
     spec, job = spec_for(path, **LINK), load_job(None, {"model": path})
 
     def resumed(adaptation, name):
+        (tmp_path / name).mkdir()
         keep_model_code(
             spec.code.model_copy(update={"adaptation": adaptation}), run := RunFolder(tmp_path / name)
         )
