@@ -2,6 +2,9 @@
 
 import time
 from collections import Counter
+from importlib.metadata import requires
+
+from packaging.requirements import Requirement
 
 from dgtp_launch.cluster.agent.facts import installed_versions
 from dgtp_launch.cluster.cluster import Cluster
@@ -9,7 +12,7 @@ from dgtp_launch.cluster.connection import AgentConnection
 from dgtp_launch.cluster.probing.gpus import Device, choose_gpus, explain_choices
 from dgtp_launch.cluster.probing.hosts import ProbedHost, choose_address, leave_loopback
 from dgtp_launch.cluster.probing.links import connect_hosts
-from dgtp_launch.spec.control.requests import Describe, ReadClock
+from dgtp_launch.spec.control.requests import Describe, Facts, ReadClock
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.planning.resources import HostResources
 from dgtp_launch.spec.progress import Progress
@@ -40,6 +43,19 @@ def compare_versions(hosts: list[ProbedHost]) -> list[str]:
     return notes
 
 
+def _require_usable_torch(agent: AgentConnection, facts: Facts) -> None:
+    """A host may differ from the launcher only by having a release that this package declares."""
+    theirs, ours = facts.versions.get("torch"), installed_versions().get("torch", "")
+    if not theirs or _agree(theirs, ours):
+        return
+    declared = next(each for each in map(Requirement, requires("dgtp-launch") or ()) if each.name == "torch")
+    if not declared.specifier.contains(theirs, prereleases=True):
+        raise InputError(
+            f"{agent.host.name} has torch {theirs} in {facts.python}, but dgtp-launch needs {declared}. "
+            + agent.install_advice
+        )
+
+
 def _agree(version: str, other: str) -> bool:
     return version.split(".")[:2] == other.split(".")[:2]
 
@@ -59,6 +75,7 @@ def probe_host(agent: AgentConnection) -> ProbedHost:
     """What one host can say at once, by itself."""
     host = agent.host
     facts = agent.call(Describe()).result()
+    _require_usable_torch(agent, facts)
     address, interface = choose_address(host, facts)
     bandwidths = host.stated_in_bytes_per_second, host.stated_out_bytes_per_second
     return ProbedHost(agent, facts, address, interface, _clock_ahead_seconds(agent), *bandwidths)
