@@ -8,13 +8,21 @@ from dgtp_launch.baselines.base import Allowance, Baseline
 from dgtp_launch.baselines.constant import constant
 from dgtp_launch.baselines.linear import linear
 from dgtp_launch.baselines.neighbours import common_neighbours
+from dgtp_launch.baselines.node_means import node_means
 from dgtp_launch.baselines.popularity import chance, keeps_one_end, popularity
 from dgtp_launch.baselines.propagation import label_propagation
 from dgtp_launch.baselines.ranking import SECONDS_PER_COMPARISON
 from dgtp_launch.learning.objectives import Objective
 from dgtp_launch.learning.objectives.classification import Classification
 from dgtp_launch.learning.objectives.links import LinkPrediction
+from dgtp_launch.learning.objectives.listed import (
+    EdgeClassification,
+    EdgeRegression,
+    ListedClassification,
+    ListedRegression,
+)
 from dgtp_launch.learning.objectives.regression import Regression
+from dgtp_launch.learning.objectives.timed_links import TimedLinks
 
 _MOST_SUBJECTS = 200_000
 _LONGER = "more --epochs or a smaller --batch-size"
@@ -44,6 +52,11 @@ def _of_nodes(first: Baseline, objective: Objective, allowance: Allowance) -> Su
     most = min(_MOST_SUBJECTS, allowance.memory_bytes / (200 * objective.output_width))
     advice = f"The graph alone does better. Try {_remedies(objective)}, or one more hop in --fanout."
     baselines = [first, _LINEAR, Baseline("label propagation", label_propagation, advice)]
+    if (types := objective.partition.types).listed:  # Propagation would cross edges from the future.
+        may_see = types.timeline and types.listed == "edges" and not objective.job.past_labels
+        remedy = "--past-labels, " if may_see else "--embed all, " * (not objective.job.embed)
+        advice = f"Each node's own earlier labels do better. Try {remedy}{_LONGER}."
+        baselines[2] = Baseline("node means", node_means, advice)
     return Suite(baselines, samples.of_nodes, min(most, 1e7 / objective.output_width))
 
 
@@ -77,6 +90,7 @@ def _of_links(objective: Objective, allowance: Allowance) -> Suite:
             f"Counting paths does better. Try {_remedies(objective)}, or a larger --hidden.",
         ),
     ]
+    baselines = baselines[: 2 if partition.types.timeline else None]  # Paths would cross the future.
     return Suite(baselines, samples.of_links, min(_MOST_SUBJECTS, allowance.seconds / seconds_each))
 
 
@@ -85,6 +99,11 @@ _SUITES: dict[type[Objective], Callable[[Objective, Allowance], Suite]] = {
     Classification: _of_classes,
     Regression: _of_numbers,
     LinkPrediction: _of_links,
+    ListedClassification: _of_classes,
+    EdgeClassification: _of_classes,
+    ListedRegression: _of_numbers,
+    EdgeRegression: _of_numbers,
+    TimedLinks: _of_links,
 }
 
 

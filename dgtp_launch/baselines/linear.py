@@ -1,4 +1,4 @@
-"""Logistic or ridge regression on a node's own features, which shows what they give without the graph."""
+"""Logistic or ridge regression on an example's own features, which shows what they give without the graph."""
 
 import warnings
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from scipy import sparse
 
 from dgtp_launch.baselines.base import Answer, Question, Skipped
 from dgtp_launch.baselines.constant import targets_of
-from dgtp_launch.baselines.samples import at_random
+from dgtp_launch.baselines.samples import Sample, at_random
 from dgtp_launch.data.arrays import row_chunks
 from dgtp_launch.learning.objectives import Objective
 from dgtp_launch.learning.objectives.regression import Regression
@@ -29,49 +29,67 @@ _Fit = tuple[np.ndarray, np.ndarray]
 def linear(question: Question) -> Answer:
     from sklearn.preprocessing import MaxAbsScaler, StandardScaler
 
-    objective, ids = question.objective, question.objective.array("train_ids")
+    objective, count = question.objective, question.objective.count("train")
     if not _width(objective):
-        raise Skipped("the nodes have no features")
-    probed = ids[at_random(_PROBED_ROWS / len(ids))(len(ids))]
-    density = sum(map(np.count_nonzero, _features(objective, probed))) / len(probed) / _width(objective)
+        raise Skipped(f"the {'nodes' if objective.has_head else 'edges and their ends'} have no features")
+    probed = at_random(_PROBED_ROWS / count)(count)
+    filled = sum(map(np.count_nonzero, _features(Sample(objective, "train", probed), probed)))
+    density = filled / len(probed) / _width(objective)
     is_sparse = bool(density < _SPARSE_BELOW)
-    rows = at_random(_affordable_rows(question, density if is_sparse else None) / len(ids))(len(ids))
+    rows = at_random(_affordable_rows(question, density if is_sparse else None) / count)(count)
 
-    def pieces(nodes: np.ndarray) -> Iterator[Any]:
-        return (sparse.csr_array(each) if is_sparse else each for each in _features(objective, nodes))
+    def pieces(sample: Sample, positions: np.ndarray) -> Iterator[Any]:
+        return (sparse.csr_array(each) if is_sparse else each for each in _features(sample, positions))
 
     # Standardising would fill a sparse matrix, and make its rarest words the loudest.
     scaler = MaxAbsScaler() if is_sparse else StandardScaler()
-    inputs = scaler.fit_transform((sparse.vstack if is_sparse else np.vstack)(list(pieces(ids[rows]))))
+    training = list(pieces(Sample(objective, "train", rows), rows))
+    inputs = scaler.fit_transform((sparse.vstack if is_sparse else np.vstack)(training))
+    del training
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # that it stopped early, or that classes are many for so few rows
         fits = list(_fits(objective, inputs, objective.array("train_labels")[rows]))
 
-    def results(nodes: np.ndarray, some: list[_Fit]) -> list[np.ndarray]:
-        scaled = map(scaler.transform, pieces(nodes))
+    def results(sample: Sample, some: list[_Fit]) -> list[np.ndarray]:
+        scaled = map(scaler.transform, pieces(sample, np.arange(len(sample.positions))))
         found = [[objective.condense(x @ weights.T + bias) for weights, bias in some] for x in scaled]
         return [np.concatenate(each) for each in zip(*found, strict=True)]
 
-    best = fits[question.best(results(question.tuning.subjects, fits), _USUAL_PENALTY)]
-    note = f"Fitted on {len(rows):,} of the {len(ids):,} training nodes." if len(rows) < len(ids) else ""
-    return Answer(results(question.judged.subjects, [best])[0], note)
+    best = fits[question.best(results(question.tuning, fits), _USUAL_PENALTY)]
+    note = f"Fitted on {len(rows):,} of the {count:,} training {objective.examples_are}."
+    return Answer(results(question.judged, [best])[0], note * (len(rows) < count))
+
+
+def _node_types(objective: Objective) -> list[int]:
+    """Of a subject's nodes."""
+    types = objective.partition.types
+    relation = types.relations[types.target_relations[0]]
+    return [relation.source, relation.destination] if types.listed == "edges" else [types.target_type]
 
 
 def _width(objective: Objective) -> int:
     types = objective.partition.types
-    return types.feature_widths[types.target_type]
+    return types.example_width + sum(types.feature_widths[each] for each in _node_types(objective))
 
 
-def _features(objective: Objective, nodes: np.ndarray) -> Iterator[np.ndarray]:
-    """Of ascending nodes, some rows at a time."""
-    partition, node_type = objective.partition, objective.partition.types.target_type
-    widest = max(_width(objective), objective.output_width)
+def _features(sample: Sample, positions: np.ndarray) -> Iterator[np.ndarray]:
+    """Those of the subjects' nodes, and an edge's own, some rows at a time."""
+    objective, widest = sample.objective, max(_width(sample.objective), sample.objective.output_width)
+    for some in row_chunks(np.broadcast_to(0, (len(positions), widest))):
+        subjects = objective.subjects(sample.split, positions[some])
+        ends = zip(subjects.reshape(len(subjects), -1).T, _node_types(objective), strict=False)
+        own = [objective.array(f"{sample.split}_columns")[positions[some]]] if subjects.ndim == 2 else []
+        yield np.hstack([*(_rows_of(objective, nodes, node_type) for nodes, node_type in ends), *own])
+
+
+def _rows_of(objective: Objective, nodes: np.ndarray, node_type: int) -> np.ndarray:
+    partition = objective.partition
+    rows = np.empty((len(nodes), partition.types.feature_widths[node_type]))
     for part in range(partition.parts):
         owned = partition.owned(part, node_type)
-        if len(rows := nodes[(owned.start <= nodes) & (nodes < owned.stop)] - owned.start):
-            stored = objective.array(features_name(part, node_type))
-            for some in row_chunks(np.broadcast_to(0, (len(rows), widest))):
-                yield stored[rows[some]].astype(np.float64)
+        if (its := (owned.start <= nodes) & (nodes < owned.stop)).any():
+            rows[its] = objective.array(features_name(part, node_type))[nodes[its] - owned.start]
+    return rows
 
 
 def _affordable_rows(question: Question, density: float | None) -> int:

@@ -95,5 +95,8 @@ def _all_known(objective: Objective, judged: str) -> Iterator[tuple[np.ndarray, 
         relations = objective.array(f"part{part}/relations") if has_many else np.broadcast_to(0, len(indices))
         done = 0
         for sources, destinations in edge_chunks(indptr, indices):
-            yield sources, partition.boundaries[part] + destinations, relations[done:][: len(sources)]
+            own = slice(done, done + len(sources))
+            before = partition.types.seen_before(judged)
+            seen = slice(None) if before is None else objective.array(f"part{part}/times")[own] < before
+            yield sources[seen], partition.boundaries[part] + destinations[seen], relations[own][seen]
             done += len(sources)

@@ -45,8 +45,12 @@ def without_group(group: int, groups: int) -> Choice:
 
 
 def of_nodes(objective: Objective, split: Split, choose: Choice) -> Sample:
+    """Or of any other examples with labels."""
     rows = choose(objective.count(split))
-    return Sample(_narrowed(objective, {f"{split}_ids": rows, f"{split}_labels": rows}), split, rows)
+    kinds = (f"{split}_{kind}" for kind in ("ids", "edges", "labels", "times", "columns"))
+    return Sample(
+        _narrowed(objective, {n: rows for n in kinds if n in objective.partition.files}), split, rows
+    )
 
 
 def of_links(objective: Objective, split: Split, choose: Choice) -> Sample:

@@ -32,7 +32,7 @@ def content_digest(partition: Partition, folder: Path) -> str:
         labels = None  # As in format 1, which knew classes only by their numbers.
     targets = partition.task, partition.classes, partition.multilabel
     facts: list[object] = [_stored_arrays_digest(partition, folder), targets, labels]
-    if partition.types.has_names or partition.types.edge_width:
+    if not partition.types.is_plain:
         # Their order counts, since a model's parameters follow it.
         facts.append(partition.types.model_dump(exclude_defaults=True))
     return _sha256(facts)
@@ -65,9 +65,8 @@ def _arrays_digest(partition: Partition, folder: Path) -> str:
         rows = load(features_name(part, node_type))
         features += _total_of_rows(keys[start:stop], rows)
         if node_type == 0:
-            values = [
-                load(name) for kind in ("relations", "edge_data") if (name := f"part{part}/{kind}") in names
-            ]
+            kinds = (f"part{part}/{kind}" for kind in ("relations", "edge_data", "times"))
+            values = [load(name) for name in kinds if name in names]
             chunks = edge_chunks(load(f"part{part}/indptr"), load(f"part{part}/indices"))
             edges += _total(scratch.in_threads(partial(_edge_hashes, keys, start, values), _placed(chunks)))
     facts: dict[str, object] = {
@@ -75,7 +74,10 @@ def _arrays_digest(partition: Partition, folder: Path) -> str:
         "features": [features % 2**64, rows.dtype.name, rows.shape[1]],
     }
     for split in SPLITS:
-        if f"{split}_ids" in names:
+        for name in (f"{split}_{kind}" for kind in ("labels", "times", "columns") if types.listed):
+            if name in names:
+                facts[name] = _total_of_rows(mix(load(f"{split}_rows")), load(name))
+        if f"{split}_ids" in names and f"{split}_labels" in names:
             facts[split] = _total_of_rows(keys[load(f"{split}_ids")], load(f"{split}_labels"))
         for name in (f"{split}_edges", f"{split}_negatives"):
             if name in names:

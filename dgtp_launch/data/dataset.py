@@ -13,7 +13,7 @@ from dgtp_launch.data import scratch
 from dgtp_launch.data.matrix import gathered
 from dgtp_launch.data.text_ids import Ids
 from dgtp_launch.spec.data.dataset import Encoding, Split
-from dgtp_launch.spec.data.types import EdgeField
+from dgtp_launch.spec.data.types import EdgeField, Timeline
 
 Triple = tuple[str, str, str]
 """A relation: the type of its sources, its name, and the type of its destinations."""
@@ -79,7 +79,7 @@ class NodeSet:
     splits: dict[Split, np.ndarray] = field(default_factory=dict)
     """Ascending rows, beside `targets`."""
     times: np.ndarray | None = None
-    """int64: microseconds since 1970 for dates, and whole numbers as they are."""
+    """int64, in `TICKS`."""
 
     @property
     def feature_width(self) -> int:
@@ -110,6 +110,8 @@ class EdgeSet:
     rivals: dict[Split, np.ndarray] = field(default_factory=dict)
     """[count, K] wrong destinations for each of `links`."""
     times: np.ndarray | None = None
+    rows: np.ndarray | None = None
+    """Each edge's row in its table, where that table has the labels."""
     is_final: bool = False
     """Whether the pairs ascend by destination and stay as they are: one way, and with their repeats."""
 
@@ -118,8 +120,28 @@ class EdgeSet:
         return self.source, self.name, self.destination
 
 
+NO_SPLIT = 255
+
+
+@dataclass(frozen=True)
+class Examples:
+    """The rows of a table that are asked about. Edges name theirs in `EdgeSet.rows`."""
+
+    splits: np.ndarray
+    """uint8: each row's place in `SPLITS`, or `NO_SPLIT`."""
+    targets: Targets | None
+    """None where they are to be predicted."""
+    times: np.ndarray | None = None
+    node_type: str | None = None
+    """None for edges."""
+    nodes: np.ndarray | None = None
+    """Each row's, within its type."""
+
+
 @dataclass(frozen=True)
 class Dataset:
     nodes: list[NodeSet]
     edges: list[EdgeSet]
     encoding: Encoding = field(default_factory=Encoding)
+    timeline: Timeline | None = None
+    examples: Examples | None = None

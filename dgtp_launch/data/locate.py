@@ -7,7 +7,14 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
-from dgtp_launch.data.infer.layout import holds_edges, holds_tables, layout_of, schema_file_of, with_paths
+from dgtp_launch.data.infer.layout import (
+    holds_edges,
+    holds_tables,
+    layout_of,
+    may_be_keyed,
+    schema_file_of,
+    with_paths,
+)
 from dgtp_launch.data.named.catalogue import IN_PIECES, SHAPES
 from dgtp_launch.data.names import listed
 from dgtp_launch.data.schema import Schema
@@ -95,6 +102,7 @@ def own_files(source: Source, options: DataOptions) -> list[Path]:
             listed_too = (file for each in source.declared().node_data for file in each.feature_files)
             files += [source.schema_file, *map(Path, listed_too)]
         files += map(Path, options.feature_files)
+        files += part_files(options.examples) if options.examples else []
         for file in files:
             if not file.is_file():
                 problem = "is not a regular file" if file.exists() else "does not exist"
@@ -217,7 +225,7 @@ def _folder(dataset: str, path: Path) -> Source:
     has_parts = any(file.is_dir() and file.name.startswith("part") for file in files)
     if len(configs) == 1 and (has_parts or _mentions_parts(configs[0])):
         return Source(kind="dgl-partition", name=_file_name(configs[0].stem), path=configs[0])
-    if holds_edges(path):
+    if holds_edges(path) or may_be_keyed(path):
         return Source(kind="csv", name=_file_name(path.name), path=path)
     raise InputError(
         f"The folder {dataset} has no meta.yaml, edges.csv or train.txt (or .tsv, .parquet). "

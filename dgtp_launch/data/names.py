@@ -48,6 +48,7 @@ EDGE_DATA = (
     *("edge_weight", "edge_weights", "weight", "weights"),
     *("edge_attr", "edge_feat", "edge_feats", "edge_features"),
 )
+TIMES = ("timestamp", "datetime", "date", "time", "ts", "t")
 EDGE_IDS = ("id", "edge_id", "eid", "_id", "graph_id")
 EDGE_LABELS = ("label", "labels", "edge_label", "is_edge", "y")
 SPLIT_COLUMNS = ("split", "splits", "data_split", "node_split", "edge_split")

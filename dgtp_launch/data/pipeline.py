@@ -8,16 +8,14 @@ import numpy as np
 from dgtp_launch.data import scratch
 from dgtp_launch.data.account import Account
 from dgtp_launch.data.columns.arrays import Arrays
-from dgtp_launch.data.dataset import Dataset
 from dgtp_launch.data.graph.assemble import assemble
 from dgtp_launch.data.graph.graph import Graph
 from dgtp_launch.data.infer.arrays import infer_arrays
 from dgtp_launch.data.infer.bundle import infer_bundle
 from dgtp_launch.data.infer.layout import layout_of
 from dgtp_launch.data.infer.tables import infer_tables
-from dgtp_launch.data.ingest.edges import read_edges
+from dgtp_launch.data.ingest.dataset import read_dataset
 from dgtp_launch.data.ingest.inputs import Inputs
-from dgtp_launch.data.ingest.nodes import read_nodes
 from dgtp_launch.data.locate import NAMED, Source, parse_dataset
 from dgtp_launch.data.named.sets import GENERATED, read_named
 from dgtp_launch.data.schema_file import without_paths
@@ -35,7 +33,7 @@ def task_graph(
     label = f"{'Generating' if source.kind in GENERATED else 'Reading'} {source.name}"
     with progress.bar(label) as bar, scratch.telling(bar):
         graph = read_graph(source, options, parts, data_dir)
-    if options.task != "link":
+    if options.task != "link" or graph.types.timeline:  # Time hides a link from all that precede it.
         return graph
     if options.for_prediction is not None:
         links = dict.fromkeys(SPLITS, np.empty((0, graph.link_columns), dtype=np.int32))
@@ -52,14 +50,14 @@ def read_graph(source: Source, options: DataOptions, parts: int = 1, data_dir: P
     if source.kind in NAMED:
         return assemble(read_named(source, options, parts, account), options, account)
     inputs = _infer(source, options, account)
-    # The edges come last: they take longest, and most mistakes are among the nodes.
-    nodes, encoding = read_nodes(inputs, options, account, data_dir)
-    unlisted, edges = read_edges(inputs, options, account)
-    if edges and edges[0].is_final:
+    if edges := inputs.labelled_edges:  # A schema may have named the label.
+        options = options.model_copy(update={"edge_label": options.edge_label or edges.origin})
+    dataset = read_dataset(inputs, options, account, data_dir)
+    if dataset.edges and dataset.edges[0].is_final:
         options = options.model_copy(update={"directed": True})
-        if options.task == "link" and options.for_prediction is None:
-            edges = [replace(edges[0], is_final=False)]  # A link to predict is listed once.
-    graph = assemble(Dataset(nodes + unlisted, edges, encoding), options, account)
+        if dataset.timeline or dataset.examples or (options.task == "link" and not options.for_prediction):
+            dataset = replace(dataset, edges=[replace(dataset.edges[0], is_final=False)])
+    graph = assemble(dataset, options, account)
     reading = graph.reading.model_copy(update={"table_schema": without_paths(inputs.schema)})
     return replace(graph, schema=inputs.schema, reading=reading)
 
@@ -67,7 +65,8 @@ def read_graph(source: Source, options: DataOptions, parts: int = 1, data_dir: P
 def _infer(source: Source, options: DataOptions, account: Account) -> Inputs:
     if source.kind not in GRAPHS:
         return infer_tables(layout_of(source.path, options), options, account)
-    content = read_graph_file(source.kind, source.path, options.edge_data)
+    wants_edge_data = options.edge_data or options.edge_features or options.edge_label or options.time
+    content = read_graph_file(source.kind, source.path, bool(wants_edge_data))
     if isinstance(content, Arrays):
         return infer_arrays(content, source.declared(), options, account)
     return infer_bundle(content, source.path, source.declared(), options, account)

@@ -35,6 +35,7 @@ _FORMAT_3_RECIPE = 3
 """Files of arrays keep it, since no encoder changes those unasked."""
 _FORMAT_2_RECIPE = 2
 """Named sets keep it, since they are read as they were."""
+_ON_EVENTS = ("edge_label", "edge_features", "examples", "time", "time_format", "past_labels")
 _SILENT, _USUAL = Progress(), Preparation()
 
 
@@ -62,7 +63,7 @@ def inspect_dataset(
         stack.callback(shutil.rmtree, large, ignore_errors=True)
         request = Request(
             source=source,
-            options=options,
+            options=options.model_copy(update={"is_inspected": True}),
             parts=1,
             folder=folder,
             how=how,
@@ -140,6 +141,7 @@ def _cached_or_made(
     plain, with_data = folders(recipe)
     folder, twin = (with_data, plain) if options.edge_data else (plain, with_data)
     may_be_released = options.task == "classify" and options.for_prediction is None and not is_apart
+    may_be_released &= not any(getattr(options, key) for key in _ON_EVENTS)
     earlier = [
         twin,
         *(each for older in range(recipe - 1, _FORMAT_2_RECIPE - 1, -1) for each in folders(older)),
@@ -218,11 +220,24 @@ def _checked_source(options: DataOptions) -> Source:
             "--label takes a column's name, and no .npy file. Put the labels in a table of nodes, beside "
             "their ids."
         )
+    labels = [
+        f"--{key}".replace("_", "-") for key in ("label", "edge_label", "examples") if getattr(options, key)
+    ]
+    if options.for_prediction is None and (options.edge_label or options.examples):
+        if options.task == "link":
+            raise InputError(
+                f"{labels[-1]} has labels to predict, and --task link takes none. Leave one out."
+            )
+        if options.edge_label and len(labels) > 1:
+            raise InputError(f"{' and '.join(labels)} name different things to predict. Keep one.")
     if source.kind in NAMED:
-        for flag in ("label", "features", "ignore", "id", "source", "destination", "missing"):
+        if options.split_times:
+            raise InputError(f"{source.name} has no times to split by. Give --split three shares.")
+        for flag in ("label", "features", "ignore", "id", "source", "destination", "missing", *_ON_EVENTS):
             if getattr(options, flag):
                 raise InputError(
-                    f"--{flag} chooses among your own columns, and {source.name} has none. Leave it out."
+                    f"--{flag.replace('_', '-')} chooses among your own columns, and {source.name} has "
+                    "none. Leave it out."
                 )
         if options.scale == "standard" or options.text not in ("auto", "off"):
             flag = "--scale standard" if options.scale == "standard" else "--text"
@@ -273,14 +288,15 @@ def _key(
 ) -> str:
     # The manifest points at a user's own DGL partition, so there the place counts as well as the content.
     place = str(source.path.resolve()) if source.kind == "dgl-partition" else ""
-    if (trained := options.trained_types) and not (trained.has_names or trained.edge_width):
+    if (trained := options.trained_types) and trained.is_plain:
         # Such a model changes nothing in how a graph is read.
         options = options.model_copy(update={"trained_types": None, "edge_data": False})
     # Without defaults, so that an option added later leaves the keys as they are.
     settings = options.model_dump(
-        exclude={"dataset", "nodes", "edges", "as_format_2", "as_format_3"}, exclude_defaults=True
+        exclude={"dataset", "nodes", "edges", "examples", "as_format_2", "as_format_3"}, exclude_defaults=True
     )
-    unread = set() if options.edge_data else set(edge_data_files(source))
+    settings |= {"examples": True} if options.examples else {}
+    unread = set() if options.edge_data or options.edge_features else set(edge_data_files(source))
     read = [number for number, file in enumerate(files) if file not in unread]
     # A file's name tells its format and its role, and a folder such as split=train holds a column.
     keys = [[name for name in file.parts[:-1] if "=" in name and recipe > _FORMAT_2_RECIPE] for file in files]

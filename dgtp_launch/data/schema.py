@@ -44,7 +44,7 @@ FEATURE_ROLES = ("numbers", "categories", "tags", "hashed", "text", "dates")
 LABEL_ROLES = ("label", "multilabel")
 SPLIT_ROLES = ("split", "train", "valid", "test")
 NODE_ROLES = ("ignore", *FEATURE_ROLES, *LABEL_ROLES, *SPLIT_ROLES)
-EDGE_ROLES = ("ignore", "numbers", "is_edge", *SPLIT_ROLES)
+EDGE_ROLES = ("ignore", *FEATURE_ROLES, *LABEL_ROLES, "is_edge", *SPLIT_ROLES)
 ScaleChoice = Literal["auto", "standard", "size", "ranks", "off"]
 _ROLES_WITH = {"scale": ("numbers",), "width": ("hashed", "text"), "model": ("text",)}
 
@@ -111,6 +111,8 @@ class TableSchema(_Located):
     first_row: Annotated[Literal["header", "data", "counts"], AnyCase] | None = None
     graph_id_field: str = "graph_id"
     time_field: str | None = None
+    """A column of times, or a foreign key whose row has the time."""
+    time_format: str | None = None
     columns: dict[str, Column] = {}
     """By name or pattern. Once they are complete: by name, with the features in their order."""
     _evidence: dict[str, str] = PrivateAttr({})
@@ -131,6 +133,8 @@ class NodeTable(TableSchema):
     file_name: str = "nodes.csv"
     ntype: str = ""
     node_id_field: str = "node_id"
+    foreign_keys: dict[str, str] = {}
+    """For each such column, the node type whose ids it holds."""
     feature_files: Names = []
     split_files: dict[Split, str] = {}
 
@@ -185,6 +189,10 @@ class Schema(_Located):
         )
 
     @property
+    def has_keys(self) -> bool:
+        return any(each.foreign_keys for each in self.node_data)
+
+    @property
     def node_types(self) -> list[str]:
         """Those with a table, and then those that only edges mention."""
         mentioned = (name for each in self.edge_data for name in each.etype[::2])
@@ -211,17 +219,21 @@ def as_trained(
 
 def with_types(schema: Schema) -> Schema:
     """With an `ntype` for each table of nodes, and an `etype` of three words for each of edges."""
-    if not schema.edge_data:
+    if schema.has_keys and not schema.declares("edge_data"):
+        schema = schema.model_copy(update={"edge_data": ()})
+    if not schema.edge_data and not schema.has_keys:
         raise schema.error("no file of edges is listed. Add one under edge_data.", "edge_data")
     whole = [table.etype for table in schema.edge_data if len(table.etype) == 3 and all(table.etype)]
     mentioned = list(dict.fromkeys(name for etype in whole for name in etype[::2]))
     only = None
-    if len(schema.node_data) <= 1 and len(mentioned) <= 1:
+    if len(schema.node_data) <= 1 and len(mentioned) <= 1 and not schema.has_keys:
         only = next(filter(None, [*mentioned, *(table.ntype for table in schema.node_data)]), ONLY_TYPE)
 
     def ntype(table: NodeTable) -> str:
         if name := only or table.ntype or (_DGL_TYPE in mentioned and _DGL_TYPE):
             return name
+        if schema.has_keys:
+            return Path(table.file_name).name.partition(".")[0]
         raise table.error(
             f"{table.file_name} has no ntype, and the graph has several node types. List it under "
             f"node_data with its type, such as `ntype: {mentioned[0] if mentioned else 'user'}`."
@@ -262,7 +274,14 @@ def _check_types(nodes: Sequence[NodeTable], edges: Sequence[EdgeTable]) -> None
                 f"there are several files for the node type {table.ntype}. Join them, or give a pattern."
             )
             raise table.error(problem, "ntype")
-        if unlisted and table.ntype not in mentioned:
+        for column, other in table.foreign_keys.items():
+            if other not in listed:
+                problem = (
+                    f"{column} points to {other}, which is no table's ntype. {suggestion(other, listed)}"
+                )
+                raise table.error(problem, "foreign_keys", column)
+        is_keyed = table.foreign_keys or any(table.ntype in each.foreign_keys.values() for each in nodes)
+        if unlisted and table.ntype not in mentioned and not is_keyed:
             raise table.error(
                 f"no etype mentions the ntype {table.ntype}, and there is no table for "
                 f"{names.listed(unlisted)}. Spell each type alike in both. "

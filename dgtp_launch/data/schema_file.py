@@ -25,6 +25,7 @@ _KEY_ORDER = (
     "node_id_field",
     "src_id_field",
     "dst_id_field",
+    "foreign_keys",
 )
 _WIDTH = 110
 
@@ -46,8 +47,6 @@ def load_schema(path: Path) -> Schema:
                 if column.role not in roles:
                     problem = f"{column.role} is no role under {key}. Choose from: {', '.join(roles)}."
                     raise table.error(problem, "columns", name)
-                if key == "edge_data" and column.scale:
-                    raise table.error("the edges' data is not scaled. Remove its scale.", "columns", name)
                 if column.model and (folder := path.parent / column.model).is_dir():
                     table.columns[name] = column.model_copy(update={"model": str(folder.absolute())})
     return schema
@@ -116,7 +115,7 @@ def _relative(paths: Any, folder: Path) -> Any:
 
 def _value(value: Any) -> str:
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{key}: {_value(each)}" for key, each in value.items()) + "}"
+        return "{" + ", ".join(f"{_value(key)}: {_value(each)}" for key, each in value.items()) + "}"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_value, value))}]"
     if isinstance(value, str) and re.fullmatch(r"[\w./][\w./-]*( \w+)*", value) and value.lower() != "null":

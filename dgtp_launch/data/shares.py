@@ -80,6 +80,7 @@ class SplitShares:
             # NumPy's search would copy a column first.
             starts = [bisect_left(nodes, first) for first in self._partition.boundaries[:-1]]
             following = ["train_labels"] if split == "train" else [f"{split}_negatives", f"{split}_rivals"]
+            following += [f"{split}_times", f"{split}_columns"]
             for name in (leading, *(each for each in following if each in names)):
                 # Negatives need not be as many as the edges, and are dealt out in proportion to them.
                 total = len(map_array(self._folder, name))

@@ -90,6 +90,15 @@ def _sample_runs(
     return counts, chosen
 
 
+def _runs(starts: np.ndarray, degrees: np.ndarray, relations: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For each run of one relation in these rows: its row, its first edge and its length."""
+    count = _find_runs(starts, degrees, relations, *np.empty((2, 0), np.int64))
+    rows, firsts = np.empty((2, count), np.int64)
+    _find_runs(starts, degrees, relations, rows, firsts)
+    is_last = np.diff(rows, append=-1) != 0
+    return rows, firsts, np.where(is_last, (starts + degrees)[rows], np.roll(firsts, -1)) - firsts
+
+
 def sample_edges(
     indptr: np.ndarray,
     first_node: int,
@@ -107,15 +116,48 @@ def sample_edges(
     degrees = indptr.take(nodes - (first_node - 1)) - starts
     if relations is None:
         return _sample_runs(nodes, starts, degrees, fanout, key)
-    rows, firsts = np.empty(
-        (2, _find_runs(starts, degrees, relations, *np.empty((2, 0), np.int64))), np.int64
-    )
-    _find_runs(starts, degrees, relations, rows, firsts)
-    is_last = np.diff(rows, append=-1) != 0
-    lengths = np.where(is_last, (starts + degrees)[rows], np.roll(firsts, -1)) - firsts
+    rows, firsts, lengths = _runs(starts, degrees, relations)
     streams = nodes[rows] + (_ids(relations[firsts]) << _NODE_BITS)
     counts, chosen = _sample_runs(streams, firsts, lengths, fanout, key)
     return np.bincount(rows, counts, len(nodes)).astype(np.int64), chosen
+
+
+@compiled_now(types.void(IDS, IDS, IDS, _OUT))
+def _shorten(times: Any, firsts: Any, limits: Any, lengths: Any) -> None:
+    """Each run keeps the edges that are strictly earlier than its limit."""
+    for run in range(len(firsts)):
+        low, high = firsts[run], firsts[run] + lengths[run]
+        while low < high:
+            middle = (low + high) >> 1
+            low, high = (middle + 1, high) if times[middle] < limits[run] else (low, middle)
+        lengths[run] = low - firsts[run]
+
+
+def sample_earlier(
+    indptr: np.ndarray,
+    times: np.ndarray,
+    rows: np.ndarray,
+    limits: np.ndarray,
+    fanout: int,
+    key: int | None,
+    relations: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `sample_edges`, for these rows of a part, among the edges before each one's limit.
+
+    Without a `key` it takes the most recent. A uniform draw follows the limit and the number of such edges,
+    since a node's number changes with what comes later.
+    """
+    firsts, limits = _ids(indptr.take(rows)), _ids(limits)
+    lengths, owners = indptr.take(rows + 1) - firsts, None
+    if relations is not None:
+        owners, firsts, lengths = _runs(firsts, lengths, relations)
+        limits = limits[owners]
+    _shorten(times, firsts, limits, lengths)
+    if key is None and fanout >= 0:
+        firsts, lengths = firsts + np.maximum(lengths - fanout, 0), np.minimum(lengths, fanout)
+    streams = limits ^ lengths << _NODE_BITS
+    counts, chosen = _sample_runs(streams, firsts, lengths, fanout, key or 0)
+    return counts if owners is None else np.bincount(owners, counts, len(rows)).astype(np.int64), chosen
 
 
 @compiled_now(types.void(IDS, types.int64, types.int64, _OUT))

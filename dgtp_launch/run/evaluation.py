@@ -26,6 +26,8 @@ class Evaluation(NamedTuple):
 
 
 def best_method(setup: Setup) -> InferenceMethod:
+    if setup.partition.types.timeline:  # Each example has the graph of its own time.
+        return "sampled"
     if setup.traits.layerwise:
         return "layers"
     partition, model = setup.partition, setup.model
@@ -53,6 +55,7 @@ def evaluation_of(setup: Setup) -> Evaluation:
         """A full pass costs the same for any split, so it pays only for a large one."""
         is_large = setup.schedule.examples[split] > share_of_graph * setup.partition.nodes
         wanted = asked == "full" or (asked == "auto" and (is_large or setup.objective.ranks_among_all))
+        wanted &= not setup.partition.types.listed
         return best if wanted and setup.schedule.examples[split] else "sampled"
 
     return Evaluation(

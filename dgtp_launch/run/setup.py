@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from dgtp_launch.learning.objectives import OBJECTIVES, Objective
+from dgtp_launch.learning.objectives import Objective, objective_class
 from dgtp_launch.run.checkpoints.embeddings import EmbeddingOrder
 from dgtp_launch.run.inputs.data import RunData
 from dgtp_launch.run.inputs.embedded import learned_widths
@@ -44,7 +44,9 @@ class Setup:
 
     @cached_property
     def objective(self) -> Objective:
-        return OBJECTIVES[self.job.task](self.job, self.data.description, self.partition, self.data.array)
+        return objective_class(self.job.task, self.partition.types)(
+            self.job, self.data.description, self.partition, self.data.array
+        )
 
     @cached_property
     def model(self) -> ModelSpec:
@@ -53,16 +55,18 @@ class Setup:
             sized = zip(types.node_types, self.numbering.trained_counts, strict=True)
             node_types = [each.model_copy(update={"nodes": count}) for each, count in sized]
             types = types.model_copy(update={"node_types": node_types})
+        of_edges, width = types.listed == "edges", self.objective.output_width
         return ModelSpec(
             built_in=job.built_in_model,
             code=self.code,
             arguments=job.model_arg,
-            task=job.task,
+            task="link" if of_edges else job.task,
             types=types,
             learned_widths=learned_widths(job, self.partition.types),
             hidden=job.hidden,
-            out_width=self.objective.output_width,
-            two_classes=self.objective.two_classes,
+            out_width=job.hidden if of_edges else width,
+            edge_outputs=width * of_edges,
+            two_classes=self.objective.two_classes and not of_edges,
             layers=len(job.fanout),
             dropout=job.dropout,
             seed=job.seed,

@@ -21,7 +21,7 @@ from dgtp_launch.spec.files.job_values import (
     ModelArguments,
     ModelReference,
     Names,
-    Shares,
+    SharesOrTimes,
     Spellings,
 )
 from dgtp_launch.spec.files.yamlfile import AnyCase, Size, UserModel, read_yaml, validate
@@ -31,10 +31,13 @@ from dgtp_launch.spec.planning.plan import PlacementStrategy, SearchMethod
 
 _DEMO_BATCH_SIZE = 64
 _DATA_NAMES = {"dataset", "nodes", "edges"}
-_NO_FLAGS = ("edge_data", "as_format_2", "as_format_3", "trained_schema", "trained_types", "for_prediction")
+_NO_FLAGS = (
+    *("edge_data", "split_times", "is_inspected", "as_format_2", "as_format_3"),
+    *("trained_schema", "trained_types", "for_prediction"),
+)
 DATA_KEYS = [key for key in DataOptions.model_fields if key not in _NO_FLAGS]
 PREDICTION_KEYS = [
-    *(key for key in DATA_KEYS if key not in ("task", "scale", "text")),
+    *(key for key in DATA_KEYS if key not in ("task", "scale", "text", "edge_features", "past_labels")),
     *(
         "hosts",
         "connect",
@@ -102,13 +105,25 @@ class Job(UserModel):
         None, min_length=1, description="The column of --edges with each edge's type."
     )
     label: str | None = Field(None, min_length=1, description="The column or array to predict.")
+    edge_label: str | None = Field(None, min_length=1, description="The column of edges to predict.")
+    examples: Path | None = Field(None, description="A table with rows of a node's id, a time and a label.")
+    time: str | None = Field(None, min_length=1, description="The column that splits and sampling follow.")
+    time_format: str | None = Field(
+        None, min_length=1, description="day-first, seconds, %d/%m/%y or the like. Default: by values."
+    )
+    past_labels: bool = Field(False, description="Make earlier edges' labels inputs.")
+    edge_features: bool | None = Field(
+        None, description="Encode the edges' columns for the model. Default: by data."
+    )
     features: Names = Field([], description="The columns to learn from, or a .npy matrix.")
     ignore: Names = Field([], description="Columns to leave out.")
     scale: Annotated[Literal["auto", "standard", "off"], AnyCase] = Field(
         "auto", description="auto mends a table's badly scaled columns."
     )
     text: str = Field("auto", min_length=1, description="auto, hash, off, or a sentence model.")
-    split: Shares | None = Field(None, description="Shares of a random split: train, valid, test.")
+    split: SharesOrTimes | None = Field(
+        None, description="Shares of train, valid and test; or when the last two begin."
+    )
     self_loops: bool = Field(False, description="Give every node an edge to itself.")
     directed: bool = Field(False, description="Count edges from .npz and tables one way only.")
     task: Annotated[TaskKind, AnyCase] = Field("classify", description="classify, regress or link.")
@@ -135,6 +150,9 @@ class Job(UserModel):
     batch_size: int = Field(2000, ge=1, le=2**31 - 1, description="Training nodes or edges per worker.")
     fanout: Fanout = Field(
         [5, 10, 15], min_length=1, max_length=16, description="Neighbours per layer, input first."
+    )
+    temporal_sampling: Annotated[Literal["recent", "uniform"], AnyCase] = Field(
+        "recent", description="Which of the edges before an example's time are drawn."
     )
     hidden: int = Field(256, ge=1, le=65536, description="Width of the hidden layers.")
     embed: Names = Field([], description="Node types, or all, that learn embeddings beside their features.")
@@ -206,7 +224,10 @@ class Job(UserModel):
 
     @property
     def data(self) -> DataOptions:
-        return DataOptions(**self.model_dump(include=set(DATA_KEYS)), edge_data=not self.built_in_model)
+        values = self.model_dump(include=set(DATA_KEYS))
+        if self.split and isinstance(self.split[0], str):
+            values["split_times"] = values.pop("split")
+        return DataOptions(**values, edge_data=not self.built_in_model)
 
     @property
     def preparation(self) -> Preparation:
@@ -222,7 +243,7 @@ class Job(UserModel):
         keys = {"batch_size", "fanout", "hidden", "train_nodes", "wire_dtype"}
         # At their defaults these are left out, so that files from before they existed stay valid.
         later_keys = {"compress", "sums", "task", "negatives", "model_arg", "embed", "embedding_width"}
-        later_keys |= {"link_loss", "degrees"}
+        later_keys |= {"link_loss", "degrees", "temporal_sampling", "edge_features", "past_labels"}
         keys.update(self.model_dump(include=later_keys, exclude_defaults=True))
         name = self.model and self.model.rpartition(":")[2]
         content = json.dumps([self.model_dump(include=keys), name, model_source], sort_keys=True)

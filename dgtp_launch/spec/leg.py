@@ -111,6 +111,7 @@ class Leg(BaseModel):
         """Whether stores may add rows up. A sum of narrower rows would need a wider type to stay exact."""
         types = {self.partition.feature_dtype, row_dtype(self.job, self.partition).name}
         is_linear = self.traits.summands is not None and not self.model.embedding_width
+        is_linear &= not self.partition.types.timeline
         return self.job.sums == "auto" and is_linear and types == {"float32"}
 
     @cached_property

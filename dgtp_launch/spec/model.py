@@ -104,6 +104,8 @@ class ModelSpec(BaseModel, frozen=True):
     seed: int
     degrees: bool = False
     """Whether each input row starts with a column for the node's degree. Only for a built-in model."""
+    edge_outputs: int = 0
+    """How many numbers a head makes of a labelled edge. The model itself is then built as for links."""
     highest_ids: list[int] = []
     """Each node type's highest `n_id`, for the trial to try. Only at `predict`."""
 
@@ -115,6 +117,11 @@ class ModelSpec(BaseModel, frozen=True):
     def by_type(self) -> bool:
         """Whether the model is told the types of nodes and edges, which takes several of either."""
         return len(self.types.node_types) > 1 or len(self.types.relations) > 1
+
+    @property
+    def reads_edges(self) -> bool:
+        """Whether it is the built-in model for edges with data."""
+        return self.built_in == "sage" and self.types.edge_width > 0
 
     @property
     def in_widths(self) -> list[int]:

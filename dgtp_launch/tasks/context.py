@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dgtp_launch.learning.objectives import OBJECTIVES
+from dgtp_launch.learning.objectives import objective_class
 from dgtp_launch.spec.control.events import Failed, PeerLost
 from dgtp_launch.spec.control.legs import Assignment
 from dgtp_launch.spec.control.message import Order
@@ -61,7 +61,8 @@ class TaskContext:
         self.meter = Meter(self.task.name, leg, control, HEAD_BYTES)
         self.staged = Path(assignment.staged)
         self.array = cache(self._map_array)
-        self.objective = OBJECTIVES[leg.job.task](leg.job, leg.data, leg.partition, self.split_share)
+        kind = objective_class(leg.job.task, leg.partition.types)
+        self.objective = kind(leg.job, leg.data, leg.partition, self.split_share)
         self._orders: defaultdict[type, queue.SimpleQueue[Any]] = defaultdict(queue.SimpleQueue)
         self._orders_lock = threading.Lock()
         self._pulse_lock = threading.Lock()

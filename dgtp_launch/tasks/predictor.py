@@ -70,9 +70,16 @@ def run_predictor(context: TaskContext) -> None:
         if order.wanted == "nothing":
             continue
         inputs = OwnInputs(context, learned.updated())
-        outputs = method.compute(inputs, leg.schedule.key_of(Step(order.split, order.epoch, 0)))
-        context.control.send(Computed())
-        for arrays in _answer(context, replica, peers, inputs, outputs, order):
+        key = leg.schedule.key_of(Step(order.split, order.epoch, 0))
+        if order.wanted == "examples":
+            assert isinstance(method, ByBatches)
+            answers = method.examples(context.objective, inputs, key)
+        else:
+            split = order.split if order.wanted == "split" else None
+            outputs = method.compute(inputs, key, leg.partition.types.seen_before(split))
+            context.control.send(Computed())
+            answers = _answer(context, replica, peers, inputs, outputs, order)
+        for arrays in answers:
             if in_flight == _RESULTS_IN_FLIGHT:
                 context.orders(ResultsReceived).get()
             in_flight = min(in_flight + 1, _RESULTS_IN_FLIGHT)

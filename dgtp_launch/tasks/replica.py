@@ -52,11 +52,28 @@ class Replica:
     def upload(self, batch: Batch) -> Uploaded:
         arrays = {f"{ROWS}{node_type}": rows for node_type, rows in enumerate(batch.rows)}
         of_nodes = self.node_arrays(batch.nodes)
+        if batch.copies is not None:
+            arrays |= {name: values[batch.copies] for name, values in of_nodes.items()} | self._picks(batch)
+            of_nodes = {}
         if batch.hidden_degrees is not None:
             of_nodes["degrees"] -= batch.hidden_degrees
         for name, values in of_nodes.items():
             arrays[name] = np.pad(values, (0, sum(map(len, batch.rows)) - len(values)))  # a sum is no node
         return Uploaded(batch, self.device.upload(arrays | batch.targets | batch.layer_arrays()))
+
+    def _picks(self, batch: Batch) -> Arrays:
+        """For each node type, the row of each of the layers' sources of that type."""
+        assert batch.copies is not None
+        if len(batch.rows) == 1:
+            return {"picks0": batch.copies}
+        types, places = (
+            self._context.leg.partition.types_of(batch.nodes),
+            np.empty(len(batch.nodes), np.int32),
+        )
+        for kind, rows in enumerate(batch.rows):
+            places[types == kind] = np.arange(len(rows))
+        types, places = types[batch.copies], places[batch.copies]
+        return {f"picks{kind}": places[types == kind] for kind in range(len(batch.rows))}
 
     def train(self, uploaded: Uploaded, learned: ByType, key: int) -> Contribution:
         """`learned` are the batch's embeddings."""
@@ -84,15 +101,18 @@ class Replica:
         return outputs
 
     @torch.no_grad()
-    def results(self, outputs: Tensor, subjects: np.ndarray) -> np.ndarray:
-        """`subjects` name their nodes by rows of `outputs`."""
+    def answers(self, outputs: Tensor, subjects: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
+        """`subjects` name their nodes by rows of `outputs`. Only labelled edges have `columns`."""
         asked = torch.from_numpy(subjects).to(outputs.device)
-        found = (
-            outputs[asked]
-            if subjects.ndim == 1
-            else pair_scores(self.model, outputs, asked, self.device.torch_device)
-        )
-        return self._context.objective.condense(found.float().cpu().numpy())
+        if subjects.ndim == 2 and columns is None:
+            found = pair_scores(self.model, outputs, asked, self.device.torch_device)
+        else:
+            own = None if columns is None else torch.from_numpy(columns).to(outputs.device)
+            found = self.model.answers(outputs, asked, own)
+        return found.float().cpu().numpy()
+
+    def results(self, outputs: Tensor, subjects: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
+        return self._context.objective.condense(self.answers(outputs, subjects, columns))
 
     def saved(self) -> bytes:
         """The state dict as `torch.save` writes it."""
@@ -112,7 +132,11 @@ class Replica:
             # A user's model may change its input in place, which torch forbids for a leaf.
             is_copied = features.shape[1] or leg.model.code
             rows[node_type] = torch.cat([features, embeddings], 1) if is_copied else embeddings
+        nodes = batch.nodes
+        if batch.copies is not None:
+            rows = [each.index_select(0, tensors[f"picks{kind}"]) for kind, each in enumerate(rows)]
+            nodes = nodes[batch.copies]
         blocks = [Block(*layer_parts(tensors, depth)) for depth in range(len(batch.layers))]
         node_arrays: dict[str, Tensor] = {name: tensors[name] for name in leg.traits.node_arrays}
-        outputs = self.model.outputs(Inputs(rows, blocks, batch.nodes, key, node_arrays))
+        outputs = self.model.outputs(Inputs(rows, blocks, nodes, key, node_arrays))
         return outputs, {name: tensors[name] for name in batch.targets}

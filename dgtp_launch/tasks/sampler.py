@@ -10,9 +10,6 @@ import time
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
-
-from dgtp_launch.learning.objectives.subjects import nodes_in, renumbered
 from dgtp_launch.spec.control.arrays import layout_of
 from dgtp_launch.tasks.batches.batch import Batch
 from dgtp_launch.tasks.batches.blocks import nodes_by_type
@@ -34,20 +31,21 @@ class _Sampler:
         self.feed = ExampleFeed(context, self._hops)
 
     def sample(self, given: StepExamples) -> tuple[Batch, Fetch]:
-        leg, started, hidden_edges = self._leg, time.time(), None
+        leg, started, count = self._leg, time.time(), len(given.positions)
         key, iteration = leg.schedule.key_of(given.step), leg.iteration_of(given.step)
         if given.step.split == "train":
-            seeds, targets = self._objective.examples(given.rows, given.positions, key)
-            if given.whole_batch:
-                hidden_edges = self._giveaways.of(given.whole_batch["edges"])
+            examples = self._objective.examples(given.rows, given.positions, key)
         else:
-            seeds, places = np.unique(nodes_in(given.rows["subjects"]), return_inverse=True)
-            targets = {"subjects": renumbered(given.rows["subjects"], places)}
-        layers, nodes = self._hops.expand(seeds, leg.job.fanout, key, iteration, hidden_edges)
-        batch = Batch(nodes, layers, targets, len(given.positions))
-        if hidden_edges is not None and "degrees" in leg.traits.node_arrays:
-            # Or a degree that exceeds the visible edges would tell the model which pairs are linked.
-            batch = replace(batch, hidden_degrees=self._hops.hidden_degrees(nodes, hidden_edges, iteration))
+            examples = self._objective.asked(given.rows)
+        if given.whole_batch:
+            hidden = self._giveaways.of(given.whole_batch["edges"])
+            layers, nodes = self._hops.expand(examples.nodes, leg.job.fanout, key, iteration, hidden)
+            batch = Batch(nodes, layers, examples.targets, count)
+            if "degrees" in leg.traits.node_arrays:
+                # Or a degree that exceeds the visible edges would tell the model which pairs are linked.
+                batch = replace(batch, hidden_degrees=self._hops.hidden_degrees(nodes, hidden, iteration))
+        else:
+            batch = self._hops.batch(examples, count, leg.job.fanout, key, iteration)
         batch, sums = self._features.with_sums(batch, iteration)
         fetch = self._features.request(nodes_by_type(batch.nodes, leg.partition), sums, iteration)
         self._context.meter.worked("hops", iteration, started)

@@ -9,11 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from dgtp_launch.learning.draws import sample_edges
+from dgtp_launch.learning.draws import sample_earlier, sample_edges
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.data.partition import features_name
 from dgtp_launch.spec.leg import row_dtype
-from dgtp_launch.tasks.batches.edges import no_edge_arrays
+from dgtp_launch.tasks.batches.edges import ages, no_edge_arrays
 from dgtp_launch.tasks.batches.examples import examples_for
 from dgtp_launch.tasks.batches.features import copy_rows
 from dgtp_launch.tasks.batches.hidden import stored_among
@@ -36,8 +36,14 @@ def run_store(context: TaskContext) -> None:
     ]
     relations, relation_count = edge_arrays.get("relations"), len(leg.partition.types.relations)
 
-    def drawn(nodes: np.ndarray, fanout: int, key: int) -> Arrays:
-        counts, edges = sample_edges(indptr, first_node, nodes, fanout, key, relations)
+    times = context.array(f"part{part}/times") if leg.partition.types.timeline else None
+
+    def drawn(nodes: np.ndarray, limits: np.ndarray | None, fanout: int, key: int) -> Arrays:
+        if times is None or limits is None:
+            counts, edges = sample_edges(indptr, first_node, nodes, fanout, key, relations)
+        else:
+            how = key if leg.job.temporal_sampling == "uniform" else None
+            counts, edges = sample_earlier(indptr, times, nodes - first_node, limits, fanout, how, relations)
         most = counts.max(initial=0) if fanout < 0 else fanout * relation_count
         answer = {
             "counts": counts.astype(np.uint8 if most < 256 else np.min_scalar_type(most)),
@@ -45,6 +51,8 @@ def run_store(context: TaskContext) -> None:
         }
         for name, values in edge_arrays.items():
             answer[name] = values.take(edges, 0)
+        if times is not None and limits is not None and "edge_data" in answer:
+            answer["edge_data"][:, 0] = ages(times.take(edges), limits.repeat(counts))
         return answer
 
     def serve_neighbours(channel: Channel, request: Received) -> None:
@@ -53,7 +61,7 @@ def run_store(context: TaskContext) -> None:
             counts = stored_among(indptr, indices, first_node, asked["pairs"], relations)
             answer = {"counts": counts.astype(np.int32)}
         elif "nodes" in asked:
-            answer = drawn(asked["nodes"], *asked["draw"].tolist())
+            answer = drawn(asked["nodes"], asked.get("times"), *asked["draw"].tolist())
         else:
             answer = examples_for(context, asked)
         channel.send(request.iteration, answer)

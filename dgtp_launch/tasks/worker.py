@@ -110,7 +110,8 @@ class _Worker:
         if batch.batch.examples:
             with self._watchdog.step():
                 outputs = self._replica.outputs(batch, learned, schedule.key_of(step))
-                results = self._replica.results(outputs, batch.batch.targets["subjects"])
+                asked = batch.batch.targets
+                results = self._replica.results(outputs, asked["subjects"], asked.get("columns"))
             own = schedule.evaluated(step, context.task.number)
             packed = pack({"positions": np.arange(own.start, own.stop), "results": results})
             context.control.send(Results(epoch=step.epoch, time=time.time(), blob=packed))

@@ -92,6 +92,6 @@ def test_a_job_that_cannot_fit_is_refused_and_leaves_no_folder(tmp_path, two_hos
         *on(two_hosts), "--hosts", hosts, *small_job, "--config", job, "--out", tmp_path / "run", status=2
     )
     assert "memory" in printed.stderr
-    assert "4 GiB" in printed.stderr
+    assert "they have 8 GiB" in printed.stderr
     assert not (tmp_path / "run").exists()
     assert_clean(two_hosts)

@@ -86,7 +86,7 @@ def _print_types(types: GraphTypes) -> None:
             [
                 shown(each.name),
                 f"{each.nodes:,}",
-                f"{each.feature_width:,}" if each.feature_width else "learned",
+                f"{each.feature_width:,}" if each.feature_width else "none" if types.timeline else "learned",
             ]
             for each in types.node_types
         ],

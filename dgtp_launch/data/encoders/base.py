@@ -8,6 +8,7 @@ import numpy as np
 
 from dgtp_launch.data.columns.base import Columns
 from dgtp_launch.spec.data.dataset import FeatureSource
+from dgtp_launch.spec.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,16 @@ class Encoder(ABC):
     @abstractmethod
     def apply(self, batch: Columns) -> np.ndarray:
         """[rows, width], for rows that are in memory. A row's features do not depend on the other rows."""
+
+
+class EmptyColumn(InputError):
+    """None of the rows that an encoder may be fitted on has a value."""
+
+    def __init__(self, columns: Columns, name: str) -> None:
+        super().__init__(
+            str(columns.error(f"{name} is empty in every row. Fill it, or use --ignore {name}."))
+        )
+        self.name = name
 
 
 def other_width(columns: Columns, source: FeatureSource, width: int) -> Exception:

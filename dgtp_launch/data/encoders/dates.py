@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from dgtp_launch.data.columns import cells
 from dgtp_launch.data.columns.base import Columns
-from dgtp_launch.data.encoders.base import Encoder, FitRows
+from dgtp_launch.data.encoders.base import EmptyColumn, Encoder, FitRows
 from dgtp_launch.data.encoders.scaling import Moments, fitted_scaling, scaled
 from dgtp_launch.spec.data.dataset import FeatureSource
 
@@ -57,7 +57,7 @@ class Dates(Encoder):
 
     def fit(self, columns: Columns) -> FeatureSource:
         if not (moments := self._moments) or not moments.count[0]:
-            raise columns.error(f"{self.name} is empty in every row. Fill it, or use --ignore {self.name}.")
+            raise EmptyColumn(columns, self.name)
         # A cycle says nothing new unless the dates go round it, and differ within it.
         span, varies = moments.high[0] - moments.low[0], moments.high[1:] > moments.low[1:]
         cycles = [

@@ -90,15 +90,19 @@ def encode_features(
     dtype = stored_type(arrays[0].dtype) if is_plain_array else _joint_type(sources)
 
     def blocks() -> Iterator[tuple[Any, slice, np.ndarray]]:
-        node_of = np.arange(checker.nodes) if columns.order is None else np.argsort(columns.order)
+        file_order = None if columns.order is None else np.argsort(columns.order)
+
+        def nodes_at(rows: slice) -> Any:
+            return rows if file_order is None else file_order[rows]
+
         for number, array in arrays.items():
             place, scaling = slice(*starts[number : number + 2]), sources[number].scaling
             for some in scratch.passing(array):
-                yield node_of[some], place, scaled(array[some], scaling) if scaling else array[some]
+                yield nodes_at(some), place, scaled(array[some], scaling) if scaling else array[some]
         for group in groups:
             place, done = slice(starts[group[0]], starts[group[-1] + 1]), 0
             for block in _applied([encoders[number] for number in group], columns, place.stop - place.start):
-                yield node_of[done : (done := done + len(block))], place, block
+                yield nodes_at(slice(done, done := done + len(block))), place, block
 
     order = ", whose rows are taken in the table's order" if files and columns.is_table else ""
     account.lines += feature_lines(sources, encoders.values(), order)
@@ -118,12 +122,14 @@ def _joint_type(sources: Sequence[FeatureSource]) -> np.dtype:
 
 def _fit_rows(nodes: int, fit_nodes: np.ndarray | None, order: np.ndarray | None) -> FitRows:
     """For the whole file. The sample is drawn among the nodes, whose order the file's does not change."""
-    counted = np.ones(nodes, bool) if fit_nodes is None else fit_nodes
-    if not (count := np.count_nonzero(counted)):
-        raise InputError("No node is there to fit the features' encoders on. Check the split.")
-    sampled = counted.copy()
-    if count > _SAMPLE_ROWS:
-        sampled[counted] = mix(np.arange(count)) < np.uint64(2**64 * _SAMPLE_ROWS // int(count))
+    counted = np.broadcast_to(True, nodes) if fit_nodes is None else fit_nodes
+    if not (count := int(np.count_nonzero(counted))):
+        raise InputError("No row is early enough to fit the features' encoders on. Check the split.")
+    sampled, done = scratch.zeros((nodes,), bool), 0
+    highest = np.uint64(min(2**64 - 1, 2**64 * _SAMPLE_ROWS // count))
+    for rows in scratch.passing(sampled):
+        numbers = np.arange(done, done := done + int(np.count_nonzero(counted[rows])))
+        sampled[rows][counted[rows]] = mix(numbers) <= highest
     if order is not None:
         node_of = np.argsort(order)
         counted, sampled = counted[node_of], sampled[node_of]

@@ -10,7 +10,7 @@ from dgtp_launch.data.columns.base import Columns, Words, are_names
 from dgtp_launch.data.dataset import Targets
 from dgtp_launch.data.ingest.checks import Checker
 from dgtp_launch.data.room import require_memory
-from dgtp_launch.data.schema import LABEL_ROLES, NodeTable
+from dgtp_launch.data.schema import LABEL_ROLES, TableSchema
 from dgtp_launch.spec.data.dataset import DataOptions, Split
 from dgtp_launch.spec.errors import InputError
 
@@ -36,7 +36,7 @@ def label_number(word: str) -> float:
 class Labels:
     """The label of every node, as the user wrote it. Only those of nodes in a split have to make sense."""
 
-    def __init__(self, columns: Columns, table: NodeTable, checker: Checker, options: DataOptions) -> None:
+    def __init__(self, columns: Columns, table: TableSchema, checker: Checker, options: DataOptions) -> None:
         chosen = table.with_role(*LABEL_ROLES)
         self._columns, self._chosen, self._checker, self._task = columns, chosen, checker, options.task
         self._missing, self._keeps_zeros = columns.missing(chosen[0]), not options.as_format_2
@@ -98,7 +98,7 @@ class Labels:
         return InputError(f"{self._columns.origin}: {problem}")
 
     def _node(self, number: Any) -> str:
-        return f"node {self._checker.original_ids[number]}"
+        return f"{self._checker.noun} {self._checker.original_ids[number]}"
 
     def _is_text(self, among: Any) -> bool:
         """Whether the labels of these nodes are words, rather than numbers with some missing."""
@@ -164,8 +164,24 @@ class Labels:
         else:
             targets, how = self._classes(ids)
         without = np.count_nonzero(~present)
-        nodes = "node has" if without == 1 else "nodes have"
+        nodes = self._checker.noun + (" has" if without == 1 else "s have")
         return targets, f"Label: {self._name}, {how}." + (f" {without:,} {nodes} none." if without else "")
+
+    def numbers(self, ids: np.ndarray) -> np.ndarray:
+        return self._values[ids].astype(np.float64)
+
+    def classes(self, ids: np.ndarray) -> tuple[list[Any], np.ndarray]:
+        """These rows' different labels as they are written, and each row's place among them."""
+        if self._values.shape[1] > 1:
+            return self._column_names() or list(range(self._values.shape[1])), self._values[ids].argmax(
+                axis=1
+            )
+        is_text = self._text is not None and self._is_text(ids)
+        codes = self._text.codes[ids] if self._text and is_text else self._values[ids, 0]
+        found, places = np.unique(codes, return_inverse=True)
+        return [
+            self._text.words[code] for code in found
+        ] if self._text and is_text else found.tolist(), places
 
     def _column_names(self) -> list[str]:
         return self._tags or (self._chosen if len(self._chosen) == self._values.shape[1] else [])
@@ -193,7 +209,7 @@ class Labels:
             return Targets(classes, width, self._column_names() or None), f"one-hot rows of {width:,} classes"
         labels = np.zeros(self._values.shape, dtype=np.uint8)
         labels[ids] = rows
-        how = f"multi-label: each node has any number of {width:,} classes"
+        how = f"multi-label: each {self._checker.noun} has any number of {width:,} classes"
         return Targets(labels, width, target_names=self._column_names()), how
 
     def _spread(self, ids: np.ndarray, classes: np.ndarray) -> np.ndarray:
@@ -218,8 +234,8 @@ class Labels:
                 return Targets(self._spread(ids, values), count), f"{count:,} classes, 0 to {count - 1}{gaps}"
         if len(own) > MAX_CLASSES or are_names(len(own), len(ids)):
             raise self._error(
-                f"{self._name} has {len(own):,} different values in {len(ids):,} nodes, too many for "
-                "classes. Choose another with --label, or use --task regress to predict a number."
+                f"{self._name} has {len(own):,} different values in {len(ids):,} {self._checker.noun}s, too "
+                "many for classes. Choose another with --label, or use --task regress to predict a number."
             )
         return Targets(
             self._spread(ids, classes), len(own), own

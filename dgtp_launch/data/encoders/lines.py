@@ -8,6 +8,7 @@ from dgtp_launch.data.encoders.base import Encoder
 from dgtp_launch.spec.data.dataset import FeatureSource
 
 NO_FEATURES = "Features: none, so each node learns an embedding."
+NO_FEATURES_BUT_EDGES = "Features: none, so a node is known by its earlier edges."
 _SCALED = {
     "standard": "standardised",
     "size": "divided by their usual size",

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dgtp_launch.data.columns.base import Columns
-from dgtp_launch.data.encoders.base import Encoder, FitRows, other_width
+from dgtp_launch.data.encoders.base import EmptyColumn, Encoder, FitRows, other_width
 from dgtp_launch.data.encoders.scaling import Moments, chosen_method, fitted_scaling, scaled
 from dgtp_launch.data.schema import ScaleChoice
 from dgtp_launch.spec.data.dataset import FeatureSource
@@ -67,7 +67,7 @@ class Numbers(Encoder):
 
     def fit(self, columns: Columns) -> FeatureSource:
         if not self._counts.any():
-            raise columns.error(f"{self.name} is empty in every row. Fill it, or use --ignore {self.name}.")
+            raise EmptyColumn(columns, self.name)
         fill, scaling = (self._sums / np.maximum(self._counts, 1)).astype(np.float32), None
         if self._scale == "ranks" and len(fill) > 1:
             raise columns.error(f"{self.name} holds lists, which have no ranks. Give it `scale: standard`.")

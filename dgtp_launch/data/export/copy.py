@@ -33,6 +33,8 @@ def _usual_config(partition: Partition) -> str:
 def add_dgl_copy(partition: Partition, folder: Path, is_required: bool, progress: Progress) -> None:
     """Unless it `is_required`, a copy for which there is no room is left out with a note."""
     try:
+        if partition.types.has_events:
+            raise InputError("DGL's partitions have no place for times, labels on edges or listed examples.")
         _require_room(partition, folder)
         if not libraries.load_dgl(progress):
             raise InputError(NO_DGL)

@@ -25,6 +25,7 @@ class Adjacency:
     edge_data: np.ndarray | None
     counts: list[int]
     """Of each relation's edges."""
+    times: np.ndarray | None = None
 
 
 def adjacency(plans: Sequence[RelationPlan], firsts: dict[str, int], nodes: int, loops: bool) -> Adjacency:

@@ -14,6 +14,8 @@ from dgtp_launch.data.account import Account
 from dgtp_launch.data.arrays import index_type
 from dgtp_launch.data.dataset import Dataset, EdgeSet, Features, NodeSet, Targets, spelt, without_labels
 from dgtp_launch.data.graph.adjacency import adjacency
+from dgtp_launch.data.graph.events import event_adjacency
+from dgtp_launch.data.graph.examples import example_arrays
 from dgtp_launch.data.graph.graph import Graph
 from dgtp_launch.data.graph.lines import listed_fields, repeats_line, type_lines
 from dgtp_launch.data.graph.relations import (
@@ -25,7 +27,7 @@ from dgtp_launch.data.graph.relations import (
 from dgtp_launch.data.graph.targets import require_reached
 from dgtp_launch.data.text_ids import Ids, TextIds
 from dgtp_launch.spec.data.dataset import SPLITS, DataOptions, Reading, Split
-from dgtp_launch.spec.data.types import GraphTypes, NodeType, Relation
+from dgtp_launch.spec.data.types import AGE, REVERSED, GraphTypes, NodeType, Relation
 from dgtp_launch.spec.errors import InputError
 
 MAX_RELATIONS = 1 << 15
@@ -44,7 +46,17 @@ def assemble(dataset: Dataset, options: DataOptions, account: Account) -> Graph:
         {s.name: n for n, s in enumerate(sets)},
     )
     firsts = {name: starts[number] for name, number in numbers.items()}
-    edges = adjacency(plans, firsts, starts[-1], options.self_loops)
+    timeline, examples, trained = dataset.timeline, dataset.examples, options.trained_types
+    listed = ("edges" if examples.node_type is None else "nodes") if examples else trained and trained.listed
+    made = [AGE] * bool(timeline) + [REVERSED] * (
+        len(plans[0].ways) == 2 and bool(timeline or listed == "edges")
+    )
+    if are_events := bool(timeline or listed == "edges"):
+        if options.self_loops:
+            raise InputError("--self-loops would add edges that never happened. Leave it out.")
+        edges = event_adjacency(plans, sets, firsts, made)
+    else:
+        edges = adjacency(plans, firsts, starts[-1], options.self_loops)
     if (
         options.task == "link"
         and options.for_prediction is None
@@ -53,6 +65,8 @@ def assemble(dataset: Dataset, options: DataOptions, account: Account) -> Graph:
         raise InputError("The graph has no edges, so there are no links to learn. Check its edges.")
 
     target = next((number for number, each in enumerate(sets) if each.targets), 0)
+    if examples and examples.node_type is not None:
+        target = numbers.get(examples.node_type, 0)
     targets, (ids, were_integers) = (
         _spread(sets[target].targets, starts[target], starts[-1]),
         _joined_ids(sets),
@@ -70,14 +84,22 @@ def assemble(dataset: Dataset, options: DataOptions, account: Account) -> Graph:
                 edges=count,
                 reverse=plan.reverse,
                 is_added=plan.is_added,
-                fields=list(plan.data),
+                fields=[*made, *plan.data],
             )
             for plan, count in zip(plans, edges.counts, strict=True)
         ],
-        target_type=options.trained_types.target_type if options.trained_types else target,
+        target_type=trained.target_type if trained else target,
         target_relations=target_relations,
+        timeline=timeline,
+        listed=listed,
     )
-    if types.has_names:
+    told = examples.targets if examples and examples.targets else targets
+    has_examples = examples or (timeline and options.task == "link")
+    arrays = example_arrays(dataset, plans, types, starts) if has_examples else {}
+    if are_events:
+        symmetric = False
+        account.lines[:0] = type_lines(types, options, 0) if types.has_names else _data_lines(types, 0)
+    elif types.has_names:
         # A newer graph may have one of two relations that were each other's reverse, and not the other.
         symmetric = all(plan.reverse is not None and plan.mirrors(plans[plan.reverse]) for plan in plans)
         account.lines[:0] = type_lines(types, options, sum(plan.repeats for plan in plans))
@@ -85,15 +107,15 @@ def assemble(dataset: Dataset, options: DataOptions, account: Account) -> Graph:
             require_reached(types)
     else:
         symmetric = (not options.directed or options.task == "link") and plans[0].mirrors(plans[0])
-        if plans[0].data:
-            repeats = f" {repeats_line(plans[0].repeats, True)}" if plans[0].repeats else ""
-            account.lines.append(f"Edge data for the model: {listed_fields(list(plans[0].data))}.{repeats}")
+        account.lines += _data_lines(types, plans[0].repeats) if plans[0].data else []
 
     splits = {s: starts[target] + sets[target].splits.get(s, np.empty(0)).astype(np.int64) for s in SPLITS}
     given = {number: plans[number] for number in target_relations if options.for_prediction is None}
     links, negatives = (
         _numbered(given, kind, firsts, starts[-1], len(plans)) for kind in ("links", "negatives")
     )
+    counted = {split: arrays.get(f"{split}_ids", arrays.get(f"{split}_edges", ())) for split in SPLITS}
+    counted = counted if arrays else links if options.task == "link" else splits  # type: ignore[assignment]
     loops = ", with one self-loop per node" if options.self_loops else ""
     unused, warnings = (list(dict.fromkeys(each)) for each in (account.unused, account.warnings))
     lines = [f"Graph: {starts[-1]:,} nodes and {len(edges.indices):,} directed edges{loops}.", *account.lines]
@@ -102,15 +124,15 @@ def assemble(dataset: Dataset, options: DataOptions, account: Account) -> Graph:
         nodes=starts[-1],
         edges=len(edges.indices),
         feature_width=max(types.feature_widths),
-        classes=targets.classes,
-        multilabel=options.task == "classify" and targets.labels.ndim == 2,
-        splits={split: len((links if options.task == "link" else splits).get(split, ())) for split in SPLITS},
+        classes=told.classes,
+        multilabel=options.task == "classify" and told.labels.ndim == 2,
+        splits={split: len(counted.get(split, ())) for split in SPLITS},
         unused=unused,
         is_for_any_model=account.is_for_any_model,
         lines=list(dict.fromkeys(lines)),
         warnings=warnings,
-        class_labels=targets.class_labels,
-        target_names=targets.target_names,
+        class_labels=told.class_labels,
+        target_names=told.target_names,
         encoding=dataset.encoding,
         types=types,
     )
@@ -119,7 +141,7 @@ def assemble(dataset: Dataset, options: DataOptions, account: Account) -> Graph:
         *(edges.indptr, edges.indices, edges.relations, edges.edge_data),
         features=[each.features or Features(len(each.ids)) for each in sets],
         labels=targets.labels,
-        classes=targets.classes,
+        classes=told.classes,
         splits=splits,
         original_ids=ids,
         symmetric=symmetric,
@@ -127,7 +149,14 @@ def assemble(dataset: Dataset, options: DataOptions, account: Account) -> Graph:
         links=links,
         negatives=negatives,
         rivals=plans[0].edges.rivals if given else {},
+        times=edges.times if timeline else None,
+        examples=arrays,
     )
+
+
+def _data_lines(types: GraphTypes, repeats: int) -> list[str]:
+    fields, ending = types.relations[0].fields, f" {repeats_line(repeats, True)}" if repeats else ""
+    return [f"Edge data for the model: {listed_fields(fields)}.{ending}"] if fields else []
 
 
 def _check(dataset: Dataset) -> None:
@@ -166,7 +195,9 @@ def _planned(dataset: Dataset, options: DataOptions) -> tuple[list[NodeSet], lis
     if trained:
         sets = _sets_as_trained(dataset.nodes, trained)
         return sets, relations_as_trained(dataset.edges, trained, options), trained.target_relations
-    return dataset.nodes, *planned_relations(dataset.edges, options)
+    return dataset.nodes, *planned_relations(
+        dataset.edges, options, bool(dataset.timeline or options.edge_label)
+    )
 
 
 def _sets_as_trained(sets: Sequence[NodeSet], trained: GraphTypes) -> list[NodeSet]:

@@ -43,6 +43,10 @@ class Graph:
     """
     negatives: dict[Split, np.ndarray] = field(default_factory=dict)
     rivals: dict[Split, np.ndarray] = field(default_factory=dict)
+    times: np.ndarray | None = None
+    """Beside `indices`. Only under time."""
+    examples: dict[str, np.ndarray] = field(default_factory=dict)
+    """In a graph of events, by their names in a partition. They replace labels, splits and links."""
     schema: Schema | None = None
     """The complete one, where the data is the user's own files."""
 
@@ -83,9 +87,15 @@ class Graph:
         """About what a partition of it takes on the disk."""
         by_split = (each for kind in (self.links, self.negatives, self.rivals) for each in kind.values())
         arrays = [self.indptr, self.indices, self.relations, self.edge_data, self.labels, *by_split]
+        arrays += [self.times, *self.examples.values()]
         values = sum(each.nodes * each.width for each in self.features)
         sizes = [values * self.feature_dtype.itemsize, *(each.nbytes for each in arrays if each is not None)]
         return sum(sizes) + (4 + self.original_ids[:1].itemsize) * self.nodes
+
+    def leading(self, split: Split) -> np.ndarray:
+        """For each link or listed example, the node in whose part it lies."""
+        rows = self.examples.get(f"{split}_ids", self.examples.get(f"{split}_edges", self.links.get(split)))
+        return self.splits[split] if rows is None else rows if rows.ndim == 1 else rows[:, 0]
 
     def mask(self, split: Split) -> np.ndarray:
         mask = np.zeros(self.nodes, dtype=bool)

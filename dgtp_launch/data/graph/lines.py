@@ -22,13 +22,14 @@ def type_lines(types: GraphTypes, options: DataOptions, repeats: int) -> list[st
         lines[-1] += f" Reverses are added for {'all' if added == len(own) else added} of them."
     if repeats:
         lines.append(repeats_line(repeats, types.edge_width > 0))
-    if bare := [each.name for each in types.node_types if each.nodes and not each.feature_width]:
+    bare = [each.name for each in types.node_types if each.nodes and not each.feature_width]
+    if bare and (options.edge_data or not (types.timeline and types.listed)):
         lines.append(f"Learned embeddings stand in for the features of: {names.listed(bare, _SHOWN)}.")
-    if options.task != "link":
+    if options.task != "link" and types.listed != "edges":
         return [*lines, f"Target: the nodes of the type {types.node_types[types.target_type].name}."]
     targets = [spelt(types.triple(number)) for number in types.target_relations]
     told = _some(targets) if len(targets) <= 3 else f"{len(targets):,} relations"
-    return [*lines, f"Target: the links of {told}."]
+    return [*lines, f"Target: the {types.listed or 'links'} of {told}."]
 
 
 def _node_type(types: GraphTypes, number: int) -> str:

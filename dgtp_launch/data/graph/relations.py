@@ -80,15 +80,20 @@ def only_relation(edges: EdgeSet, options: DataOptions) -> RelationPlan:
             edges.pairs, lambda some: ~(contains(held, _codes(some)) | contains(held, _codes(some[:, ::-1])))
         )
         edges = replace(edges, links=edges.links | {"train": train})
-    return RelationPlan(("", "", ""), edges, _wanted_data(edges, options, trained, "its edges"), ways)
+    return RelationPlan(("", "", ""), edges, _wanted_data(edges, trained, "its edges"), ways)
 
 
-def planned_relations(sets: Sequence[EdgeSet], options: DataOptions) -> tuple[list[RelationPlan], list[int]]:
+def planned_relations(
+    sets: Sequence[EdgeSet], options: DataOptions, are_events: bool = False
+) -> tuple[list[RelationPlan], list[int]]:
     """The user's relations in their order and then the added ones, and which are the targets."""
-    plans = [RelationPlan(each.triple, each, _wanted_data(each, options, None, "")) for each in sets]
+    plans = [RelationPlan(each.triple, each, each.data) for each in sets]
     named = named_relation([each.triple for each in sets], options)
-    _pair_up(plans, named)
-    targets = _default_targets(plans) if named is None else [named]
+    if are_events:  # An event's mirror image is another event.
+        targets = _event_targets(sets, named, options)
+    else:
+        _pair_up(plans, named)
+        targets = _default_targets(plans) if named is None else [named]
     if named is not None and plans[named].count == 0:
         raise InputError(f"--target {options.target} has no edges to learn from. Choose another relation.")
     taken = {plan.triple for plan in plans}
@@ -103,6 +108,14 @@ def planned_relations(sets: Sequence[EdgeSet], options: DataOptions) -> tuple[li
             plan.reverse = len(plans)
             plans.append(RelationPlan(triple, plan.edges, plan.data, (True,), number, is_added=True))
     return plans, targets
+
+
+def _event_targets(sets: Sequence[EdgeSet], named: int | None, options: DataOptions) -> list[int]:
+    if options.task != "link":
+        return [number for number, each in enumerate(sets) if each.rows is not None] or [0]
+    if named is not None and sets[named].times is None:
+        raise InputError(f"--target {options.target} has no time, and other tables do. Give it a time_field.")
+    return [n for n, each in enumerate(sets) if each.times is not None] if named is None else [named]
 
 
 def named_as_reverses(first: Triple, second: Triple) -> bool:
@@ -182,7 +195,7 @@ def relations_as_trained(
         edges = given[
             triples[relation.reverse] if relation.is_added and relation.reverse is not None else triple
         ]
-        data = _wanted_data(edges, options, relation.fields, spelt(edges.triple))
+        data = _wanted_data(edges, relation.fields, spelt(edges.triple))
         # One that is its own reverse had none added, because its edges went both ways already.
         ways = (False, True) if relation.reverse == number and not options.directed else (relation.is_added,)
         plans.append(RelationPlan(triple, edges, data, ways, relation.reverse, relation.is_added))
@@ -190,14 +203,13 @@ def relations_as_trained(
 
 
 def _wanted_data(
-    edges: EdgeSet, options: DataOptions, trained: Sequence[EdgeField] | None, what: str
+    edges: EdgeSet, trained: Sequence[EdgeField] | None, what: str
 ) -> dict[EdgeField, np.ndarray]:
     """What the job takes of the edges' data: the `trained` fields in their order, if it has a model."""
-    data = edges.data if options.edge_data else {}
     if trained is None:
-        return data
-    given, wanted = {field.name: values for field, values in data.items()}, {}
-    for each in trained:
+        return edges.data
+    given, wanted = {field.name: values for field, values in edges.data.items()}, {}
+    for each in (field for field in trained if not field.is_made):
         values = given.get(each.name) if len(edges.pairs) else np.empty((0, each.width), np.float32)
         if (
             values is None

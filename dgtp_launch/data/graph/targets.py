@@ -13,7 +13,7 @@ _CHOICES = 50
 
 def target_node_type(types: Sequence[str], labelled: Sequence[str], options: DataOptions) -> str | None:
     """The type whose labels and splits are to be read. None if the job needs none."""
-    if options.task == "link" or options.for_prediction is not None:
+    if not options.labels_nodes:
         return None
     if options.target is not None:
         wish = options.target.strip()
@@ -32,7 +32,7 @@ def target_node_type(types: Sequence[str], labelled: Sequence[str], options: Dat
         )
     raise InputError(
         "No node type has labels. Name the column with --label and its type with --target, or use "
-        f"--task link. The types are: {names.listed(types, _CHOICES)}."
+        f"--edge-label, --examples or --task link. The types are: {names.listed(types, _CHOICES)}."
     )
 
 

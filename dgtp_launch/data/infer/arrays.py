@@ -12,8 +12,8 @@ from dgtp_launch.data.columns.arrays import Arrays
 from dgtp_launch.data.dataset import EdgeSet
 from dgtp_launch.data.infer.bundle import check_flags, with_id_field
 from dgtp_launch.data.infer.choices import declared_column, ignored
-from dgtp_launch.data.infer.edge_roles import assign_edge_roles
 from dgtp_launch.data.infer.node_roles import assign_roles
+from dgtp_launch.data.infer.subjects import completed
 from dgtp_launch.data.ingest.checks import Checker
 from dgtp_launch.data.ingest.edges import takes_given_links
 from dgtp_launch.data.ingest.inputs import EdgeInput, Inputs, NodeInput
@@ -46,8 +46,7 @@ def infer_arrays(arrays: Arrays, declared: Schema, options: DataOptions, account
     target = assign_roles([nodes], [""], {}, options, account, taken=edges.names)
     nodes.ids = _node_ids(arrays, nodes.table, edges)
     found = edges.as_input(Checker(arrays.origin, nodes.ids), account)
-    assign_edge_roles(found, None, options, account)
-    return Inputs(declared, [nodes], [found], target)
+    return completed(Inputs(declared, [nodes], [found], target), {}, options, account)
 
 
 def _node_ids(arrays: Arrays, table: NodeTable, edges: "_EdgeArrays") -> np.ndarray:

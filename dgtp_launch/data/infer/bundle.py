@@ -7,8 +7,8 @@ from dgtp_launch.data.account import Account
 from dgtp_launch.data.columns.arrays import Arrays
 from dgtp_launch.data.dataset import EdgeSet
 from dgtp_launch.data.infer.choices import declared_column, one_column, require_matches, within
-from dgtp_launch.data.infer.edge_roles import assign_edge_roles
 from dgtp_launch.data.infer.node_roles import assign_roles
+from dgtp_launch.data.infer.subjects import completed
 from dgtp_launch.data.ingest.inputs import EdgeInput, Inputs, NodeInput
 from dgtp_launch.data.schema import ROW_NUMBERS, EdgeTable, NodeTable, Schema, as_trained
 from dgtp_launch.data.sources.base import Bundle
@@ -76,5 +76,4 @@ def infer_bundle(
         arrays = Arrays.of(f"{path}, relation {triple[1]}" if len(bundle.edges) > 1 else path, fitting)
         given = EdgeSet(*triple, pairs, is_final=bundle.is_final)
         edges.append(EdgeInput(relation.model_copy(update={"etype": triple}), arrays, path.name, given))
-        assign_edge_roles(edges[-1], None, options, account)
-    return Inputs(declared, nodes, edges, target)
+    return completed(Inputs(declared, nodes, edges, target), {}, options, account)

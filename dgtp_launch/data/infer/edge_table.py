@@ -57,7 +57,8 @@ class EdgeList:
         self._declared, self._schema, self._indexes, self._options = declared, schema, indexes, options
         self.account, self._why = Account(), dict[str, str]()
         self._usual = [self._usual_names(end, id_columns[end]) for end in (0, 1)]
-        self._wants_relations = wants_relations or not any(indexes)
+        # Beside labelled edges, a column such as `type` is a feature, which the label's decoder needs too.
+        self._wants_relations = wants_relations or not (any(indexes) or options.edge_label)
         self._wish = options.relation if options.relation is not None else declared.relation_field
         self.table = self._open(Path(declared.file_name), like)
         self._ignored = ignored(
@@ -155,7 +156,7 @@ class EdgeList:
     @cached_property
     def _named_ends(self) -> list[str]:
         """Both, where their names or the user tell them."""
-        free = [name for name in self.table.names if name not in self._fixed]
+        free = [name for name in self.table.names if name not in (*self._fixed, self._options.edge_label)]
         found = [
             fixed if fixed is not None else names.find(usual, free)
             for fixed, usual in zip(self._fixed, self._usual, strict=True)
@@ -166,6 +167,10 @@ class EdgeList:
     def _candidates(self) -> list[str]:
         """The columns whose names and declared roles leave open that they are ends."""
         free = [n for n in self.table.names if names.plain(n) not in _NOT_ENDS and not names.is_split(n)]
+        flagged = (self._options.edge_label, self._options.time)
+        free = [
+            n for n in free if not any(wish and one_column(wish, self.table.names) == n for wish in flagged)
+        ]
         if not self.table.has_header or self._options.as_format_2:
             return free
         left = [name for name in free if name not in self._ignored and name not in self._declared.columns]
@@ -190,7 +195,9 @@ class EdgeList:
     @cached_property
     def _usual_relation(self) -> str | None:
         """The column with a usual name for relations, if it holds such."""
-        free = [name for name in self.table.names if name not in self._named_ends]
+        free = [
+            name for name in self.table.names if name not in (*self._named_ends, self._options.edge_label)
+        ]
         for name in _relation_names(free, self.table.names) if len(self.table.names) > 2 else ():
             if edge_content.may_be_relations(*self.table.sample([name], _ROWS_JUDGED)):
                 return name
@@ -294,6 +301,7 @@ class EdgeList:
     def _remarks(self) -> list[str]:
         """On a column that may hold relations, and is not read so."""
         table, is_decided = self.table, self._wish is not None or self._declared.names_its_relation
+        is_decided |= bool(self._options.edge_label)
         if self.relation or is_decided or len(table.names) < 3:
             return []
         if (name := self._usual_relation) and name not in self._ignored:

@@ -26,6 +26,8 @@ class Layout:
     split_files: dict[Split, Path] = field(default_factory=dict)
     """Lists of node ids that lie in the folder."""
     other_files: list[str] = field(default_factory=list)
+    lacks_keys: bool = False
+    """Whether it is a bare folder of tables, whose keys are yet to be found."""
 
     def paths(self) -> list[Path]:
         nodes = self.schema.node_data
@@ -45,6 +47,10 @@ def holds_tables(folder: Path) -> bool:
 
 def holds_edges(folder: Path) -> bool:
     return bool(_candidates(folder, "edges") or split_edge_files(folder))
+
+
+def may_be_keyed(folder: Path) -> bool:
+    return len(_tables(folder)) > 1 and not (_find(folder, "meta.yaml") or holds_edges(folder))
 
 
 def schema_file_of(path: Path) -> Path | None:
@@ -69,6 +75,14 @@ def layout_of(path: Path, options: DataOptions) -> Layout:
                 update={"node_data": given, "edge_data": [_at(schema.edge_data[0], edges.expanduser())]}
             )
         )
+    if path.is_dir() and may_be_keyed(path):
+        examples = options.examples and options.examples.resolve()
+        tables = [
+            NodeTable(file_name=str(file), ntype=stem)
+            for file, stem in _tables(path).items()
+            if file.resolve() != examples and file.suffix != ".txt"
+        ]
+        return Layout(Schema(node_data=tuple(tables), edge_data=()), lacks_keys=True)
     folder, schema = (
         path if path.is_dir() else path.parent,
         load_schema(schema_file) if schema_file else Schema(),
@@ -85,11 +99,12 @@ def layout_of(path: Path, options: DataOptions) -> Layout:
     lists = [stem for stem, file in others.items() if _COMMON.fullmatch(file.name)]
     splits = {split: others[stem] for split, stem in names.by_split(names.NODE_SPLIT_FORMS, lists).items()}
     rest = [file for file in others.values() if file not in splits.values() and file.suffix != ".txt"]
-    if options.task != "link" and not node_tables and not schema_file and len(rest) == 1:
+    is_of_nodes = options.task != "link" and not (options.edge_label or options.examples)
+    if is_of_nodes and not node_tables and not schema_file and len(rest) == 1:
         node_tables = [
             _at(NodeTable(ntype=schema.node_types[0]), rest[0])
         ]  # Nothing else can have the labels.
-    read |= {Path(each.file_name) for each in node_tables}
+    read |= {Path(each.file_name) for each in node_tables} | {options.examples or folder}
     unread = [*others.values(), *(folder.glob("*.npy") if path.is_dir() else ())]
     schema = schema.model_copy(update={"node_data": node_tables, "edge_data": edge_tables})
     return Layout(schema, schema_file, splits, sorted(file.name for file in unread if file not in read))
@@ -115,8 +130,7 @@ def with_paths(table: NodeTable, folder: Path) -> NodeTable:
 
 
 def _edge_tables(folder: Path, schema: Schema, may_be_split: bool) -> list[EdgeTable]:
-    first = schema.edge_data[0]
-    is_unnamed = len(schema.edge_data) == 1 and not first.declares("file_name")
+    is_unnamed = len(schema.edge_data) == 1 and not (first := schema.edge_data[0]).declares("file_name")
     if (
         may_be_split
         and is_unnamed

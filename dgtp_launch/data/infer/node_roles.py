@@ -11,11 +11,12 @@ from dgtp_launch.data.columns.table import Table
 from dgtp_launch.data.encoders.categories import MAX_CATEGORIES
 from dgtp_launch.data.graph.targets import target_node_type
 from dgtp_launch.data.infer import node_doubts, roles, wide_columns
-from dgtp_launch.data.infer.choices import declared_column, declared_columns, ignored, require_matches, within
+from dgtp_launch.data.infer.choices import declared_columns, ignored, one_column, require_matches, within
+from dgtp_launch.data.infer.time_fields import time_of
 from dgtp_launch.data.ingest.inputs import NodeInput
 from dgtp_launch.data.schema import FEATURE_ROLES, LABEL_ROLES, SPLIT_ROLES, Column, NodeTable, Role
 from dgtp_launch.spec.data.dataset import DataOptions, FeatureSource
-from dgtp_launch.spec.errors import InputError
+from dgtp_launch.spec.errors import InputError, suggestion
 
 _WHY_NO_FEATURE = {
     "text": "its texts are too varied for categories, or all alike",
@@ -33,6 +34,8 @@ def assign_roles(
     taken: Sequence[str] = (),
 ) -> str | None:
     """Complete each table, and name the type whose labels are predicted. `taken` are arrays of edges."""
+    if options.examples:
+        options = options.model_copy(update={"label": None})  # It names a column of the examples.
     several = len(types) > 1 or bool(options.for_prediction and options.for_prediction.by_type)
     if several or not nodes:
         _check_flags(nodes, options)
@@ -40,7 +43,12 @@ def assign_roles(
         each.table.ntype: _Chooser(each, earlier.get(each.table.ntype), options, several, taken)
         for each in nodes
     }
-    target = target_node_type(types, [name for name, each in choosers.items() if each.is_labelled()], options)
+    labelled = [name for name, each in choosers.items() if each.is_labelled()]
+    is_only_shown = options.is_inspected and any(each.table.foreign_keys for each in nodes)
+    if is_only_shown and options.labels_nodes and not (labelled or options.target):
+        account.lines.append("Label: none yet. Name what to predict with --label, --examples or --task link.")
+        options = options.model_copy(update={"task": "link"})
+    target = target_node_type(types, labelled, options)
     if target is not None and target not in choosers:
         raise InputError(f"The node type {target} has no table, and so no labels. Add one with its labels.")
     for each in nodes:
@@ -56,6 +64,16 @@ def assign_roles(
             "--features, or give it the role text in a schema."
         )
     return target
+
+
+def _foreign_keys(table: NodeTable, columns: Columns, earlier: NodeTable | None) -> dict[str, str]:
+    found = {}
+    for wish, other in (table.foreign_keys or (earlier.foreign_keys if earlier else {})).items():
+        if (name := one_column(wish, columns.names)) is None:
+            problem = f"{columns.origin} has no column {wish} for a foreign key."
+            raise table.error(f"{problem} {suggestion(wish, columns.names[:50])}", "foreign_keys", wish)
+        found[name] = other
+    return found
 
 
 def _labels(options: DataOptions) -> list[str]:
@@ -86,10 +104,11 @@ class _Chooser:
     ) -> None:
         table, columns = self._table, self._columns = nodes.table, nodes.columns
         self._job, self._several = options, several
-        self._time = table.time_field and declared_column(table, "time_field", columns)
-        self._present = [
-            name for name in columns.names if name not in (table.node_id_field, self._time, *taken)
-        ]
+        self._changes: dict[str, object] = {**time_of(table, columns, table.ntype, earlier, options)}
+        keys = _foreign_keys(table, columns, earlier)
+        self._changes |= {"foreign_keys": keys} if keys else {}
+        taken = [table.node_id_field, str(self._changes["time_field"]), *keys, *taken]
+        self._present = [name for name in columns.names if name not in taken]
         self._declared = declared_columns(table, columns, earlier, options)
         left_out = ignored(columns.names, table.ntype, options) | set(columns.repeated)
         self._allowed = [name for name in self._present if name not in left_out]
@@ -139,7 +158,7 @@ class _Chooser:
         columns = {name: self._entry(name) for name in listed}
         if isinstance(self._columns, Table) and self._job.for_prediction is None:
             self._examine(self._columns, columns, labels if is_target else [], features, account)
-        changes: dict[str, object] = {"columns": columns, "time_field": self._time}
+        changes = self._changes | {"columns": columns}
         if self._job.features and (self._job.feature_files or self._table.feature_files):
             changes["feature_files"] = self._job.feature_files
         self._table.explain(self._why)
@@ -201,7 +220,7 @@ class _Chooser:
     def _choose_features(self, account: Account) -> list[str]:
         job, columns, with_tags = self._job, self._columns, self._several
         if trained := job.for_prediction.of_type(self._table.ntype) if job.for_prediction else []:
-            chosen = _as_in_training(columns, trained)
+            chosen = as_in_training(columns, trained)
             for name, source in zip(chosen, trained, strict=False):
                 self._roles[name] = "text" if source.kind == "sentences" else cast(Role, source.kind)
             return chosen
@@ -302,7 +321,7 @@ class _Chooser:
         return [name for name in self._present if name in chosen], with_tags
 
 
-def _as_in_training(columns: Columns, trained: Sequence[FeatureSource]) -> list[str]:
+def as_in_training(columns: Columns, trained: Sequence[FeatureSource]) -> list[str]:
     """The name here of each column that training used."""
     found = []
     for source in (source for source in trained if source.kind != "file"):

@@ -18,10 +18,6 @@ _NOT_FEATURES = (
 )
 
 
-def needs_labels(options: DataOptions) -> bool:
-    return options.task != "link" and options.for_prediction is None
-
-
 def choose_label(columns: Columns, free: list[str], options: DataOptions) -> list[str]:
     """Several names are several targets. `free` is what has no other role yet."""
     if options.label:
@@ -30,7 +26,7 @@ def choose_label(columns: Columns, free: list[str], options: DataOptions) -> lis
         if options.for_prediction is not None:
             return [name for pattern in patterns for name in names.matching(pattern, free)]
         return columns.chosen(patterns, "--label", free)
-    if not needs_labels(options):
+    if not options.labels_nodes:
         return []
     asked = {name for pattern in options.features for name in names.matching(pattern, free)}
     passed_over = ""

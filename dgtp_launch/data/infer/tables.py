@@ -6,12 +6,12 @@ from dgtp_launch.data import names
 from dgtp_launch.data.account import Account
 from dgtp_launch.data.columns.table import Table
 from dgtp_launch.data.infer.choices import one_column, require_matches, within
-from dgtp_launch.data.infer.edge_roles import assign_edge_roles
 from dgtp_launch.data.infer.edge_table import EdgeList
+from dgtp_launch.data.infer.keys import with_proposed_keys
 from dgtp_launch.data.infer.layout import Layout, split_edge_files
 from dgtp_launch.data.infer.node_roles import assign_roles
 from dgtp_launch.data.infer.node_table import column_with, open_nodes, with_ids
-from dgtp_launch.data.infer.roles import needs_labels
+from dgtp_launch.data.infer.subjects import completed, with_declared_label
 from dgtp_launch.data.ingest.inputs import EdgeInput, Inputs, NodeInput
 from dgtp_launch.data.schema import ROW_NUMBERS, SPLIT_ROLES, EdgeTable, NodeTable, Schema, as_trained
 from dgtp_launch.spec.data.dataset import DataOptions
@@ -22,18 +22,21 @@ _CHOSEN = ("as --id says", "as declared", "as in training")
 
 
 def infer_tables(layout: Layout, options: DataOptions, account: Account) -> Inputs:
+    layout = with_proposed_keys(layout, options, account) if layout.lacks_keys else layout
     schema, earlier_nodes, earlier_edges = as_trained(layout.schema, options)
+    options = with_declared_label(schema, options)
     declared, types = list(schema.node_data), schema.node_types
-    if not declared and options.feature_files and len(types) == 1 and not needs_labels(options):
+    if not declared and options.feature_files and len(types) == 1 and not options.labels_nodes:
         declared = [
             NodeTable(ntype=types[0], file_name=options.feature_files[0], feature_files=options.feature_files)
         ]
-    if not declared and needs_labels(options):
+    if not declared and options.labels_nodes:
         how = "Add --nodes, a table" if options.edges else "Add a table of nodes"
         if layout.other_files:
             how = f"With --edges, name one of {names.listed(layout.other_files)} as --nodes, a table"
         raise InputError(
-            f"Without nodes there are no labels. {how} with each node's id and label, or add --task link."
+            f"Without nodes there are no labels. {how} with each node's id and label, or add --edge-label "
+            "or --task link."
         )
     nodes = {
         each.ntype: open_nodes(each, schema, earlier_nodes.get(each.ntype), options) for each in declared
@@ -55,13 +58,13 @@ def infer_tables(layout: Layout, options: DataOptions, account: Account) -> Inpu
         if layout.split_files and not own.declares("split_files"):
             files = {split: str(file) for split, file in layout.split_files.items()}
             own = nodes[target].table = own.model_copy(update={"split_files": files})
-        read_too |= {Path(file).name for file in own.split_files.values() if not options.split}
-    for edge_input, opened in zip(edges, lists, strict=True):
-        assign_edge_roles(edge_input, earlier_edges.get(edge_input.table.etype), options, account)
+        read_too |= {Path(file).name for file in own.split_files.values() if not options.overrides_split}
+    inputs = completed(Inputs(schema, list(nodes.values()), edges, target), earlier_edges, options, account)
+    for opened in lists:
         account.add(opened.account)
     account.lines += _siblings(options)
     account.unused += [name for name in layout.other_files if name not in read_too]
-    return Inputs(schema, list(nodes.values()), edges, target)
+    return inputs
 
 
 def _open_edges(
@@ -121,7 +124,8 @@ def _check_flags(nodes: list[NodeInput], edges: list[EdgeInput], options: DataOp
     of_edges = [(each.table.etype[1], each.columns.names) for each in edges]
     has_relations = any(each.table.relation_field in each.columns.names for each in edges)
     if options.for_prediction is None:
-        require_matches("--ignore", options.ignore, of_nodes + of_edges)
+        of_examples = [("", Table(options.examples).names)] if options.examples and options.ignore else []
+        require_matches("--ignore", options.ignore, of_nodes + of_edges + of_examples)
     if (options.relation or "none").strip().lower() != "none" and not has_relations:
         raise InputError(f"--relation {options.relation} is in no table of edges. Leave it out.")
     for flag, tables in (("id", of_nodes), ("source", of_edges), ("destination", of_edges)):

@@ -22,10 +22,10 @@ def stored_type(dtype: np.dtype) -> np.dtype:
     )
 
 
-def require_training_nodes(count: int, origin: object) -> None:
+def require_training_nodes(count: int, origin: object, noun: str = "node") -> None:
     if count == 0:
         raise InputError(
-            f"{origin}: there are no training nodes. Put at least one node in the train split, "
+            f"{origin}: there are no training {noun}s. Put at least one {noun} in the train split, "
             "or draw a random one with --split."
         )
 
@@ -36,6 +36,8 @@ class Checker:
 
     origin: str
     original_ids: Ids
+    noun: str = "node"
+    """What a row is. Edges and examples are named by their number, from 1."""
 
     @property
     def nodes(self) -> int:
@@ -96,7 +98,7 @@ class Checker:
                 row, column = np.argwhere(~finite)[0]
                 node = rows.start + row if order is None else np.flatnonzero(order == rows.start + row)[0]
                 raise self._error(
-                    f"feature {column} of node {self.original_ids[node]} is {values[row, column]}. "
+                    f"feature {column} of {self.noun} {self.original_ids[node]} is {values[row, column]}. "
                     "Replace missing and infinite values, for example with numpy.nan_to_num."
                 )
         return features
@@ -108,8 +110,9 @@ class Checker:
             shared = np.intersect1d(members[first], members[second], assume_unique=True)
             if len(shared):
                 raise self._error(
-                    f"the {first} and {second} splits overlap in {len(shared):,} of their nodes, such as "
-                    f"node {self.original_ids[shared[0]]}. Put each node in one split at most."
+                    f"the {first} and {second} splits overlap in {len(shared):,} of their {self.noun}s, "
+                    f"such as {self.noun} {self.original_ids[shared[0]]}. Put each {self.noun} in one split "
+                    "at most."
                 )
         return members
 

@@ -16,7 +16,6 @@ from dgtp_launch.data.graph.assemble import MAX_RELATIONS
 from dgtp_launch.data.ingest.edge_data import DataColumn, finished
 from dgtp_launch.data.ingest.index import NodeIndex
 from dgtp_launch.data.ingest.inputs import EdgeInput
-from dgtp_launch.data.ingest.times import read_times
 from dgtp_launch.data.schema import SPLIT_ROLES
 from dgtp_launch.data.splits.nodes import flags, read_splits
 from dgtp_launch.spec.data.dataset import SPLITS, Split
@@ -31,7 +30,7 @@ class EdgeRows:
     """Its arrays have a row for each of the table's, and are mapped."""
 
     arrays: dict[Any, np.ndarray]
-    """`pairs`; `marks`, `relations` and `times` if there are such; and the data, by its `EdgeField`."""
+    """`pairs`; `marks`, `relations`, `times` and `rows` if there are such; and data, by `EdgeField`."""
     relations: list[str] = field(default_factory=list)
     splits: list[Split] = field(default_factory=list)
     split_origin: str = ""
@@ -78,9 +77,8 @@ class EdgeRows:
             if self.false_rows and len(false := where(arrays["pairs"], _NO_EDGE | bit, _NO_EDGE | bit)):
                 negatives[split] = false
         data = {key: each for key, each in true.items() if isinstance(key, EdgeField)}
-        return replace(
-            like, pairs=true["pairs"], data=data, links=links, negatives=negatives, times=true.get("times")
-        )
+        more: dict[str, Any] = {key: true.get(key) for key in ("pairs", "times", "rows")}
+        return replace(like, data=data, links=links, negatives=negatives, **more)
 
 
 def read_rows(
@@ -116,8 +114,6 @@ def read_rows(
                 own["pairs"][:, end] = index.of_column(piece, name)
         if truth or splits or whole_split:
             own["marks"] = marks_of(piece, len(edges.given.pairs if edges.given else own["pairs"]))
-        if table.time_field:
-            own["times"] = read_times(piece, table.time_field)
         relations = piece.words(relation) if relation else None
         if relations and (empty := relations.among([""])).any():
             problem = f"{relation} is empty. Name the edge's relation, or add --relation none."
@@ -126,7 +122,7 @@ def read_rows(
         return own, relations, [each.parse(piece, are_edges) for each in data_columns]
 
     spools, known, seen_marks = {"pairs": scratch.Spool(node_type, 2)}, dict[str, int](), 0
-    pieces = columns.pieces([*ends, *truth, *splits, *data, *filter(None, [relation, table.time_field])])
+    pieces = columns.pieces([*ends, *truth, *splits, *data, *filter(None, [relation])])
     for own, relations, numbers in scratch.in_threads(parsed, pieces):
         if relations:
             own["relations"] = relations.numbered(known)

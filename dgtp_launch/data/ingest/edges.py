@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from dgtp_launch.data.ingest.edge_rows import read_rows
 from dgtp_launch.data.ingest.ids import ids_in
 from dgtp_launch.data.ingest.index import NodeIndex
 from dgtp_launch.data.ingest.inputs import EdgeInput, Inputs, NodeInput
+from dgtp_launch.data.schema import FEATURE_ROLES, LABEL_ROLES, SPLIT_ROLES
 from dgtp_launch.data.sources.base import edge_table
 from dgtp_launch.data.text_ids import Ids
 from dgtp_launch.spec.data.dataset import SPLITS, DataOptions
@@ -26,7 +28,12 @@ def takes_given_links(options: DataOptions) -> bool:
     return options.task == "link" and options.split is None and options.for_prediction is None
 
 
-def read_edges(inputs: Inputs, options: DataOptions, account: Account) -> tuple[list[NodeSet], list[EdgeSet]]:
+def read_edges(
+    inputs: Inputs, beside: Sequence[dict[Any, np.ndarray]], options: DataOptions, account: Account
+) -> tuple[list[NodeSet], list[EdgeSet]]:
+    """`beside` has, for each table, more of the arrays of its `EdgeRows`."""
+    if not inputs.edges:
+        return [], []
     listed = {each.table.ntype: each for each in inputs.nodes}
     bare = {name: _ids_of(name, inputs.edges) for name in inputs.schema.node_types if name not in listed}
     indexes = {name: NodeIndex(ids, "the edges") for name, ids in bare.items()}
@@ -34,13 +41,13 @@ def read_edges(inputs: Inputs, options: DataOptions, account: Account) -> tuple[
         id_spaces.warn_of_gaps(index, account)
     found: dict[Triple, list[EdgeSet]] = {}
     origins = []
-    for each in inputs.edges:
+    for each, more in zip(inputs.edges, beside, strict=True):
         table, own = each.table, Account()
         if table.negatives and not (table.split and takes_given_links(options)):
             account.unused.append(each.origin)
             continue
         ends = [] if each.given else [_index(each, end, listed, indexes, own) for end in (0, 1)]
-        for edges in _read(each, ends, {} if listed else bare, options, own):
+        for edges in _read(each, ends, {} if listed else bare, more, options, own):
             found.setdefault(edges.triple, []).append(edges)
         several = len(inputs.edges) > 1
         subject = (table.etype[1] if each.given else each.origin.partition(" (")[0]) if several else ""
@@ -62,10 +69,12 @@ def read_edges(inputs: Inputs, options: DataOptions, account: Account) -> tuple[
         account.lines.append(
             f"The split of {names.listed(split)} is not used, as --target names another relation."
         )
-    offered = dict.fromkeys(name for each in inputs.edges for name in each.table.with_role("numbers"))
-    if offered and not options.edge_data:
+    plain = (each for each in inputs.edges if not each.is_encoded)
+    offered = dict.fromkeys(name for each in plain for name in each.table.with_role("numbers"))
+    if offered and not options.edge_data and options.edge_features is None and not options.for_prediction:
         account.lines.append(
-            f"The built-in models take no edge data. Your own (--model) would get {names.listed(offered)}."
+            f"The built-in model takes {names.listed(offered)} with --edge-features. Your own (--model) "
+            "would get that anyway."
         )
     return [NodeSet(name, ids) for name, ids in bare.items()], sets
 
@@ -115,17 +124,22 @@ def _read(
     edges: EdgeInput,
     indexes: list[NodeIndex],
     bare: Mapping[str, Ids],
+    more: dict[Any, np.ndarray],
     options: DataOptions,
     account: Account,
 ) -> list[EdgeSet]:
     table, columns, with_splits = edges.table, edges.columns, takes_given_links(options)
-    data = table.with_role("numbers") if options.edge_data and not table.negatives else []
+    is_raw = options.edge_data and options.edge_features is None and not (table.negatives or edges.is_encoded)
+    data, is_labelled = table.with_role("numbers") if is_raw else [], "rows" in more
     used = [
         *data,
+        *table.with_role(*FEATURE_ROLES * edges.is_encoded, *LABEL_ROLES * is_labelled),
+        *table.with_role(*SPLIT_ROLES * (is_labelled and not options.overrides_split)),
         *table.with_role("is_edge", *(("split", *SPLITS) if with_splits and not table.split else ())),
     ]
     account.unused += [name for name in table.columns if name not in used]
     rows = read_rows(edges, indexes, data, with_splits, account)
+    rows.arrays |= more
     if isinstance(columns, Table):
         account.warnings += columns.file.warnings
         if bare and not table.names_its_types:
@@ -171,6 +185,11 @@ def _merged(pieces: Sequence[EdgeSet], account: Account) -> EdgeSet:
         else:
             account.unused.append(name)
     times = [each.times for each in filled if each.times is not None]
+    if 0 < len(times) < len(filled) or any(each.rows is not None for each in pieces):
+        raise InputError(
+            f"The relation {spelt(pieces[0].triple)} is in several tables, and its labels or times are not "
+            "in all alike. Give them one file_name, such as a pattern, or an etype each."
+        )
     return replace(
         pieces[0],
         pairs=scratch.joined([each.pairs for each in pieces]),

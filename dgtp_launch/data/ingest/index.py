@@ -73,14 +73,17 @@ class NodeIndex:
         text = pa.array([each.encode(errors="replace").decode() for each in written], pa.large_string())
         return self._by_text(text) >= 0
 
-    def of_column(self, piece: Piece, name: str) -> np.ndarray:
+    def found_in(self, piece: Piece, name: str) -> np.ndarray:
+        """With -1 for a cell that names no node."""
         column, numbers = piece.column(name), None
         if self._text is None and (pa.types.is_integer(column.type) or cells.is_text(column.type)):
             numbers = cells.cast(column, pa.int64())
         if numbers is None or numbers.null_count:
-            nodes = self._by_text(id_text(piece, name))
-        else:
-            nodes = self._integers.places(numbers.to_numpy())
+            return self._by_text(id_text(piece, name))
+        return self._integers.places(numbers.to_numpy())
+
+    def of_column(self, piece: Piece, name: str) -> np.ndarray:
+        nodes = self.found_in(piece, name)
         if len(nodes) and nodes.min() < 0:
             row = int((nodes < 0).argmax())
             node = id_text(piece, name)[row].as_py()[:40]

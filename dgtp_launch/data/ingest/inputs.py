@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import cast
 
 from dgtp_launch.data.columns.base import Columns
+from dgtp_launch.data.columns.table import Table
 from dgtp_launch.data.dataset import EdgeSet
 from dgtp_launch.data.ingest.index import NodeIndex
 from dgtp_launch.data.schema import EdgeTable, NodeTable, Schema
@@ -33,6 +35,20 @@ class EdgeInput:
     """For the reading: where the edges come from."""
     given: EdgeSet | None = None
     """From a file whose edges are numbered already. `columns` has a row for each."""
+    is_encoded: bool = False
+    """Whether its columns go through the encoders, and are not taken as they stand."""
+
+    @property
+    def rows(self) -> int:
+        return len(self.given.pairs) if self.given else cast(Table, self.columns).rows
+
+
+@dataclass
+class ExampleInput:
+    """The table of --examples. Its `ntype` is that of the nodes which its ids name."""
+
+    table: NodeTable
+    columns: Table
 
 
 @dataclass
@@ -42,6 +58,8 @@ class Inputs:
     edges: list[EdgeInput]
     target: str | None = None
     """The node type whose labels the job predicts."""
+    labelled_edges: EdgeInput | None = None
+    examples: ExampleInput | None = None
 
     @property
     def schema(self) -> Schema:

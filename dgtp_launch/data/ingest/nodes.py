@@ -8,21 +8,22 @@ import numpy as np
 from dgtp_launch.data import names
 from dgtp_launch.data.account import Account
 from dgtp_launch.data.columns.table import Table
-from dgtp_launch.data.dataset import NodeSet, Targets
+from dgtp_launch.data.dataset import Features, NodeSet, Targets
+from dgtp_launch.data.encoders.base import EmptyColumn
 from dgtp_launch.data.encoders.choice import with_encoders
 from dgtp_launch.data.encoders.features import encode_features
 from dgtp_launch.data.encoders.labels import Labels
 from dgtp_launch.data.encoders.lines import NO_FEATURES
-from dgtp_launch.data.ingest.checks import Checker, require_training_nodes
+from dgtp_launch.data.events.timing import Timing
+from dgtp_launch.data.ingest.checks import Checker
 from dgtp_launch.data.ingest.inputs import Inputs, NodeInput
-from dgtp_launch.data.ingest.times import read_times
-from dgtp_launch.data.schema import FEATURE_ROLES, LABEL_ROLES, SPLIT_ROLES
-from dgtp_launch.data.splits.nodes import random_split, read_split_files, read_splits, split_line
-from dgtp_launch.spec.data.dataset import DataOptions, Encoding, Split
+from dgtp_launch.data.schema import FEATURE_ROLES, LABEL_ROLES, SPLIT_ROLES, Column
+from dgtp_launch.data.splits.nodes import given_split, random_split, split_line
+from dgtp_launch.spec.data.dataset import DataOptions, Encoding, FeatureSource, Split
 
 
 def read_nodes(
-    inputs: Inputs, options: DataOptions, account: Account, data_dir: Path | None = None
+    inputs: Inputs, timing: Timing, options: DataOptions, account: Account, data_dir: Path | None = None
 ) -> tuple[list[NodeSet], Encoding]:
     """The inputs' tables then say which encoder each column got."""
     types, trained = inputs.schema.node_types, options.for_prediction
@@ -32,19 +33,18 @@ def read_nodes(
     for each in inputs.nodes:
         table, name, own = each.table, each.table.ntype, Account()
         checker = Checker(each.columns.origin, each.ids)
-        features, by_type[name] = encode_features(each.columns, table, checker, options, own, data_dir)
+        times = timing.nodes.get(name)
+        features, by_type[name] = _features(each, checker, timing.fitted_rows(times), options, own, data_dir)
+        table = each.table
         each.table = with_encoders(table, by_type[name], options)
         is_target = name == inputs.target
-        targets, members = _targets(each, checker, options, own) if is_target else (None, {})
-        times = None
-        if table.time_field:
-            times = np.concatenate(
-                [read_times(p, table.time_field) for p in each.columns.pieces([table.time_field])]
-            )
-            times = times if each.columns.order is None else times[each.columns.order]
+        is_listed = not is_target or timing.clocks
+        targets, members = (None, {}) if is_listed else _targets(each, checker, options, own)
         sets.append(NodeSet(name, each.ids, features, targets, members, times))
         used = table.with_role(
-            *FEATURE_ROLES, *LABEL_ROLES * is_target, *SPLIT_ROLES * (is_target and not options.split)
+            *FEATURE_ROLES,
+            *LABEL_ROLES * is_target,
+            *SPLIT_ROLES * (is_target and not options.overrides_split),
         )
         unused = [column for column in each.columns.names if column in table.columns and column not in used]
         account.unused += [f"{name}.{column}" if counts[column] > 1 and name else column for column in unused]
@@ -64,23 +64,35 @@ def read_nodes(
     return sets, Encoding(sources=next(iter(by_type.values()), []))
 
 
+def _features(
+    nodes: NodeInput,
+    checker: Checker,
+    fitted_rows: np.ndarray | None,
+    options: DataOptions,
+    account: Account,
+    data_dir: Path | None,
+) -> tuple[Features | None, list[FeatureSource]]:
+    """Under time, a column that was only filled after training has nothing to teach, and is left out."""
+    while True:
+        try:
+            return encode_features(
+                nodes.columns, nodes.table, checker, options, account, data_dir, fitted_rows
+            )
+        except EmptyColumn as empty:
+            if fitted_rows is None:
+                raise
+            account.lines.append(f"Left out: {empty.name} is empty up to the end of training.")
+            columns = nodes.table.columns | {empty.name: Column(role="ignore")}
+            nodes.table = nodes.table.model_copy(update={"columns": columns})
+
+
 def _targets(
     nodes: NodeInput, checker: Checker, options: DataOptions, account: Account
 ) -> tuple[Targets, dict[Split, np.ndarray]]:
-    table = nodes.table
-    labels = Labels(nodes.columns, table, checker, options)
-    roles = {name: table.columns[name].role for name in table.with_role(*SPLIT_ROLES)}
-    if options.split or not (roles or table.split_files):
-        members, origin = random_split(labels.labelled(), options.split)
-    else:
-        if roles:
-            given, origin = read_splits(nodes.columns, roles, checker.nodes)
-        else:
-            given, origin = read_split_files(
-                {s: Path(file) for s, file in table.split_files.items()}, nodes.index
-            )
-        members = checker.splits(given)
-        require_training_nodes(len(members["train"]), checker.origin)
+    labels = Labels(nodes.columns, nodes.table, checker, options)
+    index = nodes.index if nodes.table.split_files else None
+    given = given_split(nodes.columns, nodes.table, checker, options, index)
+    members, origin = given or random_split(labels.labelled(), options.split)
     targets, line = labels.encode(members)
     account.lines += [line, split_line(members, origin)]
     return targets, members

@@ -13,16 +13,17 @@ _FEWEST_BALANCED_NODES = 64
 class NodeWeights:
     """Sliced by nodes, it gives [nodes, constraints] int64, from a byte or five that it holds for each.
 
-    The constraints are training nodes, other nodes, and the edges of both; for links, they are nodes, stored
-    edges and the training edges that start in the part. The other nodes count type by type.
+    The constraints are training nodes, other nodes, and the edges of both; for links and listed examples,
+    they are nodes, stored edges and the training examples that start in the part.
+    The other nodes count type by type.
     """
 
     def __init__(self, graph: Graph) -> None:
         self._indptr = graph.indptr
         self._groups, self._training = _groups(graph)
-        self._links = np.zeros(graph.nodes if graph.links else 0, np.int32)
-        for rows in scratch.passing(graph.links["train"]) if graph.links else ():
-            np.add.at(self._links, graph.links["train"][rows, 0], np.int32(1))
+        self._links = np.zeros(graph.nodes if graph.links or graph.examples else 0, np.int32)
+        for rows in scratch.passing(leading := graph.leading("train")) if len(self._links) else ():
+            np.add.at(self._links, leading[rows], np.int32(1))
         self._columns = np.arange(self._training + 4)
         totals = sum(self[rows].sum(axis=0) for rows in self.chunks())
         self._columns = np.flatnonzero(totals)

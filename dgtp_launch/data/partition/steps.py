@@ -26,7 +26,7 @@ from dgtp_launch.spec.files.stored import Stored, load, save
 
 # A smaller graph is prepared again in less time than its steps take to keep.
 KEPT_FROM_BYTES = 64 << 20
-_ARRAYS = ("indptr", "indices", "relations", "edge_data", "labels")
+_ARRAYS = ("indptr", "indices", "relations", "edge_data", "times", "labels")
 _BY_SPLIT = ("splits", "links", "negatives", "rivals")
 Files = dict[str, ArrayFile]
 
@@ -68,6 +68,8 @@ class Steps:
         fields: dict[str, Any] = {name: arrays.get(name) for name in _ARRAYS}
         for kind in _BY_SPLIT:
             fields[kind] = {each: arrays[f"{kind}-{each}"] for each in SPLITS if f"{kind}-{each}" in arrays}
+        listed = (name for name in arrays if name.startswith("examples-"))
+        fields["examples"] = {name.removeprefix("examples-"): arrays[name] for name in listed}
         ids = TextIds(arrays["ids"], arrays["id_offsets"]) if "id_offsets" in arrays else arrays["ids"]
         return Graph(
             types=step.types,
@@ -87,6 +89,7 @@ class Steps:
         ids = graph.original_ids
         arrays = {name: array for name in _ARRAYS if (array := getattr(graph, name)) is not None}
         arrays |= {f"{kind}-{key}": each for kind in _BY_SPLIT for key, each in getattr(graph, kind).items()}
+        arrays |= {f"examples-{name}": each for name, each in graph.examples.items()}
         arrays |= (
             {"ids": ids.content, "id_offsets": ids.offsets} if isinstance(ids, TextIds) else {"ids": ids}
         )

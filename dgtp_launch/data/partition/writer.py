@@ -35,7 +35,9 @@ def write_arrays(
     jobs |= {"ids": writer.ids}
     # Links take the place of ids and labels.
     jobs |= {f"{split}-links": partial(writer.links, split) for split in graph.links}
-    jobs |= {} if graph.links else {"labels": writer.labels}
+    jobs |= (
+        {"examples": writer.examples} if graph.examples else {} if graph.links else {"labels": writer.labels}
+    )
     files = {path: file for step, write in jobs.items() for path, file in steps.written(step, write).items()}
     # Plans and profiles go by the digest, and they fit whether or not a model takes the edges' data.
     listed = sorted(array for array in files if not array.endswith("/edge_data"))
@@ -52,7 +54,7 @@ def write_arrays(
         feature_dtype=graph.feature_dtype.name,
         classes=graph.classes,
         multilabel=graph.reading.multilabel,
-        split_sizes={split: len((graph.links or graph.splits)[split]) for split in SPLITS},
+        split_sizes={split: len(graph.leading(split)) for split in SPLITS},
         files=files,
         types=graph.types,
         ranges=ranges,
@@ -96,6 +98,7 @@ class _Writer:
             degrees = np.diff(graph.indptr[nodes.start : nodes.stop + 1])
             totals += np.bincount(self._owners[nodes], degrees, self._parts).astype(np.int64)
         present = {"indices": graph.indices, "relations": graph.relations, "edge_data": graph.edge_data}
+        present |= {"times": graph.times}
         columns = {name: values for name, values in present.items() if values is not None}
         writers = {}
         for part, (owned, total) in enumerate(zip(self.counts.sum(axis=1), totals.tolist(), strict=True)):
@@ -169,6 +172,21 @@ class _Writer:
             self._in_order(ALL_LABELS, graph.labels, self._old, graph.labels)
         return files
 
+    def examples(self) -> Files:
+        """They ascend by their first node, and those of one node keep the user's order."""
+        files: Files = {}
+        for split in SPLITS:
+            order = np.argsort(self._new[self._graph.leading(split)], kind="stable")
+            for name, values in self._graph.examples.items():
+                if (kind := name.removeprefix(f"{split}_")) == name:
+                    continue
+                writer = self._open(name, len(order), self._renumbered(kind, values[:0]))
+                for rows in row_chunks(np.broadcast_to(0, (len(order), 1 + values[:1].size))):
+                    self._add(writer, self._renumbered(kind, values[order[rows]]))
+                    scratch.release(values)
+                files[name] = writer.finish()
+        return files
+
     def links(self, split: Split) -> Files:
         """They ascend by source. Rivals follow their links, and so do as many negatives."""
         links, negatives, rivals = (
@@ -203,8 +221,8 @@ class _Writer:
         return _finished(writers)
 
     def _renumbered(self, kind: str, rows: np.ndarray) -> np.ndarray:
-        if kind == "rivals":
-            return self._new[rows]
+        if kind not in ("edges", "negatives"):
+            return self._new[rows] if kind in ("rivals", "ids") else rows
         ends = self._new[rows[:, :2]]
         return (
             ends if self._graph.relations is None else np.column_stack([ends, rows[:, 2].astype(ends.dtype)])

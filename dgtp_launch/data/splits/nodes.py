@@ -9,10 +9,12 @@ from dgtp_launch.data import names
 from dgtp_launch.data.columns.base import Columns, Words
 from dgtp_launch.data.columns.piece import Piece
 from dgtp_launch.data.columns.table import Table
+from dgtp_launch.data.ingest.checks import Checker, require_training_nodes
 from dgtp_launch.data.ingest.index import NodeIndex
+from dgtp_launch.data.schema import SPLIT_ROLES, NodeTable, TableSchema
 from dgtp_launch.data.sources.base import Expected
 from dgtp_launch.data.sources.header import is_number
-from dgtp_launch.spec.data.dataset import SPLITS, Split
+from dgtp_launch.spec.data.dataset import SPLITS, DataOptions, Split
 from dgtp_launch.spec.errors import InputError
 
 DEFAULT_SHARES = (0.6, 0.2, 0.2)
@@ -21,6 +23,24 @@ _SEED = 0
 _TRUE = ("true", "t", "yes", "y", "1", "1.0", "+1")
 _FALSE = ("false", "f", "no", "n", "0", "0.0", "-1", "-1.0", *names.NO_VALUE)
 _IN_NO_SPLIT = (*names.NO_LABEL, "unused", "unassigned", "other", "predict", "ignore")
+
+
+def given_split(
+    columns: Columns, table: TableSchema, checker: Checker, options: DataOptions, index: NodeIndex | None
+) -> tuple[dict[Split, np.ndarray], str] | None:
+    """The table's own split and where it is from, unless it has none or --split replaces it."""
+    roles = {name: table.columns[name].role for name in table.with_role(*SPLIT_ROLES)}
+    files = table.split_files if isinstance(table, NodeTable) else {}
+    if options.overrides_split or not (roles or files):
+        return None
+    if roles:
+        given, origin = read_splits(columns, roles, checker.nodes)
+    else:
+        assert index
+        given, origin = read_split_files({split: Path(file) for split, file in files.items()}, index)
+    members = checker.splits(given)
+    require_training_nodes(len(members["train"]), checker.origin, checker.noun)
+    return members, origin
 
 
 def read_splits(columns: Columns, roles: Mapping[str, str], rows: int) -> tuple[dict[Split, np.ndarray], str]:
@@ -133,8 +153,8 @@ def random_split(labelled: np.ndarray, shares: Sequence[float] | None) -> tuple[
     return members, f"at random: the data has none, so --split {written} applies"
 
 
-def split_line(members: dict[Split, np.ndarray], origin: str) -> str:
+def split_line(members: dict[Split, np.ndarray], origin: str, noun: str = "node") -> str:
     train, valid, test = (len(members.get(split, ())) for split in SPLITS)
     lacking = " or ".join(word for word, count in (("validation", valid), ("test", test)) if not count)
-    warning = f" There are no {lacking} nodes to score." if lacking else ""
-    return f"Split: {train:,} training, {valid:,} validation and {test:,} test nodes, {origin}.{warning}"
+    warning = f" There are no {lacking} {noun}s to score." if lacking else ""
+    return f"Split: {train:,} training, {valid:,} validation and {test:,} test {noun}s, {origin}.{warning}"

@@ -61,6 +61,10 @@ class Model(ABC):
     def outputs(self, inputs: Inputs) -> Tensor:
         """[targets of the last block, out_width]"""
 
+    def answers(self, outputs: Tensor, subjects: Tensor, columns: Tensor | None = None) -> Tensor:
+        """A row for each listed example, which names rows of `outputs`. `columns` are an edge's own."""
+        return outputs.index_select(0, subjects)
+
     def decode(self, sources: Tensor, destinations: Tensor, relations: Tensor | None = None) -> Tensor:
         """One logit for each pair of outputs. `relations` is given wherever the graph has several."""
         if self._is_distmult:
@@ -84,7 +88,9 @@ class Model(ABC):
 
     def add_relation_vectors(self, spec: ModelSpec) -> bool:
         """Where links of several relations are predicted, DistMult takes the dot product's place."""
-        self._is_distmult = spec.task == "link" and len(spec.types.target_relations) > 1
+        self._is_distmult = (
+            spec.task == "link" and len(spec.types.target_relations) > 1 and not spec.edge_outputs
+        )
         if self._is_distmult:
             vectors = nn.init.xavier_uniform_(torch.empty(len(spec.types.relations), spec.out_width), 2**0.5)
             self.module.register_parameter(RELATION_VECTORS, nn.Parameter(vectors))

@@ -9,6 +9,7 @@ import numpy as np
 
 from dgtp_launch.data.node_ids import NodeIds
 from dgtp_launch.learning.metrics import Metric
+from dgtp_launch.learning.objectives.subjects import instances
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.data.dataset import Split
 from dgtp_launch.spec.data.holders import Holders
@@ -16,6 +17,7 @@ from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.data.training_data import TrainingData
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.job import Job
+from dgtp_launch.spec.model import ModelTraits
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -32,9 +34,9 @@ class Examples(NamedTuple):
     """A worker's piece of a step."""
 
     nodes: np.ndarray
-    """Whose outputs are needed, ascending and each once."""
+    """Whose outputs are needed, ascending, and each once for each time at which it is asked about."""
     targets: Arrays
-    """Whatever else the loss needs."""
+    """Whatever else the loss needs, and under time the nodes' `SEED_TIMES`."""
 
 
 class Loss(NamedTuple):
@@ -125,6 +127,14 @@ class Objective(ABC):
     @abstractmethod
     def examples(self, rows: Arrays, positions: np.ndarray, key: int) -> Examples:
         """From the `rows` of the examples at `positions`. A draw follows from `key` and a position alone."""
+
+    def asked(self, rows: Arrays) -> Examples:
+        """The same for an evaluation's `rows`. The targets' "subjects" name their nodes by their places."""
+        nodes, targets = instances(rows["subjects"], rows.get("times"))
+        return Examples(nodes, targets | {name: rows[name] for name in rows.keys() & {"columns"}})
+
+    def check_model(self, traits: ModelTraits) -> None:  # noqa: B027
+        """Refuse a model, or a setting, that would not be honest with these examples."""
 
     @abstractmethod
     def loss(self, model: "Model", outputs: "Tensor", targets: "dict[str, Tensor]") -> Loss: ...

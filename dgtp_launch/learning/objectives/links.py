@@ -138,7 +138,7 @@ class LinkPrediction(Objective):
         subjects[is_edge], later = edges[positions[is_edge]], positions[~is_edge] - len(edges)
         if self._has_rivals(split):
             subjects[~is_edge] = edges[later // negatives.shape[1]]
-            subjects[~is_edge, 1] = negatives.reshape(-1)[later]
+            subjects[~is_edge, 1] = negatives[np.divmod(later, negatives.shape[1])]
         else:
             subjects[~is_edge] = negatives[later]
         return subjects

@@ -6,6 +6,8 @@ from dgtp_launch.data.node_ids import NodeIds
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.data.types import GraphTypes
 
+SEED_TIMES = "seed_times"
+
 
 def nodes_in(subjects: np.ndarray) -> np.ndarray:
     return subjects if subjects.ndim == 1 else subjects[:, :2]
@@ -20,6 +22,17 @@ def renumbered(subjects: np.ndarray, places: np.ndarray) -> np.ndarray:
     changed = subjects.astype(np.int32)
     nodes_in(changed)[...] = places.reshape(nodes_in(changed).shape)
     return changed
+
+
+def instances(subjects: np.ndarray, times: np.ndarray | None) -> tuple[np.ndarray, Arrays]:
+    """Each different node, or node at a time; and the subjects in those, with any `SEED_TIMES`."""
+    if times is None:
+        nodes, places = np.unique(nodes_in(subjects), return_inverse=True)
+        return nodes, {"subjects": renumbered(subjects, places)}
+    moments, ranks = np.unique(times, return_inverse=True)
+    count = max(1, len(moments))
+    codes, places = np.unique((nodes_in(subjects).astype(np.int64).T * count + ranks).T, return_inverse=True)
+    return codes // count, {"subjects": renumbered(subjects, places), SEED_TIMES: moments[codes % count]}
 
 
 def named_pairs(pairs: np.ndarray, ids: NodeIds, types: GraphTypes) -> Arrays:

@@ -2,6 +2,7 @@
 
 from dgtp_launch.data.locate import source_of
 from dgtp_launch.run.defaults.choices import Choices
+from dgtp_launch.run.defaults.events import choose_for_events
 from dgtp_launch.run.defaults.inputs import choose_inputs
 from dgtp_launch.run.defaults.links import choose_for_links, choose_link_loss
 from dgtp_launch.run.defaults.nodes import choose_for_nodes
@@ -15,10 +16,13 @@ def choose_defaults(setup: Setup) -> tuple[Job, list[str]]:
     """Returns a new run's job, and a sentence on each choice. `setup` needs its hosts, and no more."""
     choices = Choices(setup)
     is_planned = _has_a_plan_as_it_is(setup)
-    if setup.job.task == "link" and not is_planned:
+    types = setup.partition.types
+    if setup.job.task == "link" and not (is_planned or types.timeline):
         choose_link_loss(choices)
     if not (_follows_the_paper(setup.job) or is_planned):
-        if not choices.is_tuned:
+        if not choices.is_tuned and (types.timeline or types.listed == "edges"):
+            choose_for_events(choices)
+        elif not choices.is_tuned:
             (choose_for_links if setup.job.task == "link" else choose_for_nodes)(choices)
         if choices.may_change_inputs:
             choose_inputs(choices)

@@ -16,7 +16,12 @@ def learned_widths(job: Job, types: GraphTypes) -> list[int]:
         raise InputError(f"--embed {unknown} names no node type of this graph. {advice}")
     everything = any(name not in names for name in job.embed)
     width = job.embedding_width or min(job.hidden, _WIDEST_DEFAULT)
-    learns = [everything or each.name in job.embed or not each.feature_width for each in types.node_types]
+    # Under time a row would hold a node's whole training period, and a new node would have none.
+    needs_input = not (types.timeline and types.listed and job.built_in_model == "sage")
+    learns = [
+        everything or each.name in job.embed or (needs_input and not each.feature_width)
+        for each in types.node_types
+    ]
     if not any(learns) and (job.embedding_width or job.embedding_lr):
         flag = "--embedding-width" if job.embedding_width else "--embedding-lr"
         raise InputError(

@@ -14,6 +14,7 @@ from dgtp_launch.spec.planning.plan import Plan
 _FIXED_BY_CHECKPOINT = (
     *("hidden", "model", "model_arg", "embed", "embedding_width", "degrees"),
     *("task", "target", "optimizer", "metric", "out"),
+    *("edge_label", "edge_features", "past_labels"),
 )
 
 

@@ -14,7 +14,7 @@ _COPIES_IN_WORKER, _CHECKPOINTS_AT_LAUNCHER = 3, 2
 
 def relational_parameters(spec: ModelSpec) -> int:
     """Those of the built-in model for a graph with types, without building it. 0 for any other model."""
-    if spec.built_in != "sage" or not spec.types.has_names:
+    if spec.built_in != "sage" or not spec.types.has_names or spec.reads_edges:
         return 0
     count, widths = 0, spec.in_widths
     for width in [*[spec.hidden] * (spec.layers - 1), spec.out_width]:

@@ -51,5 +51,6 @@ def try_model(setup: Setup, hosts: list[ProbedHost]) -> ModelTraits:
 
 def with_traits(setup: Setup, traits: ModelTraits) -> Setup:
     """From here on the code carries what the trial found, so that every task builds the same model, once."""
+    setup.objective.check_model(traits)
     code = setup.code and setup.code.model_copy(update={"adaptation": traits.adaptation})
     return replace(setup, code=code, traits=traits)

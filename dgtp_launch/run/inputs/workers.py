@@ -47,7 +47,10 @@ def require_room_for_workers(job: Job, hosts: Sequence[HostResources], free_byte
         ((1 + samplers) * _LEAST_TASK_BYTES, free_bytes),
     ):
         if each_bytes:
-            reason = f"each takes at least {format_size(each_bytes)} of memory with its samplers"
+            reason = (
+                f"each takes at least {format_size(each_bytes)} of memory with its samplers, and they have "
+                f"{format_size(all_bytes)} in all"
+            )
             limits.append((all_bytes // each_bytes, reason, "add hosts"))
     most, reason, fix = min(limits, key=lambda limit: limit[0])
     if job.workers > most:

@@ -18,16 +18,20 @@ from dgtp_launch.spec.progress import Progress
 def graph_to_predict(job: Job, run: RunFolder, parts: int, is_own: bool, progress: Progress) -> RunData:
     """`is_own` says that the job still names the run's files. They may have grown since."""
     # A run of links was trained without its held-out edges, which are true edges all the same.
-    if is_own and OBJECTIVES[job.task].has_head:
-        with suppress(InputError):
-            return data_for(job, parts, run, progress)
     trained = _trained_on(run)
     types = trained.types
-    is_plain = types is None or not (types.has_names or types.edge_width)
+    if job.examples and not (types and types.listed == "nodes"):
+        raise InputError(
+            "--examples is for a model of nodes that was trained with --examples or --time. Leave it out."
+        )
+    if is_own and OBJECTIVES[job.task].has_head and not (types and types.has_events):
+        with suppress(InputError):
+            return data_for(job, parts, run, progress)
+    is_plain = types is None or types.is_plain
     as_trained = {"for_prediction": trained.encoding, "trained_types": None if is_plain else types}
     as_read = {"trained_schema": trained.table_schema, "as_format_2": trained.read_as_format_2}
     options = job.data.model_copy(
-        update=as_trained | as_read | {"edge_data": bool(types and types.edge_width)}
+        update=as_trained | as_read | {"edge_data": job.data.edge_data and bool(types and types.edge_width)}
     )
     partition, folder = prepare_partition(options, parts, data_dir_of(job), progress, job.preparation)
     if partition.types.has_names and is_plain:

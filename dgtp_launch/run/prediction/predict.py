@@ -88,6 +88,7 @@ def _job(folder: RunFolder, flags: Mapping[str, Any], is_own: bool) -> Job:
         if key not in PREDICTION_KEYS:
             raise InputError(f"{key} is not a setting of `predict`. {suggestion(key, PREDICTION_KEYS)}")
     job = saved_job(folder, {"evaluation": "auto", **flags})
+    job = job.model_copy(update={"examples": job.examples if "examples" in flags else None})
     return job.model_copy(update={"plan": None} | ({} if is_own or "parts" in flags else {"parts": None}))
 
 
@@ -105,7 +106,11 @@ def _check(job: Job, folder: RunFolder, wishes: Wishes) -> None:
 
 def _ask(runner: LegRunner, question: Question, rows: ShardedRows | None) -> None:
     setup, admitted_bits = runner.site.setup, None
-    method = "sampled" if setup.job.evaluation == "sampled" else best_method(setup)
+    method = (
+        "sampled"
+        if setup.job.evaluation == "sampled" or question.order.wanted == "examples"
+        else best_method(setup)
+    )
     check_hosts(runner.site, question, method)
     setup.progress.note(f"Predicting with {METHODS[method]}.")
     leg = build_leg(runner.site, None, method)

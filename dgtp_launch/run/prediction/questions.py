@@ -7,6 +7,7 @@ import numpy as np
 
 from dgtp_launch.data.arrays import index_type
 from dgtp_launch.data.pairs import read_pairs
+from dgtp_launch.learning.objectives.listed import Listed
 from dgtp_launch.learning.objectives.subjects import named_pairs
 from dgtp_launch.report.predictions import Predictions, Rows, explaining_write_errors, file_bytes
 from dgtp_launch.run.prediction.answers import AnswerFiles
@@ -205,7 +206,38 @@ class _AboutNewLinks(_AboutEachNode):
         return named | {"scores": np.where(lacking, np.float32(np.nan), scores)}
 
 
+class _AboutExamples(Question):
+    """They keep the order of their table."""
+
+    def __init__(self, wishes: Wishes, setup: Setup) -> None:
+        super().__init__(wishes, setup)
+        self.count, self.order = setup.partition.split_sizes["test"], Infer(wanted="examples")
+        if not self.count:
+            raise InputError(f"{setup.partition.name} has no {self._types.listed} to predict for. Check it.")
+        self._order = setup.data.array("test_rows").argsort()
+
+    def disk_bytes(self) -> int:
+        numbers, sample = self._setup.objective.output_width, self._rows(_spread(self.count))
+        ids = sample.get("node_ids", sample.get("sources", np.empty(0)))
+        return 4 * self.count * numbers + self._output_bytes(numbers + 4, 2, ids)
+
+    def predictions(self) -> Predictions:
+        objective = self._setup.objective
+
+        def answers(rows: slice) -> Arrays:
+            return objective.interpret(self._answers.take("outputs", self._order[rows]))
+
+        return Predictions(self.count, self._rows, objective.column_names(), further_rows=[answers])
+
+    def _rows(self, rows: slice) -> Arrays:
+        objective = self._setup.objective
+        assert isinstance(objective, Listed)
+        return objective.named(self._order[rows], self._ids)
+
+
 def question_of(wishes: Wishes, setup: Setup) -> Question:
+    if setup.partition.types.listed and not wishes.embeddings:
+        return _AboutExamples(wishes, setup)
     return (_AboutPairs if wishes.pairs else _AboutNewLinks if wishes.top else _AboutNodes)(wishes, setup)
 
 

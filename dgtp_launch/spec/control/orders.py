@@ -57,8 +57,8 @@ class DropSnapshots(Order):
 class Infer(Order):
     """To every predictor: get outputs with this state, and send the results. Learned `Rows` follow it."""
 
-    wanted: Literal["split", "nodes", "pairs", "top", "nothing"]
-    """A split's subjects, every node, the blob's `pairs`, or each node's best new links."""
+    wanted: Literal["split", "nodes", "pairs", "top", "examples", "nothing"]
+    """A split's subjects, every node, the blob's `pairs`, each node's best new links, or listed examples."""
     split: Split = "test"
     epoch: int = 0
     embeddings: bool = False

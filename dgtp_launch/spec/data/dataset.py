@@ -52,6 +52,9 @@ class Encoding(BaseModel, frozen=True):
     """In the order of the features. Empty where there was nothing to choose, or it was not recorded."""
     by_type: dict[str, list[FeatureSource]] = {}
     """The same for each node type of a graph with several."""
+    by_edges: dict[str, list[FeatureSource]] = {}
+    """The same for each table of edges whose columns were encoded, by its `etype` with commas."""
+    past_label: FeatureSource | None = None
 
     def of_type(self, name: str) -> list[FeatureSource]:
         return self.by_type.get(name, self.sources)
@@ -113,6 +116,16 @@ class DataOptions(BaseModel, frozen=True):
     destination: str | None = None
     missing: list[str] | None = None
     """How no value is written, besides an empty cell. None for the usual ways."""
+    edge_label: str | None = None
+    edge_features: bool | None = None
+    time: str | None = None
+    time_format: str | None = None
+    past_labels: bool = False
+    examples: Path | None = None
+    split_times: list[str] | None = None
+    """In place of `split`: when validation begins, and when the test does."""
+    is_inspected: bool = False
+    """Tables that are joined by keys then need no label."""
     as_format_2: bool = False
     """Leave out what evidence has corrected since format 2, so that a run from then keeps its data."""
     as_format_3: bool = False
@@ -120,7 +133,7 @@ class DataOptions(BaseModel, frozen=True):
     trained_schema: dict[str, Any] | None = None
     """With `for_prediction`: the `table_schema` of training, which decides what nothing else does."""
     edge_data: bool = False
-    """Whether to read the edges' weights and features, which only a user's model can take."""
+    """Whether to read the edges' weights and features as they stand, as a user's model takes them."""
     trained_types: GraphTypes | None = None
     """With `for_prediction`: the model's types, relations and edge fields, which must be numbered alike."""
     for_prediction: Encoding | None = None
@@ -134,6 +147,22 @@ class DataOptions(BaseModel, frozen=True):
     @property
     def is_read_as_released(self) -> bool:
         return self.as_format_2 or self.as_format_3
+
+    @property
+    def overrides_split(self) -> bool:
+        return bool(self.split or self.split_times)
+
+    @property
+    def labels_nodes(self) -> bool:
+        """Whether the labels are in a table of nodes, and are to be read."""
+        return self.task != "link" and not (self.for_prediction or self.edge_label or self.examples)
+
+    @property
+    def follows_time(self) -> bool:
+        """Whether a table's time counts. It does not for a model that was trained without."""
+        if self.for_prediction is not None:
+            return bool(self.trained_types and self.trained_types.timeline)
+        return not self.is_read_as_released
 
     @property
     def adds_columns(self) -> bool:

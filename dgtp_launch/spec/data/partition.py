@@ -7,6 +7,7 @@ Nodes are numbered so that each part owns one range, and each node type one rang
     part<i>/indices     [edges]         in-neighbours, by their number in the whole graph
     part<i>/relations   [edges]         uint8 or uint16, ascending for each node; only if there are several
     part<i>/edge_data   [edges, width]  float32; only if some relation has fields
+    part<i>/times       [edges]         int64, ascending for each node and relation; only under time
     part<i>/features    [owned, width]  of the first node type, in their stored type; the width may be 0
     part<i>/features<t> [owned, width]  of node type t, from 1 up
     <split>_ids         [count]         ascending, for train, valid and test
@@ -23,9 +24,16 @@ For links, these take the place of ids and labels. No held-out edge is in `indic
 Where there are several relations, edges and negatives have theirs as a third column. An edge is listed in its
 relation's direction, and only that relation, its reverse and its echoes lack a held-out one.
 
+Where examples are listed, ids may repeat, edges may have labels, and no edge is taken out of `indices`:
+
+    <split>_times       [count]         int64; only under time
+    <split>_columns     [count, width]  float32: a labelled edge's own features
+    <split>_rows        [count]         each example's row in the user's table; stays on the launcher
+
 A host gets only its parts' rows of the splits' arrays, as part<i>/<split>_ids and so on.
 
-A partition that is made for prediction has every edge, and its splits' arrays are empty.
+A partition that is made for prediction has every edge, and its splits' arrays are empty, but for the
+listed examples to predict. Those are its test split.
 
 Ids are int32 where all of them fit, and int64 otherwise. So are a part's offsets, whatever the ids' type.
 """

@@ -1,6 +1,13 @@
 """A graph's types of node and of edge. A homogeneous graph has one of each, without names."""
 
+from typing import Literal
+
 from pydantic import BaseModel
+
+TICKS = 1_000_000
+"""Times are int64, with this many to a second since 1970, or to a unit of the user's own clock."""
+TIMELESS, NEVER = -(1 << 62), 1 << 62
+"""The times of what every example sees, and of what none does."""
 
 
 class NodeType(BaseModel, frozen=True):
@@ -20,6 +27,26 @@ class EdgeField(BaseModel, frozen=True):
     is_weight: bool = False
     is_integer: bool = False
     """Whether the user's values are whole numbers, all of which `float32` holds exactly."""
+    is_made: bool = False
+    """Whether it is `AGE` or `REVERSED`, which come first and are not in the user's data."""
+    is_past_label: bool = False
+    """Whether it holds the edge's label, which only later examples may see."""
+
+
+AGE = EdgeField(name="age", is_made=True)
+"""log(1 + seconds or units from the edge to the example), or 0 for a timeless edge. A store fills it in."""
+REVERSED = EdgeField(name="reversed", is_made=True)
+"""1 where a graph's only relation holds an edge the other way round than it was listed."""
+
+
+class Timeline(BaseModel, frozen=True):
+    """A graph that has one is sampled as it was before each example's time."""
+
+    is_calendar: bool
+    end: int
+    """Just after its last time: "now"."""
+    starts: list[int] = []
+    """Where a split by time begins validation, begins the test, and ends."""
 
 
 class Relation(BaseModel, frozen=True):
@@ -52,6 +79,9 @@ class GraphTypes(BaseModel, frozen=True):
     """Whose nodes have labels."""
     target_relations: list[int] = [0]
     """Whose edges are the links to predict. No two are each other's reverse."""
+    timeline: Timeline | None = None
+    listed: Literal["nodes", "edges"] | None = None
+    """What has labels, where the examples are rows that may share a node. Edges are of `target_relations`."""
 
     @classmethod
     def plain(cls, nodes: int, edges: int, feature_width: int) -> "GraphTypes":
@@ -64,6 +94,22 @@ class GraphTypes(BaseModel, frozen=True):
         return any(each.name for each in self.node_types) or any(each.name for each in self.relations)
 
     @property
+    def has_events(self) -> bool:
+        """Whether each row of edges is an event, so that repeats stay apart and examples are listed."""
+        return bool(self.timeline or self.listed)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it says nothing that changes how a newer graph is read."""
+        return not (self.has_names or self.edge_width or self.has_events)
+
+    @property
+    def example_width(self) -> int:
+        """Of a labelled edge's own columns."""
+        fields = self.relations[self.target_relations[0]].fields if self.listed == "edges" else []
+        return sum(each.width for each in fields if not (each.is_made or each.is_past_label))
+
+    @property
     def feature_widths(self) -> list[int]:
         return [each.feature_width for each in self.node_types]
 
@@ -71,6 +117,12 @@ class GraphTypes(BaseModel, frozen=True):
     def edge_width(self) -> int:
         """Of the edges' data: the widest relation's."""
         return max((each.data_width for each in self.relations), default=0)
+
+    def seen_before(self, split: str | None = None) -> int | None:
+        """Under time: when validation or the test begins, and without a split, now."""
+        if not self.timeline:
+            return None
+        return self.timeline.starts[split == "test"] if split else self.timeline.end
 
     def giveaways(self, relation: int) -> list[tuple[int, bool]]:
         """Where else a link of `relation` shows: each a relation, with True if its ends are swapped there."""

@@ -8,7 +8,7 @@ from dgtp_launch.spec.data.dataset import TEXT_WORDS
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.job_values import split_names
 
-_PATH_KEYS = ("hosts", "nodes", "edges", "out", "ssh_config", "plan", "data_dir")
+_PATH_KEYS = ("hosts", "nodes", "edges", "examples", "out", "ssh_config", "plan", "data_dir")
 _NAMED_SETS = r"ogb[nl]-.*|synthetic:.*|demo|reddit|cora|citeseer|pubmed"
 _IMPORTED_MODEL = r"torch_geometric(\.\w+)*(?<!\.py):\w+"
 

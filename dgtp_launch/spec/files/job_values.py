@@ -33,9 +33,25 @@ def _spellings(value: Any) -> Any:
 
 
 def _three_shares(shares: list[float]) -> list[float]:
-    if len(shares) != 3 or shares[0] <= 0 or min(shares) < 0 or sum(shares) > 1 + 1e-6:
-        raise ValueError("is not three shares that add up to 1 at most. Write, for example, 0.6,0.2,0.2.")
+    if len(shares) != 3 or not (shares[0] > 0 and min(shares) >= 0 and sum(shares) <= 1 + 1e-6):
+        raise ValueError(shares)
     return shares
+
+
+def _shares_or_times(value: Any) -> list[float] | list[str]:
+    """Two values are times, unless both could be shares."""
+    written = value.split(",") if isinstance(value, str) else value
+    if isinstance(written, list | tuple) and len(written) == 2:
+        times = [str(each).strip() for each in written]
+        if all(times) and not all(re.fullmatch(r"0?\.\d+|[01](\.0*)?", each) for each in times):
+            return times
+    try:
+        return _three_shares([float(each) for each in _numbers(value)])
+    except (TypeError, ValueError):
+        raise ValueError(
+            "is not three shares that add up to 1 at most, nor two times. Write, for example, 0.6,0.2,0.2 "
+            "or 2024-01-01,2024-07-01."
+        ) from None
 
 
 def _cache_setting(value: Any) -> str:
@@ -105,7 +121,7 @@ Fanout = Annotated[
 ]
 Names = Annotated[list[str], BeforeValidator(split_names)]
 Spellings = Annotated[list[str], BeforeValidator(_spellings)]
-Shares = Annotated[list[float], BeforeValidator(_numbers), AfterValidator(_three_shares)]
+SharesOrTimes = Annotated[list[float] | list[str], BeforeValidator(_shares_or_times)]
 ModelArguments = Annotated[
     list[Annotated[str, AfterValidator(_model_argument)]], BeforeValidator(_model_arguments)
 ]

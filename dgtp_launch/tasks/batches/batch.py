@@ -32,6 +32,8 @@ class Batch:
     """For each node type, the features of its `nodes` once they are gathered, and then any sums."""
     hidden_degrees: np.ndarray | None = None
     """For each of `nodes`, how many of its stored edges this step hides. Only if the model takes degrees."""
+    copies: np.ndarray | None = None
+    """Under time, the layers' sources are nodes at a time. This has each one's place among `nodes`."""
 
     def without_rows(self, row_counts: Sequence[int], all_nodes: bool) -> Arrays:
         """Most models need to know only those nodes that have hidden rows."""
@@ -40,6 +42,8 @@ class Batch:
             "row_counts": np.array(row_counts),
             "nodes": self.nodes if all_nodes else self.nodes[: len(self.layers[0].indptr) - 1],
         }
+        if self.copies is not None:
+            arrays |= {"nodes": self.nodes, "copies": self.copies}
         if self.hidden_degrees is not None:
             arrays["hidden_degrees"] = self.hidden_degrees
         return arrays | self.layer_arrays() | {_TARGET + name: array for name, array in self.targets.items()}
@@ -61,4 +65,5 @@ class Batch:
             int(arrays["examples"]),
             rows_by_type(arrays[ROWS], arrays["row_counts"].tolist(), feature_widths),
             arrays.get("hidden_degrees"),
+            arrays.get("copies"),
         )

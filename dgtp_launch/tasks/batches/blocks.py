@@ -75,3 +75,25 @@ class LayerBuilder:
         layer = Layer(indptr, self._numbers.take(neighbours))
         self._numbers[sources] = 0
         return layer, sources
+
+    def distinct(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each of these once, ascending, and where each is among those."""
+        layer, found = self.extend(nodes[:0], np.empty(0, np.int32), nodes)
+        return found, layer.indices
+
+
+def extend_in_time(
+    nodes: np.ndarray, moments: np.ndarray, counts: np.ndarray, neighbours: np.ndarray
+) -> tuple[Layer, np.ndarray, np.ndarray]:
+    """As `LayerBuilder.extend`, for nodes at numbered moments. A neighbour is at its target's moment."""
+    bits = int(moments.max(initial=0)).bit_length()
+    codes = np.concatenate([nodes, neighbours]).astype(np.int64) << bits
+    codes |= np.concatenate([moments, moments.repeat(counts)])
+    different, places = np.unique(codes, return_inverse=True)
+    numbers = np.full(len(different), -1, np.int32)
+    numbers[places[: len(nodes)]] = np.arange(len(nodes))
+    unseen = different[is_new := numbers < 0]
+    numbers[is_new] = len(nodes) + np.arange(len(unseen))
+    layer = Layer(np.append(0, counts.cumsum()).astype(np.int32), numbers[places[len(nodes) :]])
+    sources = np.concatenate([nodes, (unseen >> bits).astype(nodes.dtype)])
+    return layer, sources, np.append(moments, unseen & (1 << bits) - 1)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dgtp_launch.spec.control.arrays import Arrays
+from dgtp_launch.spec.data.types import TICKS, TIMELESS
 from dgtp_launch.spec.leg import Leg
 
 
@@ -14,3 +15,10 @@ def no_edge_arrays(leg: Leg) -> Arrays:
     if leg.traits.edge_data and types.edge_width:
         arrays["edge_data"] = np.empty((0, types.edge_width), np.float32)
     return arrays
+
+
+def ages(times: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """The field `AGE` of edges at these times. The difference is taken while both are exact."""
+    found = np.log1p((limits - times).astype(np.float32) / np.float32(TICKS))
+    found[times == TIMELESS] = 0
+    return found

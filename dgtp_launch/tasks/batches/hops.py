@@ -4,9 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dgtp_launch.learning.objectives.base import Examples
+from dgtp_launch.learning.objectives.subjects import SEED_TIMES
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.schedule import derive_key
-from dgtp_launch.tasks.batches.blocks import Layer, LayerBuilder, by_part, owner_runs
+from dgtp_launch.tasks.batches.batch import Batch
+from dgtp_launch.tasks.batches.blocks import Layer, LayerBuilder, by_part, extend_in_time, owner_runs
 from dgtp_launch.tasks.batches.edges import no_edge_arrays
 from dgtp_launch.tasks.batches.hidden import hidden_among
 from dgtp_launch.tasks.context import TaskContext
@@ -45,6 +48,37 @@ class Hops:
             layers.insert(0, layer._replace(**edges))
         return layers, nodes
 
+    def batch(
+        self, examples: Examples, count: int, fanouts: Sequence[int], key: int, iteration: int
+    ) -> Batch:
+        """For examples that hide no edge. Under time, each sees only what is earlier than it."""
+        targets = dict(examples.targets)
+        if (times := targets.pop(SEED_TIMES, None)) is None:
+            layers, nodes = self.expand(examples.nodes, fanouts, key, iteration)
+            return Batch(nodes, layers, targets, count)
+        layers, sources = self._expand_in_time(examples.nodes, times, fanouts, key, iteration)
+        nodes, copies = self._builder.distinct(sources)
+        return Batch(nodes, layers, targets, count, copies=copies)
+
+    def _expand_in_time(
+        self, seeds: np.ndarray, times: np.ndarray, fanouts: Sequence[int], key: int, iteration: int
+    ) -> tuple[list[Layer], np.ndarray]:
+        leg, nodes, expanded = self._context.leg, seeds.astype(self._id_dtype), 0
+        limits, moments = np.unique(times, return_inverse=True)
+        layers: list[Layer] = []
+        for hop, fanout in enumerate(reversed(fanouts)):
+            own = limits[moments[expanded:]]
+            counts, edges = self._ask(nodes[expanded:], fanout, derive_key(key, hop), iteration, own)
+            counts = np.concatenate([np.zeros(expanded, np.int32), counts])
+            expanded = len(nodes) if leg.traits.expands_once else 0
+            if hop == len(fanouts) - 1 and leg.model.built_in:
+                # Our first layers read only a neighbour's input row, which is the same at any time.
+                layer, nodes = self._builder.extend(nodes, counts, edges.pop("neighbours"))
+            else:
+                layer, nodes, moments = extend_in_time(nodes, moments, counts, edges.pop("neighbours"))
+            layers.insert(0, layer._replace(**edges))
+        return layers, nodes
+
     def hidden_degrees(self, nodes: np.ndarray, hidden_edges: np.ndarray, iteration: int) -> np.ndarray:
         """Counts how much of each node's degree is hidden.
 
@@ -76,10 +110,14 @@ class Hops:
             meter.volume("neighbours", store.peer, name, iteration, sum([a.nbytes for a in answer.values()]))
         return answers
 
-    def _ask(self, nodes: np.ndarray, fanout: int, key: int, iteration: int) -> tuple[np.ndarray, Arrays]:
+    def _ask(
+        self, nodes: np.ndarray, fanout: int, key: int, iteration: int, times: np.ndarray | None = None
+    ) -> tuple[np.ndarray, Arrays]:
         """Returns how many edges each node got, and the edges' arrays."""
         runs = owner_runs(nodes, self._boundaries)
         asked = {part: {"nodes": own} for part, own in by_part(nodes, runs).items()}
+        for part, own in by_part(times, runs).items() if times is not None else ():
+            asked[part]["times"] = own
         answers = self.exchange(asked, iteration, draw=np.array([fanout, key]))
         starts = [run.start for _, run in runs]
         lengths = [(part, run.stop - run.start) for part, run in runs]

@@ -14,11 +14,15 @@ class OldLinks:
     collected from the other predictors, so all of them make this at once.
     """
 
-    def __init__(self, context: TaskContext, peers: Peers, relation: int, side: int) -> None:
+    def __init__(
+        self, context: TaskContext, peers: Peers, relation: int, side: int, before: int | None = None
+    ) -> None:
+        """Under time, only those that are earlier than `before` count."""
         part, partition = context.task.number, context.leg.partition
         self._first, self._relation = peers.own.start, relation
         self._indptr, self._partners = (context.array(f"part{part}/{name}") for name in ("indptr", "indices"))
         self._relations = context.array(f"part{part}/relations") if partition.types.relations[1:] else None
+        self._before, self._times = before, None if before is None else context.array(f"part{part}/times")
         # A named relation's edges may be mirrored in another relation, and not in itself.
         if not side and not (partition.symmetric and not partition.types.relations[relation].name):
             self._turn_round(peers, part)
@@ -31,6 +35,8 @@ class OldLinks:
         places = np.arange(len(anchors)).repeat(counts)
         if self._relations is not None:
             places, edges = (each[self._relations[edges] == self._relation] for each in (places, edges))
+        if self._times is not None:
+            places, edges = (each[self._times[edges] < self._before] for each in (places, edges))
         return np.concatenate([places, np.arange(len(anchors))]), np.append(self._partners[edges], anchors)
 
     def counts(self, anchors: np.ndarray) -> np.ndarray:
@@ -44,6 +50,8 @@ class OldLinks:
                 its = (peers.boundaries[owner] <= sources) & (sources < peers.boundaries[owner + 1])
                 if self._relations is not None:
                     its &= self._relations[done : done + len(sources)] == self._relation
+                if self._times is not None:
+                    its &= self._times[done : done + len(sources)] < self._before
                 found.append(np.stack([sources[its], (self._first + rows[its]).astype(sources.dtype)]))
                 done += len(sources)
             return np.hstack(found)
@@ -52,5 +60,5 @@ class OldLinks:
         sources, destinations = np.hstack([leaving(part), *told])
         del told
         counts = np.bincount(sources - self._first, minlength=len(peers.own))
-        self._indptr, self._relations = np.append(0, counts.cumsum()), None
+        self._indptr, self._relations, self._times = np.append(0, counts.cumsum()), None, None
         self._partners = destinations[sources.argsort()]

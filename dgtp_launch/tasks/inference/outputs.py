@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
 
@@ -11,8 +12,10 @@ import torch
 from torch import Tensor
 
 from dgtp_launch.learning.models.base import Block
+from dgtp_launch.learning.objectives.base import Examples, Objective
+from dgtp_launch.learning.objectives.subjects import SEED_TIMES
+from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.leg import EVALUATION
-from dgtp_launch.tasks.batches.batch import Batch
 from dgtp_launch.tasks.batches.blocks import nodes_by_type
 from dgtp_launch.tasks.batches.edges import no_edge_arrays
 from dgtp_launch.tasks.batches.features import Features
@@ -53,7 +56,7 @@ class ByLayers:
         return Halo(self._peers, needed)
 
     @torch.no_grad()
-    def compute(self, inputs: OwnInputs, key: int) -> Outputs:
+    def compute(self, inputs: OwnInputs, key: int, time: int | None = None) -> Outputs:
         self._replica.model.module.eval()
         model, rows, last_hidden = self._context.leg.model, None, None
         for depth in range(model.layers):
@@ -132,10 +135,16 @@ class ByBatches:
     def __init__(self, context: TaskContext, replica: Replica, peers: Peers) -> None:
         self._leg, self._replica, self._peers = context.leg, replica, peers
         self._hops, self._features = Hops(context), Features(context)
+        self._part = context.task.number
 
-    def compute(self, inputs: OwnInputs, key: int) -> Outputs:
-        leg, own = self._leg, self._peers.own
-        outputs = partial(self._outputs, self._spread_embeddings(inputs), key)
+    def compute(self, inputs: OwnInputs, key: int, time: int | None = None) -> Outputs:
+        """Under time, from the graph as it was before `time`."""
+        leg, own, embeddings = self._leg, self._peers.own, self._spread_embeddings(inputs)
+
+        def outputs(seeds: np.ndarray, fanouts: list[int]) -> np.ndarray:
+            asked = Examples(seeds, {} if time is None else {SEED_TIMES: np.full(len(seeds), time)})
+            return self._outputs(embeddings, key, asked, fanouts).float().cpu().numpy()
+
         if leg.inference == "whole":
             everything = outputs(np.arange(leg.partition.nodes), [-1] * leg.model.layers)
             return Outputs(everything[own.start : own.stop].copy())
@@ -144,6 +153,17 @@ class ByBatches:
         for start in range(0, len(own), step):
             table[start : start + step] = outputs(np.array(own[start : start + step]), leg.job.fanout)
         return Outputs(table)
+
+    def examples(self, objective: Objective, inputs: OwnInputs, key: int) -> Iterator[Arrays]:
+        """The answers for the part's share of the listed examples to predict."""
+        leg, part, embeddings = self._leg, self._part, self._spread_embeddings(inputs)
+        holders, step = leg.holders["test"], max(leg.job.batch_size, _SAMPLED_BATCH)
+        for start in range(0, holders.count(part), step):
+            own = np.arange(start, min(start + step, holders.count(part)))
+            asked = objective.asked(objective.rows("test", own))
+            outputs = self._outputs(embeddings, key, asked, leg.job.fanout)
+            answers = self._replica.answers(outputs, asked.targets["subjects"], asked.targets.get("columns"))
+            yield {"positions": holders.in_split(part, own), "outputs": answers}
 
     def _spread_embeddings(self, inputs: OwnInputs) -> Callable[[list[np.ndarray]], ByType]:
         """The stores' may be ahead of the model, and all batches together need nearly every row anyway."""
@@ -162,15 +182,16 @@ class ByBatches:
         self,
         embeddings: Callable[[list[np.ndarray]], ByType],
         key: int,
-        seeds: np.ndarray,
+        asked: Examples,
         fanouts: list[int],
-    ) -> np.ndarray:
-        layers, nodes = self._hops.expand(seeds, fanouts, key, EVALUATION)
-        by_type, features = nodes_by_type(nodes, self._leg.partition), self._features
+    ) -> Tensor:
+        batch = self._hops.batch(asked, len(asked.nodes), fanouts, key, EVALUATION)
+        by_type, features = nodes_by_type(batch.nodes, self._leg.partition), self._features
         rows = [
             np.empty((len(own), width), features.dtype)
             for own, width in zip(by_type, features.widths, strict=True)
         ]
         features.gather(by_type, {}, rows, EVALUATION)
-        batch = self._replica.upload(Batch(nodes, layers, {}, len(seeds), rows))
-        return self._replica.outputs(batch, embeddings(by_type), key).float().cpu().numpy()
+        return self._replica.outputs(
+            self._replica.upload(replace(batch, rows=rows)), embeddings(by_type), key
+        )

@@ -23,17 +23,18 @@ class Recommendations(Rankings):
         shares = self._context.split_share
         edges = shares(f"{split}_edges")
         earlier = np.concatenate([shares(f"{each}_edges") for each in SPLITS[: SPLITS.index(split)]])
-        ranks = np.empty((2, len(edges)), np.float32)
+        ranks, before = np.empty((2, len(edges)), np.float32), self._partition.types.seen_before(split)
         for relation in self._partition.types.target_relations:  # all predictors take each together
             own = relations_in(edges) == relation
             known = earlier[relations_in(earlier) == relation, :2]
-            ranks[:, own] = self._of_relation(relation, edges[own, :2], known, top)
+            ranks[:, own] = self._of_relation(relation, edges[own, :2], known, top, before)
         return self._results(split, ranks[0], ranks[1])
 
     def _of_relation(
-        self, relation: int, edges: np.ndarray, earlier: np.ndarray, top: int
+        self, relation: int, edges: np.ndarray, earlier: np.ndarray, top: int, before: int | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        objective, stored = self._context.objective, OldLinks(self._context, self._peers, relation, 0)
+        objective = self._context.objective
+        stored = OldLinks(self._context, self._peers, relation, 0, before)
         assert isinstance(objective, LinkPrediction)
         if not objective.is_undirected(relation):
             ranks = self._places(edges, relation, [stored, Known(*earlier.T)], top)

@@ -1,0 +1,1 @@
+"""Time, foreign keys and listed examples: what makes a graph one of events."""

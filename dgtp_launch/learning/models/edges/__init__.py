@@ -1,0 +1,1 @@
+"""The built-in model for graphs whose edges have data or times."""
