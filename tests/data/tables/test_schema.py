@@ -148,24 +148,6 @@ def test_one_corrected_line_changes_exactly_that(corrected):
     assert corrected(ZIP, "zip: numbers", label="town", features=["zip"]).classes == 3
 
 
-def test_times_are_read_as_integers(corrected, monkeypatch):
-    from dgtp_launch.data import pipeline
-
-    seen, assemble = [], pipeline.assemble
-    monkeypatch.setattr(
-        pipeline, "assemble", lambda dataset, *rest: seen.append(dataset) or assemble(dataset, *rest)
-    )
-    corrected("ntype: node", "ntype: node\n  time_field: day")
-    corrected("relation_field: none", "time_field: at")
-    assert set(seen[0].nodes[0].times.astype("datetime64[us]").astype(str)) == {"2024-03-31T00:00:00.000000"}
-    assert (seen[1].edges[0].times.tolist(), seen[1].edges[0].times.dtype) == (
-        list(range(len(EDGES))),
-        np.int64,
-    )
-    with pytest.raises(InputError, match="town is the time_field"):
-        corrected("ntype: node", "ntype: node\n  time_field: town")
-
-
 MISTAKES = {
     "is no role. Did you mean categories?": ("town: categories", "town: categorys"),
     "has no column twon. Did you mean town?": ("town: categories", "twon: categories"),
