@@ -1,7 +1,9 @@
 """The stages of a run, in order."""
 
+from pathlib import Path
+
 from dgtp_launch.cluster.cluster import Cluster
-from dgtp_launch.cluster.probing.probe import probe, resources_of
+from dgtp_launch.cluster.probing.probe import find_devices, probe, resources_of
 from dgtp_launch.cluster.roster import hosts_of
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.page import write_report
@@ -23,8 +25,14 @@ from dgtp_launch.spec.progress import Progress
 
 
 def run_job(
-    job: Job, resumed: RunFolder | None, shown: Progress, started: float, profile_only: bool
+    job: Job,
+    resumed: RunFolder | None,
+    shown: Progress,
+    started: float,
+    profile_only: bool,
+    frames: Path | None = None,
 ) -> Summary:
+    """`frames` is a folder with the caller's own data, which the run is to keep."""
     hosts, code = hosts_of(job, shown), read_model_code(job, resumed)
     check_inputs(job)
     asked = job = for_granted_nodes(job, hosts, shown) if resumed else job
@@ -34,10 +42,14 @@ def run_job(
         Signals() as signals,
         Cluster(hosts, job, signals.relay) as cluster,
     ):
-        probed = probe(cluster, progress, job.device)
+        # On one machine the graph is read while torch loads, unless the GPUs may refuse the job.
+        is_eager = hosts[0].loopback and not job.workers and job.device != "cuda"
+        probed = probe(cluster, progress, None if is_eager else job.device)
         require_room_for_workers(job, resources_of(probed), free_memory_bytes(probed))
         preload(code, probed)
         data = partition_for_hosts(job, probed, resumed, progress)
+        if is_eager:
+            find_devices(probed, progress, job.device)
         chosen: list[str] = []
         if not resumed:
             job, chosen = choose_defaults(Setup(job, code, data, progress, hosts=resources_of(probed)))
@@ -51,7 +63,7 @@ def run_job(
                 run.train()  # which otherwise profiles its first iterations, and plans from them
                 run.test()
 
-        with Run(site, resumed, signals, progress, started) as run:
+        with Run(site, resumed, signals, progress, started, frames) as run:
             run.summary.chosen += chosen
             record_submission(asked, run.folder)
             run.outliving_hosts(stages)

@@ -17,7 +17,9 @@ class LocalHops(Hops):
             model=SimpleNamespace(built_in=built_in),
         )
         super().__init__(SimpleNamespace(leg=leg, listening=lambda _: {}))
-        self._parts = [Neighbours(leg, part, partial(map_array, folder)) for part in range(partition.parts)]
+        self._parts = [
+            Neighbours.of_part(leg, part, partial(map_array, folder)) for part in range(partition.parts)
+        ]
 
     def exchange(self, asked, iteration, **common):
         return {part: self._parts[part].drawn(common | own) for part, own in asked.items()}

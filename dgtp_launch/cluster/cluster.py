@@ -10,6 +10,7 @@ from concurrent.futures import FIRST_EXCEPTION, Future, wait
 from typing import TypeVar
 
 from dgtp_launch.cluster.connection import AgentConnection, HostLost
+from dgtp_launch.cluster.nursery import Nursery
 from dgtp_launch.cluster.starters import starter_for
 from dgtp_launch.spec.control.message import Event, ReplyType, Request
 from dgtp_launch.spec.control.requests import CountGpus, Gpus
@@ -99,6 +100,7 @@ class Cluster:
         self._absent: dict[str, _Absence] = {}
         self._lock = threading.RLock()
         self._closed = threading.Event()
+        self._nursery: Nursery | None = None
 
     @property
     def hosts(self) -> list[Host]:
@@ -107,8 +109,11 @@ class Cluster:
     def __enter__(self) -> "Cluster":
         try:
             with self._lock:
-                for host in self._listed:
-                    self.agents.append(AgentConnection(host, self._job, self._route))
+                if self._listed[1:] and all(host.loopback for host in self._listed):
+                    self._nursery = Nursery(len(self._listed))
+                for number, host in enumerate(self._listed):
+                    zygote = self._nursery.sockets[number] if self._nursery else None
+                    self.agents.append(AgentConnection(host, self._job, self._route, zygote))
                 self._heard = set(self.agents)
         except BaseException:
             self.__exit__()
@@ -127,6 +132,8 @@ class Cluster:
         deadline = time.monotonic() + _CLEAN_UP_SECONDS
         for agent in self.agents:
             agent.await_end(deadline)
+        if self._nursery:
+            self._nursery.close()
 
     def ask_all(self, request: Request[ReplyType]) -> list[ReplyType]:
         return results(agent.call(request) for agent in self.agents)

@@ -1,6 +1,7 @@
 """The launcher's end of one host's control channel."""
 
 import itertools
+import socket
 import subprocess
 import threading
 import time
@@ -41,13 +42,17 @@ class AgentConnection:
     """It logs in from a thread of its own. What is sent meanwhile waits."""
 
     def __init__(
-        self, host: Host, job: Job, on_event: Callable[["AgentConnection", Event | HostLost], None]
+        self,
+        host: Host,
+        job: Job,
+        on_event: Callable[["AgentConnection", Event | HostLost], None],
+        zygote: socket.socket | None = None,
     ) -> None:
         self.host = host
         self.failure: LaunchError | None = None
         self.signalled: dict[int, float] = {}
         """When Slurm first sent the agent each signal."""
-        self._starter = starter_for(host, job)
+        self._starter = starter_for(host, job, zygote)
         self.install_advice = self._starter.install_advice
         self._job = job
         self._on_event = on_event

@@ -32,10 +32,14 @@ class Login:
                 stderr=subprocess.PIPE,
                 bufsize=0,  # the wire goes on reading where the greeting ends
                 env=starter.environment(),
+                pass_fds=[starter.zygote.fileno()] if starter.zygote else [],
                 start_new_session=True,
             )
         except OSError as error:
             raise RunError(f"Cannot start the connection to {self._host.name}: {error.strerror}.") from None
+        if starter.zygote:  # Or the zygote would outlive its agent.
+            starter.zygote.close()
+            starter.zygote = None
         self._error_reader = threading.Thread(target=self._read_errors, daemon=True)
         self._error_reader.start()
 

@@ -7,6 +7,7 @@ import shutil
 import tempfile
 from contextlib import suppress
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -21,12 +22,15 @@ from dgtp_launch.spec.progress import Progress
 _RECORD = "file.json"
 
 
-def node_array(partition: Partition, folder: Path, name: NodeArray) -> tuple[Path, ArrayFile]:
+def node_array(
+    partition: Partition, folder: Path, name: NodeArray | Literal["order"]
+) -> tuple[Path, ArrayFile]:
     """The .npy file of one of these, and its size and checksum.
 
     ranks       each node's place among its type's sorted ids: the id itself where those are 0 to N - 1
     degrees     int32 in-degrees in the stored edges, without self-loops
     types       each node's type
+    order       the nodes by type, and then by id
     """
     with explaining_disk_errors(folder):
         try:
@@ -37,7 +41,7 @@ def node_array(partition: Partition, folder: Path, name: NodeArray) -> tuple[Pat
         return _kept_in(_scratch_folder() / f"{partition.digest}-{name}", partition, folder, name)
 
 
-def _kept_in(place: Path, partition: Partition, folder: Path, name: NodeArray) -> tuple[Path, ArrayFile]:
+def _kept_in(place: Path, partition: Partition, folder: Path, name: str) -> tuple[Path, ArrayFile]:
     path = place / f"{name}.npy"
     if file := _intact(path):
         return path, file
@@ -75,6 +79,11 @@ def _ranks(partition: Partition, folder: Path) -> np.ndarray:
     return ranks
 
 
+def _order(partition: Partition, folder: Path) -> np.ndarray:
+    ids, types = NodeIds.stored(partition, folder), range(len(partition.types.node_types))
+    return np.concatenate([*map(ids.nodes_of, types)], dtype=index_type(partition.nodes))
+
+
 def _degrees(partition: Partition, folder: Path) -> np.ndarray:
     degrees = np.empty(partition.nodes, dtype=np.int32)
     for part, first in enumerate(partition.boundaries[:-1]):
@@ -92,4 +101,4 @@ def _types(partition: Partition, folder: Path) -> np.ndarray:
     return np.repeat(np.tile(each_part, partition.parts), np.diff(partition.ranges))
 
 
-_MAKERS = {"ranks": _ranks, "degrees": _degrees, "types": _types}
+_MAKERS = {"ranks": _ranks, "degrees": _degrees, "types": _types, "order": _order}

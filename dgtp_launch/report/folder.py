@@ -14,6 +14,8 @@ class RunFolder:
         self.config = path / "config.yaml"
         self.model_source = path / "model.py"
         self.data = path / "data.json"
+        self.inputs = path / "inputs"
+        self.graph = path / "graph"
         self.tensorboard = path / "tensorboard"
         self.profile = path / "profile.json"
         self.plan = path / "plan.json"

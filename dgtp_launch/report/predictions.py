@@ -99,19 +99,25 @@ def _tables(writing: _Writing, as_text: Callable[[Any], Any]) -> Iterator[Any]:
 
     predictions = writing.predictions
     for chunk in writing.chunks(predictions.all_rows):
-        columns = {}
-        for plural, array in predictions.flattened(chunk).items():
-            name, names = plural.removesuffix("s"), predictions.column_names.get(plural)
-            if array.dtype.kind in "UO":  # A chunk without rows would not tell Arrow its type.
-                columns[name] = as_text(pyarrow.array(array, pyarrow.string()))
-            elif array.ndim == 1:
-                columns[name] = array
-            else:
-                columns |= {
-                    f"{name}_{n}": each
-                    for n, each in zip(names or range(array.shape[1]), array.T, strict=True)
-                }
-        yield pyarrow.table(columns)
+        columns = columns_of(predictions.flattened(chunk), predictions.column_names)
+        # A chunk without rows would not tell Arrow the type of its text.
+        texts = {name: each for name, each in columns.items() if each.dtype.kind in "UO"}
+        yield pyarrow.table(
+            columns | {n: as_text(pyarrow.array(t, pyarrow.string())) for n, t in texts.items()}
+        )
+
+
+def columns_of(arrays: Arrays, column_names: dict[str, list[str]]) -> Arrays:
+    """How a table shows arrays that are named in the plural."""
+    columns = {}
+    for plural, array in arrays.items():
+        name = plural.removesuffix("s")
+        if array.ndim == 1:
+            columns[name] = array
+        else:
+            endings = column_names.get(plural) or range(array.shape[1])
+            columns |= {f"{name}_{ending}": each for ending, each in zip(endings, array.T, strict=True)}
+    return columns
 
 
 def _write_tables(tables: Iterator[Any], open_writer: Callable[[Any], Any]) -> None:

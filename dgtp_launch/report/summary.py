@@ -1,5 +1,6 @@
 """summary.json: the result of a run."""
 
+from html import escape
 from typing import Literal
 
 from pydantic import BaseModel, model_validator
@@ -106,6 +107,16 @@ class Summary(Stored):
             self.valid_scores = self.valid_accuracies
             self.valid_score, self.test_score = self.valid_accuracy, self.test_accuracy
         return self
+
+    def _repr_html_(self) -> str:
+        """How a notebook shows it."""
+        baselines = self.baselines or self.valid_baselines
+        rows = [("Data", self.dataset + " (generated)" * self.generated), *self.scores()]
+        rows += [(f"Baseline: {name}", f"{score:.4f}") for name, score in baselines.items()]
+        rows += [*(("Warning", each) for each in self.warnings), *self.times(), ("Files", self.folder)]
+        cell = '<{0} style="text-align: left">{1}</{0}>'.format
+        lines = (f"<tr>{cell('th', escape(label))}{cell('td', escape(text))}</tr>" for label, text in rows)
+        return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(lines)}</table>'
 
     def tasks_by_host(self) -> dict[str, list[str]]:
         hosts = dict.fromkeys([*self.shaping, *self.placement.values()])

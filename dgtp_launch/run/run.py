@@ -1,6 +1,7 @@
 """A run from the moment it has a folder: its stages, and what it leaves there however it ends."""
 
 import shlex
+import shutil
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -29,6 +30,7 @@ from dgtp_launch.run.steering import Steering
 from dgtp_launch.run.summary import record_learning, record_reading, record_speed
 from dgtp_launch.spec.errors import InputError, Interrupted, LaunchError, RunError
 from dgtp_launch.spec.files.stored import load, replacing, save
+from dgtp_launch.spec.files.system import link_or_copy
 
 # What a resumed run must find out again.
 _OF_ONE_START = {"error", "test_score", "test_accuracy", "test_method", "seconds_testing"}
@@ -43,10 +45,11 @@ class Run:
         signals: Signals,
         progress: LoggedProgress,
         started: float,
+        frames: Path | None = None,
     ) -> None:
         """Whatever can refuse the job comes before the folder is made, so that the same --out works again."""
         self._site, self._progress, self._started = site, progress, started
-        self._steering = Steering(site)
+        self._steering, self._frames = Steering(site), frames
         if not resumed:
             require_room_for_checkpoints(site.setup, site.setup.job.out or Path("runs"))
         self.folder = resumed or RunFolder.create(site.setup.job.out, site.setup.partition.name)
@@ -76,7 +79,7 @@ class Run:
         record_run(setup.data.folder, self.folder, setup.data.description.content)
         settled = {"parts": setup.partition.parts} if setup.job.stores == "planned" else {}
         with replacing(self.folder.config) as file:
-            file.write(setup.job.model_copy(update=settled).to_yaml().encode())
+            file.write(setup.job.model_copy(update=settled | self._kept_inputs()).to_yaml().encode())
         self._save_summary("running")
         for loss in site.early_losses:
             self._runner.mark("move", loss)
@@ -86,6 +89,17 @@ class Run:
             ]
             self._progress.note(f"Shaping on {', '.join(names)}: {mode}. {reason}")
         return self
+
+    def _kept_inputs(self) -> dict[str, object]:
+        """Data that came from memory lies in the run's folder, under paths that a move keeps right."""
+        job, own, found = self._site.setup.job, self.folder.inputs, dict[str, object]()
+        if self._frames:
+            shutil.copytree(self._frames, own, copy_function=link_or_copy, dirs_exist_ok=True)
+        for key in ("dataset", "nodes", "edges", "examples"):
+            for home in filter(None, [self._frames, own]):
+                if (path := getattr(job, key)) and Path(path).is_relative_to(home):
+                    found[key] = type(path)(own.name / Path(path).relative_to(home))
+        return found
 
     def outliving_hosts(self, stages: Callable[[], None]) -> None:
         """When a host is lost, `stages` is called again on the rest. Each stage skips what is done."""

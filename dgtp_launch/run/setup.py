@@ -102,6 +102,14 @@ class Setup:
         return self.job.digest(self.code.identity if self.code else None)
 
     @property
+    def has_nothing_to_place(self) -> bool:
+        """Whether all hosts are this machine. The demo, and a job that asks for a placement, still search."""
+        job = self.job
+        is_asked = job.model_fields_set & {"placement", "search", "search_seconds", "mu", "beta"}
+        is_demo = not (job.dataset or job.edges) or job.dataset == "demo"
+        return all(host.runs_launcher for host in self.hosts) and not (is_asked or is_demo)
+
+    @property
     def host_names(self) -> list[str]:
         return [host.name for host in self.hosts]
 

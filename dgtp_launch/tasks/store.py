@@ -21,7 +21,7 @@ from dgtp_launch.tasks.transport.channel import ROWS, Channel, Received
 def run_store(context: TaskContext) -> None:
     leg, part = context.leg, context.task.number
     first_node, dtype = leg.partition.boundaries[part], row_dtype(leg.job, leg.partition)
-    neighbours = Neighbours(leg, part, context.array)
+    neighbours = Neighbours.of_part(leg, part, context.array)
     widths = leg.partition.types.feature_widths
     features = [context.array(features_name(part, node_type)) for node_type in range(len(widths))]
     held = [

@@ -16,8 +16,11 @@ silence-seconds help nodes edges label features ignore split self-loops no-self-
 optimizer weight-decay lr-schedule class-weights negatives patience metric evaluation tensorboard
 no-tensorboard parts stores device balance no-balance replan no-replan encrypt no-encrypt sums target embed
 embedding-width embedding-lr relation id source destination missing memory partitioner dgl-copy no-dgl-copy
-connect scale text link-loss degrees no-degrees"""
-PUBLIC = "Bar InputError Interrupted LaunchError Progress RunError launch plan predict simulate"
+connect scale text link-loss degrees no-degrees edge-label examples time time-format past-labels
+no-past-labels edge-features no-edge-features temporal-sampling"""
+PUBLIC = (
+    "Bar InputError Interrupted LaunchError LoadedModel Progress RunError launch load plan predict simulate"
+)
 
 
 def test_the_flags_and_the_api_are_pinned():

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 
+from dgtp_launch import api
 from tests.reference import whole_graph_sage
 from tests.running import cli, records, summary_of
 
@@ -55,6 +56,8 @@ def test_a_stored_runs_model_predicts_and_other_data_is_refused(sample):
     cli("predict", sample / "run", "--out", sample / "all.npz")
     outputs, _ = whole_graph_sage(torch.load(sample / "run" / "model.pt"), graph)
     assert np.load(sample / "all.npz")["predictions"].tolist() == outputs.argmax(1).tolist()
+    loaded = api.load(sample / "run").predict(range(len(outputs))).filter(like="score_")
+    np.testing.assert_allclose(loaded, outputs.detach().softmax(1), atol=1e-4)
 
     np.savez(sample / "graph.npz", **graph | {"label": np.roll(graph["label"], 1)})
     assert "trained on other data" in cli("--resume", sample / "run", status=2).stderr

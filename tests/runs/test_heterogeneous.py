@@ -37,9 +37,8 @@ def job(shop, data_dir):
 @pytest.fixture(scope="module")
 def classified(tmp_path_factory, job):
     out = tmp_path_factory.mktemp("classified") / "run"
-    train(
-        out, *job, "--ignore", "price", "--batch-size", 12, "--epochs", 4, "--cache", "1KB", "--embed", "item"
-    )
+    inputs = ["--ignore", "price", "--embed", "item", "--no-edge-features"]
+    train(out, *job, *inputs, "--batch-size", 12, "--epochs", 4, "--cache", "1KB")
     return out
 
 
@@ -251,3 +250,24 @@ def test_every_gene_gets_a_type(tmp_path, graphs, two_hosts):
     assert set(found["prediction"]) <= set(genes["gene_type"])
     assert summary["test_score"] > genes["gene_type"].value_counts(normalize=True).max()
     assert_clean(two_hosts)
+
+
+@pytest.mark.slow
+def test_a_loaded_model_takes_new_nodes_of_any_type(tmp_path, shop, linked, data_dir):
+    newer, added = shutil.copytree(shop, tmp_path / "newer"), {}
+    item = pd.read_csv(shop / "items.csv").head(1).assign(id=1, a=3.0)
+    added["buys"] = pd.DataFrame({"who": ["p1", "eve", "eve"], "what": [1, 1, 7]})
+    added["follows"] = pd.DataFrame({"fan": ["eve"], "star": ["p2"]})
+    for name, rows in (added | {"items": item}).items():
+        pd.concat([pd.read_csv(shop / f"{name}.csv"), rows]).to_csv(newer / f"{name}.csv", index=False)
+    cli("predict", linked, "--dataset", newer, "--target", "buys", "--top", 3, "--out", tmp_path / "top.csv")
+    top = pd.read_csv(tmp_path / "top.csv").query("source in ['eve', 'p1', 'p2']")
+
+    model, overlay = api.load(linked), {"nodes": {"item": item}, "edges": added}
+    scored = model.score(top[["source", "destination"]], relation="buys", **overlay)
+    np.testing.assert_allclose(scored["score"], top["score"], atol=1e-4)
+    best = model.top(["eve"], 200, relation="buys", **overlay)
+    assert sorted(best["destination"]) == sorted({*range(0, 7 * ITEMS, 7)} - {7})
+    assert best["score"].is_monotonic_decreasing
+    with pytest.raises(api.InputError, match="no person with the id 'eve'"):
+        model.embed(["eve"], node_type="person")

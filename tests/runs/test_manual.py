@@ -17,7 +17,11 @@ from tests.data.ogb_folder import write_products
 from tests.running import REPOSITORY, cli, summary_of
 
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
-WALKED = [page for page in PAGES if page.stem in ("reference", "models", "tasks", "from-pyg", "time")]
+WALKED = [
+    page
+    for page in PAGES
+    if page.stem in ("reference", "models", "tasks", "from-pyg", "time", "using-a-model")
+]
 LAUNCHERS = ("scripts/run", "dgtp-launch")
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from dgtp_launch import api
 from tests.running import REPOSITORY, cli, on, summary_of, train
 
 pytestmark = [pytest.mark.root, pytest.mark.slow]
@@ -81,6 +82,17 @@ def test_nothing_at_or_after_its_time_changes_an_output(trained, tmp_path):
     assert (np.abs(after - before).max(1) > 1e-2)[kept.step > now].mean() > 0.9
 
 
+def test_a_loaded_model_scores_new_edges_as_predict_does(trained, tmp_path):
+    edges = stories()
+    new = edges[edges.source.isin(["p3", "p4"])].assign(source=lambda rows: rows.source + "b")
+    new = pd.concat([new, edges[edges.source == "p800"].assign(step=lambda rows: rows.step + 100)])
+    answered = api.load(trained / "run").predict(edges=new)
+    api.predict(trained / "run", edges=pd.concat([edges, new], ignore_index=True), out=tmp_path / "all.csv")
+    written = pd.read_csv(tmp_path / "all.csv").tail(len(new))
+    assert list(answered) == list(written)
+    np.testing.assert_allclose(answered.iloc[:, -3:], written.iloc[:, -3:], atol=1e-4)
+
+
 def test_placement_and_a_resume_change_no_loss(trained, tmp_path, two_hosts):
     other = ["--placement", "random", "--cache", "off", "--epochs", 2]
     train(tmp_path / "run", *on(two_hosts), "--edges", trained / "edges.csv", *JOB, *other)
@@ -112,6 +124,17 @@ def test_a_question_about_formula_1(graphs, tmp_path, two_hosts):
     shutil.copy(REPOSITORY / "examples/f1/meta.yaml", folder)
     flags = ["--dataset", folder, "--examples", folder / "driver_top3.csv", "--metric", "auc", "--epochs", 4]
     assert train(tmp_path / "run", *on(two_hosts), *flags)["test_score"] > 0.85
+
+    model, tested = api.load(tmp_path / "run"), np.load(tmp_path / "run/predictions.npz")
+    answered = model.predict(tested["node_ids"], time=tested["times"])
+    assert (answered["prediction"] == tested["predictions"]).all()
+    race = pd.DataFrame({"raceId": [9000], "circuitId": 1, "round": 1, "date": "2026-03-01"})
+    rows = {
+        "races": race,
+        "qualifying": [{"qualifyId": 0, "raceId": 9000, "driverId": 1, "constructorId": 1, "position": 1}],
+    }
+    for day, is_seen in (("2026-03-01", False), ("2026-03-02", True)):
+        assert model.predict([1], nodes=rows, time=day).equals(model.predict([1], time=day)) != is_seen
 
 
 def test_links_under_time_with_a_users_model(tmp_path, two_hosts):

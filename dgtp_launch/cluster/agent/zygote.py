@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from dgtp_launch.spec.control.events import Exited, Forked
 from dgtp_launch.spec.control.message import Message, Reply
@@ -20,6 +22,8 @@ from dgtp_launch.spec.interpreter import module_command
 
 FDS_PER_PACKET = 200
 PACKET_BYTES = 65536
+INHERITED_SOCKET = "DGTP_ZYGOTE_SOCKET"
+"""In a loopback agent's environment: the file descriptor that reaches its zygote."""
 _ENVIRONMENT = {
     "DGLBACKEND": "pytorch",
     # Thread pools do not survive a fork. Workers raise their own count afterwards.
@@ -44,20 +48,35 @@ class ZygoteLostError(RunError):
         super().__init__(problem)
 
 
+def start_zygotes(sockets: list[socket.socket], **how: Any) -> subprocess.Popen[bytes]:
+    """One process imports torch. It is the zygote of one socket, or forks one for each of several."""
+    # Cards get nvidia-smi's numbers, unless the user has chosen some by CUDA's.
+    order = {} if "CUDA_VISIBLE_DEVICES" in os.environ else {"CUDA_DEVICE_ORDER": "PCI_BUS_ID"}
+    fds = [each.fileno() for each in sockets]
+    try:
+        return subprocess.Popen(
+            module_command(f"{__name__}_main", *map(str, fds)),
+            pass_fds=fds,
+            env=order | dict(os.environ) | _ENVIRONMENT,
+            start_new_session=True,
+            **how,
+        )
+    finally:
+        for each in sockets:
+            each.close()
+
+
 class Zygote:
     def __init__(self, on_news: Callable[[Message], None]) -> None:
         """`on_news` hears of each fork and exit, and of the zygote's own end."""
-        self._socket, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
-        # Cards get nvidia-smi's numbers, unless the user has chosen some by CUDA's.
-        order = {} if "CUDA_VISIBLE_DEVICES" in os.environ else {"CUDA_DEVICE_ORDER": "PCI_BUS_ID"}
-        with theirs:
-            self._process = subprocess.Popen(
-                module_command(f"{__name__}_main", str(theirs.fileno())),
-                pass_fds=[theirs.fileno()],
-                env=order | dict(os.environ) | _ENVIRONMENT,
-                start_new_session=True,
-            )
-        self.pid = self._process.pid
+        self._process, self.pid = None, 0
+        if inherited := os.environ.pop(INHERITED_SOCKET, None):
+            self._socket = socket.socket(fileno=int(inherited))
+            self._socket.set_inheritable(False)
+        else:
+            self._socket, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+            self._process = start_zygotes([theirs])
+        self._ended = threading.Event()
         self._gpus: Future[Gpus] = Future()
         self._forking = threading.Lock()
         self._killed = threading.Event()
@@ -66,7 +85,7 @@ class Zygote:
     @property
     def has_died(self) -> bool:
         """After it had imported torch."""
-        return self._gpus.done() and not self._gpus.exception() and self._process.poll() is not None
+        return self._gpus.done() and not self._gpus.exception() and self._ended.is_set()
 
     def await_gpus(self) -> Gpus:
         return self._gpus.result()
@@ -110,16 +129,20 @@ class Zygote:
         """Returns when the zygote and all its tasks have gone."""
         with suppress(OSError):
             self._socket.shutdown(socket.SHUT_WR)
-        with suppress(subprocess.TimeoutExpired):
-            self._process.wait(5 if self._gpus.done() else 0)
-        self._process.kill()
-        self._process.wait()
+        has_ended = self._ended.wait(5 if self._gpus.done() else 0)
+        if self._process:
+            self._process.kill()
+            self._process.wait()
+        elif self.pid and not has_ended:  # Its socket is open, so the id is still its own.
+            with suppress(ProcessLookupError):
+                os.kill(self.pid, signal.SIGKILL)
 
     def _order(self, order: dict[str, object], fds: list[int] | None = None) -> None:
         try:
             socket.send_fds(self._socket, [json.dumps(order).encode()], fds or [])
         except ConnectionError:
             self.await_gpus()  # raises the reason if torch did not import
+            self._ended.wait(1)
             raise ZygoteLostError from None
 
     def _read(self, on_news: Callable[[Message], None]) -> None:
@@ -127,6 +150,7 @@ class Zygote:
             while packet := self._socket.recv(PACKET_BYTES):
                 news = json.loads(packet)
                 if "gpus" in news:
+                    self.pid = news["pid"]
                     self._gpus.set_result(_describe_gpus(news["gpus"], news["cuda_build"]))
                 elif "import_error" in news:
                     self._gpus.set_exception(InputError(f"torch does not import ({news['import_error']})."))
@@ -136,6 +160,7 @@ class Zygote:
                     on_news(Forked(task=news["forked"], pid=news["pid"]))
                 else:
                     on_news(Exited(task=news["exited"], status=news["status"]))
+        self._ended.set()
         if not self._gpus.done():
             self._gpus.set_exception(
                 RunError("Python died while it imported torch. Check the host's memory.")

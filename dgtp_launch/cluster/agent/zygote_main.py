@@ -5,6 +5,7 @@ import gc
 import importlib
 import json
 import os
+import resource
 import select
 import signal
 import socket
@@ -94,22 +95,43 @@ class _Parent:
                 self.report(exited=task, status=status)
 
 
-def main() -> None:
-    parent = _Parent(socket.socket(fileno=int(sys.argv[1])))
-    gc.disable()  # importing makes no garbage worth the passes
-    try:
-        importlib.import_module("dgtp_launch.tasks.main")
-    except Exception as error:
-        parent.report(import_error=f"{type(error).__name__}: {error}"[:500])
-        return
-    gc.freeze()  # so that collections in a task do not copy the shared pages
-    gc.enable()
-    torch = sys.modules["torch"]
-    parent.report(gpus=torch.cuda.device_count(), cuda_build=torch.backends.cuda.is_built())
+def _serve(agent: socket.socket) -> None:
+    parent, torch = _Parent(agent), sys.modules["torch"]
+    parent.report(gpus=torch.cuda.device_count(), cuda_build=torch.backends.cuda.is_built(), pid=os.getpid())
     with suppress(ConnectionError):
         parent.serve()
     parent.kill_all()
     os._exit(0)  # tearing torch down takes a second
+
+
+def _serve_each(agents: list[socket.socket]) -> None:
+    for agent in agents:
+        if os.fork() == 0:
+            for other in (each for each in agents if each is not agent):
+                other.close()
+            _serve(agent)
+        agent.close()
+    for _ in agents:
+        os.wait()
+    os._exit(0)
+
+
+def main() -> None:
+    agents = [socket.socket(fileno=int(each)) for each in sys.argv[1:]]
+    if agents[1:]:  # The launcher started it, and no agent would end it while it imports.
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+        with suppress(ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    gc.disable()  # importing makes no garbage worth the passes
+    try:
+        importlib.import_module("dgtp_launch.tasks.main")
+    except Exception as error:
+        for agent in agents:
+            _Parent(agent).report(import_error=f"{type(error).__name__}: {error}"[:500])
+        return
+    gc.freeze()  # so that collections in a task do not copy the shared pages
+    gc.enable()
+    return _serve_each(agents) if agents[1:] else _serve(agents[0])
 
 
 if __name__ == "__main__":

@@ -81,7 +81,8 @@ def probe_host(agent: AgentConnection) -> ProbedHost:
     return ProbedHost(agent, facts, address, interface, _clock_ahead_seconds(agent), *bandwidths)
 
 
-def probe(cluster: Cluster, progress: Progress, device: Device = "auto") -> list[ProbedHost]:
+def probe(cluster: Cluster, progress: Progress, device: Device | None = "auto") -> list[ProbedHost]:
+    """Without a `device` it does not wait for torch, and `find_devices` is still to be called."""
     with progress.bar(f"Starting agents on {len(cluster.hosts)} hosts"):
         cluster.ask_all(ReadClock())  # an unreachable host is named at once, wherever it is listed
         hosts = [probe_host(agent) for agent in cluster.agents]
@@ -89,12 +90,17 @@ def probe(cluster: Cluster, progress: Progress, device: Device = "auto") -> list
         progress.note(note)
     leave_loopback(hosts)
     connect_hosts(hosts, hosts, progress)  # while the hosts import torch
+    if device:
+        find_devices(hosts, progress, device)
+    return hosts
+
+
+def find_devices(hosts: list[ProbedHost], progress: Progress, device: Device) -> None:
     with progress.bar("Loading torch"):
-        for host, choice in zip(hosts, choose_gpus(cluster.agents, device), strict=True):
+        for host, choice in zip(hosts, choose_gpus([host.agent for host in hosts], device), strict=True):
             host.gpu_choice = choice
     for note in explain_choices({host.name: host.gpu_choice for host in hosts}, device):
         progress.note(note)
-    return hosts
 
 
 def probe_returned(

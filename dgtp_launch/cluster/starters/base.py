@@ -1,6 +1,7 @@
 """What the launcher needs to know of a way to start an agent."""
 
 import os
+import socket
 from abc import ABC, abstractmethod
 
 from dgtp_launch.spec.errors import LaunchError
@@ -16,8 +17,9 @@ class Starter(ABC):
     must_part = False
     """Whether an agent needs a moment to end before its command is killed, as it would leave files."""
 
-    def __init__(self, host: Host, job: Job) -> None:
-        self.host, self.job = host, job
+    def __init__(self, host: Host, job: Job, zygote: socket.socket | None = None) -> None:
+        """A local agent may inherit the socket of a `zygote` that is starting already."""
+        self.host, self.job, self.zygote = host, job, zygote
 
     @abstractmethod
     def command(self) -> list[str]: ...

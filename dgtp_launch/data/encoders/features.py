@@ -32,12 +32,10 @@ _BLOCK_VALUES = 1 << 21
 _SAMPLE_ROWS = 50_000
 
 
-def encode_rows(batch: Columns, sources: Sequence[FeatureSource]) -> np.ndarray:
+def encode_rows(batch: Columns, encoders: Sequence[Encoder]) -> np.ndarray:
     """The float32 features of a few new rows, as a model's own were made. A .npy file counts as a column."""
-    if absent := [source.name for source in sources if source.name not in batch.names]:
-        raise batch.error(f"there is no {batch.noun} {absent[0]}, which the model was trained on. Add it.")
-    parts = [restored(source).apply(batch) for source in sources]
-    return np.concatenate(parts, axis=1).astype(_joint_type(sources)).astype(np.float32)
+    rows = np.concatenate([each.apply(batch) for each in encoders], axis=1)
+    return rows.astype(_joint_type([each.source for each in encoders])).astype(np.float32)
 
 
 def encode_features(

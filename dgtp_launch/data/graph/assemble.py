@@ -27,7 +27,7 @@ from dgtp_launch.data.graph.relations import (
 from dgtp_launch.data.graph.targets import require_reached
 from dgtp_launch.data.text_ids import Ids, TextIds
 from dgtp_launch.spec.data.dataset import SPLITS, DataOptions, Reading, Split
-from dgtp_launch.spec.data.types import AGE, REVERSED, GraphTypes, NodeType, Relation
+from dgtp_launch.spec.data.types import AGE, REVERSED, TIMELESS, GraphTypes, NodeType, Relation
 from dgtp_launch.spec.errors import InputError
 
 MAX_RELATIONS = 1 << 15
@@ -150,8 +150,15 @@ def assemble(dataset: Dataset, options: DataOptions, account: Account) -> Graph:
         negatives=negatives,
         rivals=plans[0].edges.rivals if given else {},
         times=edges.times if timeline else None,
+        node_times=_node_times(sets),
         examples=arrays,
     )
+
+
+def _node_times(sets: Sequence[NodeSet]) -> np.ndarray | None:
+    if all(each.times is None for each in sets):
+        return None
+    return scratch.joined([np.full(len(s.ids), TIMELESS) if s.times is None else s.times for s in sets])
 
 
 def _data_lines(types: GraphTypes, repeats: int) -> list[str]:

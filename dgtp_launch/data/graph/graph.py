@@ -45,6 +45,8 @@ class Graph:
     rivals: dict[Split, np.ndarray] = field(default_factory=dict)
     times: np.ndarray | None = None
     """Beside `indices`. Only under time."""
+    node_times: np.ndarray | None = None
+    """Only if some type has times."""
     examples: dict[str, np.ndarray] = field(default_factory=dict)
     """In a graph of events, by their names in a partition. They replace labels, splits and links."""
     schema: Schema | None = None
@@ -87,7 +89,7 @@ class Graph:
         """About what a partition of it takes on the disk."""
         by_split = (each for kind in (self.links, self.negatives, self.rivals) for each in kind.values())
         arrays = [self.indptr, self.indices, self.relations, self.edge_data, self.labels, *by_split]
-        arrays += [self.times, *self.examples.values()]
+        arrays += [self.times, self.node_times, *self.examples.values()]
         values = sum(each.nodes * each.width for each in self.features)
         sizes = [values * self.feature_dtype.itemsize, *(each.nbytes for each in arrays if each is not None)]
         return sum(sizes) + (4 + self.original_ids[:1].itemsize) * self.nodes

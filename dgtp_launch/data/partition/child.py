@@ -75,6 +75,10 @@ class Reporter(Progress, Bar):
 
 def build_in_child(request: Request, log: Path, progress: Progress) -> None:
     """`log` gets whatever the libraries print, and is kept only after a crash."""
+    if request.how.in_process:
+        from dgtp_launch.data.partition.build import build
+
+        return build(request, progress)
     log.touch(mode=0o600)
     with log.open("wb") as log_file, tempfile.TemporaryFile(dir=request.folder) as request_file:
         request_file.write(_encode(request).encode())

@@ -26,7 +26,7 @@ from dgtp_launch.spec.files.stored import Stored, load, save
 
 # A smaller graph is prepared again in less time than its steps take to keep.
 KEPT_FROM_BYTES = 64 << 20
-_ARRAYS = ("indptr", "indices", "relations", "edge_data", "times", "labels")
+_ARRAYS = ("indptr", "indices", "relations", "edge_data", "times", "node_times", "labels")
 _BY_SPLIT = ("splits", "links", "negatives", "rivals")
 Files = dict[str, ArrayFile]
 

@@ -32,7 +32,7 @@ def write_arrays(
     writer, steps = _Writer(graph, assignment, parts, folder, bar), Steps(folder)
     jobs: dict[str, Callable[[], Files]] = {"edges": writer.edges}
     jobs |= {f"features{number}": partial(writer.features, number) for number in range(len(graph.features))}
-    jobs |= {"ids": writer.ids}
+    jobs |= {"ids": writer.ids} | ({} if graph.node_times is None else {"times": writer.node_times})
     # Links take the place of ids and labels.
     jobs |= {f"{split}-links": partial(writer.links, split) for split in graph.links}
     jobs |= (
@@ -160,6 +160,10 @@ class _Writer:
         if isinstance(ids, np.ndarray) and ids.dtype.kind == "i":
             like = like.astype(index_type(max(int(ids.max()), -int(ids.min()))))
         return self._in_order("original_ids", ids, self._old, like)
+
+    def node_times(self) -> Files:
+        assert self._graph.node_times is not None
+        return self._in_order("node_times", self._graph.node_times, self._old, self._graph.node_times)
 
     def labels(self) -> Files:
         graph, files = self._graph, {}

@@ -64,6 +64,20 @@ def stored_pieces(path: Path, name: str, rows: int, layout: Layout) -> Iterator[
             yield np.frombuffer(content, dtype).reshape(count, layout.width)
 
 
+def mapped_matrix(path: Path, name: str) -> np.ndarray:
+    """One array of an .npz file that is not compressed, without reading it."""
+    with zipfile.ZipFile(path) as archive, archive.open(f"{name}.npy") as member, path.open("rb") as file:
+        npy.read_magic(member)
+        shape, _, dtype = npy.read_array_header_1_0(member)
+        info = archive.getinfo(f"{name}.npy")
+        if info.compress_type != zipfile.ZIP_STORED:
+            return np.frombuffer(member.read(), dtype).reshape(shape)
+        # A member's own header has 30 bytes, which end in the lengths of its name and of its extra field.
+        file.seek(info.header_offset + 26)
+        start = info.header_offset + 30 + int(np.frombuffer(file.read(4), "<u2").sum()) + member.tell()
+        return np.asarray(np.memmap(file, dtype, "r", start, shape))
+
+
 def write_npz(
     file: IO[bytes], arrays: Arrays, name: str, shape: tuple[int, int], pieces: Iterable[np.ndarray]
 ) -> None:

@@ -18,6 +18,7 @@ from dgtp_launch.report.summary import Summary
 from dgtp_launch.run.checkpoints import batches_of_format_1, load_history
 from dgtp_launch.spec.data.dataset import DataOptions
 from dgtp_launch.spec.data.partition import Partition
+from dgtp_launch.spec.data.preparation import Preparation
 from dgtp_launch.spec.data.training_data import TrainingData
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.stored import default_data_dir, load
@@ -101,15 +102,19 @@ def options_as_trained(job: Job, trained: TrainingData) -> DataOptions:
     return job.data.model_copy(update={"edge_data": edge_data, **formats})
 
 
-def data_for(job: Job, parts: int, run: RunFolder | None, progress: Progress) -> RunData:
+def data_for(
+    job: Job, parts: int, run: RunFolder | None, progress: Progress, how: Preparation | None = None
+) -> RunData:
     """For an earlier `run`, other data is refused."""
-    data = _checked_data(job, parts, run, progress)
+    data = _checked_data(job, parts, run, progress, how or job.preparation)
     if run and data.remembered:  # The run may have been moved since it was recorded.
         record_run(data.folder, run, data.remembered.content)
     return data
 
 
-def _checked_data(job: Job, parts: int, run: RunFolder | None, progress: Progress) -> RunData:
+def _checked_data(
+    job: Job, parts: int, run: RunFolder | None, progress: Progress, how: Preparation
+) -> RunData:
     remembered = _remembered(run, data_dir_of(job), progress) if run else None
     options = options_as_trained(job, remembered) if remembered else job.data
     history = load_history(run.checkpoints) if run else None
@@ -120,7 +125,7 @@ def _checked_data(job: Job, parts: int, run: RunFolder | None, progress: Progres
         if found and (data := RunData(*found, remembered)).content == remembered.content:
             return data
     data = RunData(
-        *prepare_partition(options, parts, data_dir_of(job), progress, job.preparation),
+        *prepare_partition(options, parts, data_dir_of(job), progress, how),
         remembered,
         is_of_format_1,
     )

@@ -47,7 +47,7 @@ class Placer:
         if short := next((host for host in self._hosts if host.memory_bytes <= 0), None):
             raise InputError(f"--cache {job.cache} is more than the memory of {short.name}. Lower it.")
         self._options = PlanOptions(
-            strategy=job.placement,
+            strategy="colocate" if setup.has_nothing_to_place else job.placement,
             search=job.search,
             search_seconds=job.search_seconds,
             violation_tolerance=job.mu,

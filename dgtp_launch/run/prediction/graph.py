@@ -8,6 +8,7 @@ from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.summary import Summary
 from dgtp_launch.run.checkpoints import load_history
 from dgtp_launch.run.inputs.data import RunData, data_dir_of, data_for
+from dgtp_launch.spec.data.preparation import Preparation
 from dgtp_launch.spec.data.training_data import TrainingData
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.files.stored import load
@@ -15,7 +16,9 @@ from dgtp_launch.spec.job import Job
 from dgtp_launch.spec.progress import Progress
 
 
-def graph_to_predict(job: Job, run: RunFolder, parts: int, is_own: bool, progress: Progress) -> RunData:
+def graph_to_predict(
+    job: Job, run: RunFolder, parts: int, is_own: bool, progress: Progress, how: Preparation | None = None
+) -> RunData:
     """`is_own` says that the job still names the run's files. They may have grown since."""
     # A run of links was trained without its held-out edges, which are true edges all the same.
     trained = _trained_on(run)
@@ -33,7 +36,7 @@ def graph_to_predict(job: Job, run: RunFolder, parts: int, is_own: bool, progres
     options = job.data.model_copy(
         update=as_trained | as_read | {"edge_data": job.data.edge_data and bool(types and types.edge_width)}
     )
-    partition, folder = prepare_partition(options, parts, data_dir_of(job), progress, job.preparation)
+    partition, folder = prepare_partition(options, parts, data_dir_of(job), progress, how or job.preparation)
     if partition.types.has_names and is_plain:
         raise InputError(
             f"The model takes one type of node and edge, and {partition.name} has several. "

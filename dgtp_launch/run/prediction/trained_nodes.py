@@ -44,7 +44,7 @@ def _counts_of(trained: TrainingData | None) -> list[int]:
 def _recovered(job: Job, code: ModelCode, run: RunFolder, data: RunData, progress: Progress) -> Keys:
     """Takes the ids from a cached partition of the run's data, or else from those data, if either is left."""
     own, trained = load_job(run.config, {}), data.remembered
-    for found in chain([data], _cached(data_dir_of(job), data_dir_of(own))):
+    for found in chain([data], cached_data(data_dir_of(job), data_dir_of(own))):
         with suppress(InputError, OSError, ValueError, EOFError):  # a damaged partition
             if trained and found.partition.nodes == trained.nodes and found.content == trained.content:
                 return keys_of(found)
@@ -57,8 +57,8 @@ def _recovered(job: Job, code: ModelCode, run: RunFolder, data: RunData, progres
     return []
 
 
-def _cached(*data_dirs: Path) -> Iterator[RunData]:
-    """Lists the partitions where the releases without node keys cached them, with edge data or not."""
+def cached_data(*data_dirs: Path) -> Iterator[RunData]:
+    """Lists the cached partitions, with edge data or not."""
     for data_dir in dict.fromkeys(data_dirs):
         for manifest in sorted(data_dir.expanduser().glob("partitions/[!.]*/partition.json")):
             with suppress(InputError):

@@ -13,6 +13,7 @@ Nodes are numbered so that each part owns one range, and each node type one rang
     <split>_ids         [count]         ascending, for train, valid and test
     <split>_labels      [count] int32; [count, classes] uint8 if multi-label; [count, targets] float64
     original_ids        [nodes]         the user's own id of each node; stays on the launcher
+    node_times          [nodes]         int64, if some nodes have a time; stays on the launcher
     id_offsets          [nodes + 1]     if some id is long: `original_ids` is then their UTF-8, end to end
 
 For links, these take the place of ids and labels. No held-out edge is in `indices`, in either direction.

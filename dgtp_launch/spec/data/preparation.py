@@ -14,6 +14,8 @@ class Preparation(BaseModel, frozen=True):
     """As the user gave it."""
     partitioner: Partitioner = "auto"
     dgl_copy: Literal["no", "if-possible", "yes"] = "no"
+    in_process: bool = False
+    """Whether the caller's own process does the work, since it is to have no children."""
 
     def accepts(self, cut_by: CutBy) -> bool:
         return self.partitioner in ("auto", cut_by)

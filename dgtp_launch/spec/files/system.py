@@ -6,6 +6,7 @@ Python has only the calls of the C library that it was built against, which for 
 import ctypes
 import errno
 import os
+import shutil
 import tempfile
 from pathlib import Path
 from typing import IO
@@ -42,3 +43,11 @@ def reserve(file: IO[bytes], size_bytes: int) -> None:
     while done < size_bytes:
         done += os.pwrite(file.fileno(), zeros[: size_bytes - done], done)
     os.fsync(file.fileno())  # NFS reports a full quota only now
+
+
+def link_or_copy(source: str | os.PathLike[str], destination: str | os.PathLike[str]) -> None:
+    """For a file that is never changed in place."""
+    try:
+        os.link(source, destination)
+    except OSError:
+        shutil.copy2(source, destination)

@@ -12,13 +12,21 @@ from dgtp_launch.tasks.batches.hidden import stored_among
 
 
 class Neighbours:
-    def __init__(self, leg: Leg, part: int, array: Callable[[str], np.ndarray]) -> None:
-        self._first, self._relation_count = leg.partition.boundaries[part], len(leg.partition.types.relations)
-        self._indptr, self._indices = (array(f"part{part}/{name}") for name in ("indptr", "indices"))
-        self._edge_arrays = {name: array(f"part{part}/{name}") for name in no_edge_arrays(leg)}
+    def __init__(self, first_node: int, arrays: Arrays, relation_count: int, is_uniform: bool) -> None:
+        """`arrays` are a part's "indptr", "indices" and any "times", and what travels with each edge."""
+        self._first, self._relation_count, self._is_uniform = first_node, relation_count, is_uniform
+        self._edge_arrays = dict(arrays)
+        self._indptr, self._indices = self._edge_arrays.pop("indptr"), self._edge_arrays.pop("indices")
+        self._times = self._edge_arrays.pop("times", np.empty(0, np.int64))
         self._relations = self._edge_arrays.get("relations")
-        self._times = array(f"part{part}/times") if leg.partition.types.timeline else np.empty(0, np.int64)
-        self._is_uniform = leg.job.temporal_sampling == "uniform"
+
+    @classmethod
+    def of_part(cls, leg: Leg, part: int, array: Callable[[str], np.ndarray]) -> "Neighbours":
+        types = leg.partition.types
+        names = ["indptr", "indices", *no_edge_arrays(leg), *["times"] * bool(types.timeline)]
+        arrays = {name: array(f"part{part}/{name}") for name in names}
+        is_uniform = leg.job.temporal_sampling == "uniform"
+        return cls(leg.partition.boundaries[part], arrays, len(types.relations), is_uniform)
 
     def drawn(self, asked: Arrays) -> Arrays:
         """The request has "nodes", a "draw" of the fan-out and the key, and under time their "times"."""

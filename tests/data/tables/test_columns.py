@@ -63,7 +63,6 @@ def test_a_coordinate_is_not_the_label_and_the_reading_says_all(tables):
         "Features: 2 per node, from feat.",
         "Label: class, 3 classes, 0 to 2.",
         "Split: 20 training, 5 validation and 5 test nodes, from split.",
-        "The built-in models take no edge data. Your own (--model) would get weight.",
         "Not used: x, y, weight.",
     ]
 

@@ -302,7 +302,7 @@ def test_a_model_gets_the_rows_of_training_whatever_the_flags_and_the_other_rows
         read(few, for_prediction=encoding, scale="off", text="off").feature_rows(), expected
     )
     batch = Arrays.of("new rows", {name: np.array(cells) for name, cells in few.items()})
-    assert np.array_equal(features.encode_rows(batch, encoding.sources), expected)
+    assert np.array_equal(features.encode_rows(batch, [*map(features.restored, encoding.sources)]), expected)
     empty = read({name: [None] * 3 for name in MIXED}, for_prediction=encoding).feature_rows()
     assert np.isfinite(empty).all() and not empty[:, 2:].any()
 

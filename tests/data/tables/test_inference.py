@@ -179,7 +179,8 @@ ENDS = {
 @pytest.mark.parametrize("case", ENDS)
 def test_the_ends_are_found_by_their_values(alone, tables, case):
     graph = alone(ENDS[case])
-    assert (graph_content(graph)["edges"], graph.reading.warnings) == (PAIRS, [])
+    assert graph_content(graph)["edges"] == PAIRS
+    assert ["Add --time day" in each for each in graph.reading.warnings] == [True] * (case == "a date")
     assert_is_the_sample(tables(csv(NODES), csv(pd.DataFrame(ENDS[case]))))
 
 

@@ -151,7 +151,7 @@ def test_one_corrected_line_changes_exactly_that(corrected):
 MISTAKES = {
     "is no role. Did you mean categories?": ("town: categories", "town: categorys"),
     "has no column twon. Did you mean town?": ("town: categories", "twon: categories"),
-    "label is no role under edge_data": ("via: numbers", "via: label"),
+    "is_edge is no role under node_data": ("town: categories", "town: is_edge"),
     "has the unknown key node_id_feild": ("node_id_field", "node_id_feild"),
     "has no column sauce for the src_id_field": ("src_id_field: source", "src_id_field: sauce"),
     "has no column key for the node_id_field": ("node_id_field: id", "node_id_field: key"),

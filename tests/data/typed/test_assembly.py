@@ -146,7 +146,10 @@ def test_content_follows_types_relations_and_edge_data_but_not_the_cut(tmp_path)
     content, digest = digests(nodes, edges)
     assert digests(nodes, edges, 5)[0] == content
     heavier = replace(edges[0], data={field: values + 1 for field, values in edges[0].data.items()})
-    same_arrays = [digests(nodes, edges, edge_data=False), digests(nodes, [heavier, *edges[1:]])]
+    same_arrays = [
+        digests(nodes, [replace(each, data={}) for each in edges]),
+        digests(nodes, [heavier, *edges[1:]]),
+    ]
     same_arrays.append(digests(nodes, [*edges[:3], replace(edges[3], name="is")]))
     assert {each[1] for each in same_arrays} == {digest}
     assert len({content, *(each[0] for each in same_arrays)}) == 4

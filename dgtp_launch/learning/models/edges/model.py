@@ -1,7 +1,7 @@
 """GraphSAGE in which each message is made of its source's row and of its edge's data.
 
-A node takes a gated mean of each relation's messages, and how many there were. So it can weigh a recent or
-a heavy edge above the rest.
+A node takes a gated mean of each relation's messages, so it can weigh a recent or a heavy edge above the
+rest. Under time it also learns how many there were.
 """
 
 import math
@@ -67,7 +67,9 @@ class EdgeLayer(nn.Module):
             data = self._inputs(block.edge_data[chosen, : self._types.relations[relation].data_width])
             weights, bias = self.edges.weights[relation], self.edges.biases[relation]
             means = gated_means(sent, block.indices[chosen], data, weights, bias, indptr)
-            sizes = torch.from_numpy(np.log1p(np.diff(indptr), dtype=np.float32)).to(own.device)
+            # Without time, an evaluation may see every neighbour, so a count would differ from training.
+            drawn = np.diff(indptr) * bool(self._types.timeline)
+            sizes = torch.from_numpy(np.log1p(drawn, dtype=np.float32)).to(own.device)
             made = self.received(torch.cat([means, sizes[:, None]], 1), relation)
             own = own.index_add(0, torch.from_numpy(targets).to(own.device), made)
         return own

@@ -1,0 +1,1 @@
+"""A trained model in the caller's own process."""
