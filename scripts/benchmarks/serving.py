@@ -20,6 +20,11 @@ from scripts.benchmarks.harness import table
 
 CALLS, COPIES = 300, 10
 JOB = {"label": "page_type", "epochs": 1, "skip_test": True}
+SCHEMA = """node_data:
+- {file_name: nodes.parquet, columns: {page_name: {role: text, width: 1024}}}
+edge_data:
+- {file_name: edges.parquet}
+"""
 
 
 def with_pyg(model, pages: pd.DataFrame, links: pd.DataFrame):
@@ -62,9 +67,7 @@ def new_nodes(graph: Path, folder: Path) -> None:
         [pages.assign(id=pages["id"] + n * len(pages)) for n in range(COPIES)], ignore_index=True
     )
     many_links = pd.concat([links + n * len(pages) for n in range(COPIES)], ignore_index=True)
-    (folder / "meta.yaml").write_text(
-        "node_data:\n- {file_name: nodes.parquet, columns: {page_name: {role: text, width: 1024}}}\nedge_data:\n- {file_name: edges.parquet}\n"
-    )
+    (folder / "meta.yaml").write_text(SCHEMA)
     many_pages.assign(page_type=many_pages["page_type"].where(many_pages["id"] < len(pages))).to_parquet(
         folder / "nodes.parquet"
     )
