@@ -62,10 +62,10 @@ class Replica:
         return Uploaded(batch, self.device.upload(arrays | batch.targets | batch.layer_arrays()))
 
     def _picks(self, batch: Batch) -> Arrays:
-        """For each node type, the row of each of the layers' sources of that type."""
+        """Each source's row among those of its type: all together, or type by type."""
         assert batch.copies is not None
         if len(batch.rows) == 1:
-            return {"picks0": batch.copies}
+            return {"places" if self.model.takes_places else "picks0": batch.copies}
         types, places = (
             self._context.leg.partition.types_of(batch.nodes),
             np.empty(len(batch.nodes), np.int32),
@@ -73,6 +73,8 @@ class Replica:
         for kind, rows in enumerate(batch.rows):
             places[types == kind] = np.arange(len(rows))
         types, places = types[batch.copies], places[batch.copies]
+        if self.model.takes_places:
+            return {"places": places}
         return {f"picks{kind}": places[types == kind] for kind in range(len(batch.rows))}
 
     def train(self, uploaded: Uploaded, learned: ByType, key: int) -> Contribution:
@@ -132,11 +134,10 @@ class Replica:
             # A user's model may change its input in place, which torch forbids for a leaf.
             is_copied = features.shape[1] or leg.model.code
             rows[node_type] = torch.cat([features, embeddings], 1) if is_copied else embeddings
-        nodes = batch.nodes
-        if batch.copies is not None:
+        nodes = batch.nodes if batch.copies is None else batch.nodes[batch.copies]
+        if "picks0" in tensors:
             rows = [each.index_select(0, tensors[f"picks{kind}"]) for kind, each in enumerate(rows)]
-            nodes = nodes[batch.copies]
         blocks = [Block(*layer_parts(tensors, depth)) for depth in range(len(batch.layers))]
         node_arrays: dict[str, Tensor] = {name: tensors[name] for name in leg.traits.node_arrays}
-        outputs = self.model.outputs(Inputs(rows, blocks, nodes, key, node_arrays))
+        outputs = self.model.outputs(Inputs(rows, blocks, nodes, key, node_arrays, tensors.get("places")))
         return outputs, {name: tensors[name] for name in batch.targets}

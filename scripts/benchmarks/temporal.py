@@ -84,7 +84,7 @@ def main() -> None:
         sizes = sampling(folder, bench.options.pyg_python)
         job = ["--dataset", folder, "--examples", folder / "examples.parquet", "--data-dir", folder / "data"]
         job += ["--split", "0.98,0.01,0.01", "--batch-size", BATCH, "--fanout", "10,10", "--hidden", 64]
-        job += ["--epochs", 2, "--profile-iterations", 30, "--skip-test"]
+        job += ["--epochs", 3, "--skip-test"]
         ways = {"plain": ["--ignore", "step,time"], "temporal": ["--time", "step"]}
         with hosts_with(UNEVEN, cores=EQUAL_CORES) as bed:
             runs = bench.rounds(

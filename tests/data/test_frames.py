@@ -9,6 +9,7 @@ import torch
 from torch_geometric.data import Data, HeteroData
 
 from dgtp_launch.data import frames
+from dgtp_launch.spec.data.preparation import Preparation
 from dgtp_launch.spec.errors import InputError
 from tests.data.helpers import read_data
 
@@ -16,6 +17,7 @@ RANDOM = np.random.default_rng(0)
 X, Y, ENDS = RANDOM.normal(size=(40, 3)).astype("f"), np.arange(40) % 3, RANDOM.integers(40, size=(150, 2))
 NODES = pd.DataFrame(X, columns=["a", "b", "c"]).assign(id=range(40), label=Y)
 EDGES = pd.DataFrame(ENDS, columns=["source", "target"])
+KEYED = Preparation(partitioner="streaming")  # METIS draws otherwise each time within one process.
 
 
 @pytest.fixture
@@ -24,7 +26,7 @@ def digest(partition_here, tmp_path):
 
     def of(**given):
         with frames.stored(given, tmp_path / "data") as (settings, _):
-            return partition_here(settings.pop("dataset", None), **settings)[0].digest
+            return partition_here(settings.pop("dataset", None), how=KEYED, **settings)[0].digest
 
     return of
 

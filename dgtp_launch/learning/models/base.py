@@ -47,6 +47,8 @@ class Inputs:
     """The step's key."""
     node_arrays: dict[str, Tensor] = field(default_factory=dict)
     """For each source, if the traits ask: its `ranks` (the model's `n_id`), in-`degrees` and `types`."""
+    places: Tensor | None = None
+    """Under time, if the model `takes_places`: each source's row in `rows`, which has a node only once."""
 
 
 class Model(ABC):
@@ -55,6 +57,7 @@ class Model(ABC):
     module: nn.Module
     adds_messages = False
     """Whether `combine` only adds the messages up, so that `combine_sums` can take its place."""
+    takes_places = False
     _is_distmult = False
 
     @abstractmethod

@@ -28,6 +28,7 @@ class WithEdgeHead(Model):
     def __init__(self, model: Model, spec: ModelSpec) -> None:
         seed_generators(derive_key(spec.seed, "edge head"))
         self._model, self._head, self.adds_messages = model, EdgeHead(spec), model.adds_messages
+        self.takes_places = model.takes_places
         self.module = nn.ModuleDict({"encoder": model.module, "head": self._head})
 
     def outputs(self, inputs: Inputs) -> Tensor:

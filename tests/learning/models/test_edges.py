@@ -6,7 +6,7 @@ import torch
 
 from dgtp_launch.learning.models.base import Block, Inputs
 from dgtp_launch.learning.models.build import build_model
-from dgtp_launch.learning.models.edges.means import gated_means, gated_means_in_torch
+from dgtp_launch.learning.models.edges.means import gated_means, gated_means_in_torch, input_means
 from dgtp_launch.spec.data.types import EdgeField, GraphTypes, NodeType, Relation
 from dgtp_launch.spec.model import ModelSpec
 
@@ -21,6 +21,13 @@ def test_the_compiled_means_and_gradients_are_torchs():
         (made := means(sent, sources, data, weights, bias, indptr)).backward(pull)
         found.append([made, sent.grad, weights.grad, bias.grad])
     torch.testing.assert_close(*found, atol=1e-5, rtol=1e-4)
+
+
+def test_an_age_is_spread_over_ramps_before_the_mean():
+    data, ramps = torch.tensor([[1.0, 7], [5, 9], [9, 0]]), np.float32([0, 2, 4, 6])
+    assert input_means(data, None, ramps).tolist() == [[0.5, 0, 0, 7], [1, 1, 0.5, 9], [1, 1, 1, 0]]
+    assert input_means(data, np.array([0, 2, 3]), ramps).tolist() == [[0.75, 0.5, 0.25, 8], [1, 1, 1, 0]]
+    assert input_means(data, np.array([0, 3]), ramps[:0]).tolist() == [pytest.approx([5, 16 / 3])]
 
 
 @pytest.fixture

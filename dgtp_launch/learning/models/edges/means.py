@@ -1,4 +1,4 @@
-"""Each target's gated mean of its edges' messages. On the CPU no row is ever stored for an edge.
+"""Each target's mean of its edges' inputs, or gated mean of their messages, without a wide row for an edge.
 
 An edge's row is `sent[source] + weights @ data + bias`. Its message is the ReLU of all but the last column,
 and its gate is the exponential of the last, which is bounded softly.
@@ -130,3 +130,28 @@ def gated_means_in_torch(
     sums = rows.new_zeros(len(indptr) - 1, rows.shape[1])
     sums = sums.index_add(0, targets, torch.cat([gates * rows[:, :-1].relu(), gates], 1))
     return sums[:, :-1] / sums[:, -1:]
+
+
+@compiled_now(types.void(_GIVEN, IDS, types.Array(types.float32, 1, "C", readonly=True), _ROWS))
+def _input_means(data: Any, indptr: Any, ramps: Any, means: Any) -> None:
+    count = max(0, len(ramps) - 1)
+    first, slope = min(1, count), _f32(1) / (ramps[1] - ramps[0]) if count else _f32(0)
+    for target in range(len(means)):
+        share = _f32(1 / (indptr[target + 1] - indptr[target]))
+        for edge in range(indptr[target], indptr[target + 1]):
+            for ramp in range(count):
+                means[target, ramp] += share * min(
+                    max((data[edge, 0] - ramps[ramp]) * slope, _f32(0)), _f32(1)
+                )
+            for field in range(first, data.shape[1]):
+                means[target, count + field - first] += share * data[edge, field]
+
+
+def input_means(data: Tensor, indptr: np.ndarray | None, ramps: np.ndarray) -> Tensor:
+    """An edge's inputs are its data, with an age spread over the `ramps`. Without `indptr`, no means."""
+    if indptr is None and not len(ramps):
+        return data
+    starts = np.arange(len(data) + 1) if indptr is None else indptr.astype(np.int64)
+    means = np.zeros((len(starts) - 1, data.shape[1] + max(0, len(ramps) - 2)), _f32)
+    _input_means(data.cpu().contiguous().numpy(), starts, ramps, means)
+    return torch.from_numpy(means).to(data.device)
