@@ -200,3 +200,9 @@ def test_the_command_needs_no_hosts(made, data, tmp_path):
     assert f"kept {needed.name} (" in shown and f"the run {tmp_path / 'run'} uses it" in shown
     cli("clean", needed.name, "--data-dir", data, status=1)
     assert cache.intact_partition(needed)
+
+
+def test_cached_sentence_vectors_are_shown_and_go_only_by_name(data):
+    (folder := data / "vectors").mkdir(parents=True)
+    (folder / "0123.sqlite").write_text("vectors")
+    assert goes_by(folder, data) == "name"

@@ -87,6 +87,9 @@ def downloads_and_leftovers(data_dir: Path, kept: dict[str, Need]) -> Iterator[I
                 yield Item(path, partial(_judge_download, path, kept.get(source, Need.OLD)), locks, source)
         elif re.fullmatch(r"\.inspect-[0-9a-f]{16}", path.name):
             yield Item(path, partial(_judge_inspection, path))
+        elif path.name == "vectors" and any(path.glob("*.sqlite")):
+            # Another machine may round them otherwise, and a run that lost its partition needs the same.
+            yield Item(path, lambda: (Need.UNKNOWN, "a sentence model takes long to make these again"))
         elif path.name == "staged" and _listed(path):
             yield Item(path, lambda: (Need.NEEDED, "this machine keeps it as a host, until --staged"))
     for path in _listed(data_dir) + _listed(data_dir / "partitions"):
