@@ -58,7 +58,13 @@ def texts(out, kind):
 
 
 def agent_of(launcher, task):
-    return launcher.task(task).parent().parent()
+    """On loopback, a zygote is not its agent's child. There the agent's command ends in its host's name."""
+    host = [each["host"] for each in records(launcher.out, "task") if each["task"] == task][-1]
+    if not host.startswith("local-"):
+        return launcher.task(task).parent().parent()
+    return next(
+        each for each in psutil.Process(launcher.process.pid).children() if each.cmdline()[-1:] == [host]
+    )
 
 
 def await_more(launcher, kind, act=lambda: None):

@@ -35,6 +35,7 @@ def quick_hosts(bed, load_seconds=0):
     return hosts, Job(hosts=bed.hosts_file, ssh_config=bed.ssh_config)
 
 
+@pytest.mark.thorough
 def test_sixteen_hosts_behind_a_jump_host_start_ten_times_of_ten(tmp_path):
     with testbed(tmp_path, ["unlimited"] * 16, jump_host=True) as bed:
         hosts, job = quick_hosts(bed, load_seconds=600)  # we hang up before that

@@ -57,7 +57,7 @@ def test_a_stored_runs_model_predicts_and_other_data_is_refused(sample):
     outputs, _ = whole_graph_sage(torch.load(sample / "run" / "model.pt"), graph)
     assert np.load(sample / "all.npz")["predictions"].tolist() == outputs.argmax(1).tolist()
     loaded = api.load(sample / "run").predict(range(len(outputs))).filter(like="score_")
-    np.testing.assert_allclose(loaded, outputs.detach().softmax(1), atol=1e-4)
+    np.testing.assert_allclose(loaded, torch.tensor(outputs).softmax(1), atol=1e-4)
 
     np.savez(sample / "graph.npz", **graph | {"label": np.roll(graph["label"], 1)})
     assert "trained on other data" in cli("--resume", sample / "run", status=2).stderr

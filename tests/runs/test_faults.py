@@ -71,6 +71,7 @@ def test_a_killed_task_of_any_kind_is_named_and_restarted(tmp_path, two_hosts, j
     assert_clean(two_hosts)
 
 
+@pytest.mark.thorough
 def test_a_frozen_task_and_a_killed_agent_are_outlived(tmp_path, two_hosts, job, undisturbed_losses):
     with Held(tmp_path, ["profiling", "training"], *job, *QUICK) as launcher:
         launcher.await_hold("profiling")

@@ -76,7 +76,7 @@ def test_steps_with_embeddings_equal_one_process_of_plain_dgl(request, name):
 )
 def test_so_do_those_of_the_other_tasks(tmp_path, job, task):
     pytest.importorskip("dgl")
-    train(tmp_path, *job, *task.split(), "--epochs", 2)
+    train(tmp_path, *job, *task.split(), "--no-edge-features", "--epochs", 2)
     assert losses_of(tmp_path) == pytest.approx(TypedReference(tmp_path).losses(), rel=2e-4)
 
 
@@ -221,6 +221,7 @@ def test_movielens_from_its_published_files(tmp_path, graphs, two_hosts):
 
 @pytest.mark.root
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_every_gene_gets_a_type(tmp_path, graphs, two_hosts):
     job = [
         "--dataset",

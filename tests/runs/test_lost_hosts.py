@@ -68,6 +68,7 @@ def test_hosts_are_cut_off_in_turn_while_profiling_training_and_testing(tmp_path
     assert_as(undisturbed, launcher.out)
 
 
+@pytest.mark.thorough
 def test_a_host_that_thaws_is_used_again_and_so_is_one_added_on_resume(
     tmp_path, four_hosts, job, undisturbed
 ):
@@ -96,6 +97,7 @@ def test_a_host_that_thaws_is_used_again_and_so_is_one_added_on_resume(
     assert_clean(bed, 30)
 
 
+@pytest.mark.thorough
 def test_a_host_lost_while_staging_and_a_dead_data_network_are_outlived(tmp_path, job, undisturbed):
     with testbed(tmp_path / "bed", ["1gbit"] * 4, second_nic=True) as bed:
         with Held(tmp_path, ["profiling"], *on(bed), *job, *stalling(tmp_path)) as launcher:
@@ -114,7 +116,7 @@ def test_a_host_lost_while_staging_and_a_dead_data_network_are_outlived(tmp_path
     assert_as(undisturbed, launcher.out)
 
 
-@pytest.mark.parametrize("fault", ["agents", "data network"])
+@pytest.mark.parametrize("fault", ["agents", pytest.param("data network", marks=pytest.mark.thorough)])
 def test_two_hosts_lost_together_use_one_restart(tmp_path, job, undisturbed, fault):
     with (
         testbed(tmp_path / "bed", ["1gbit"] * 4, second_nic=True) as bed,

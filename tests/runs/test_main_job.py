@@ -13,7 +13,9 @@ PLANETOID = ["--workers", 4, "--batch-size", 10, "--epochs", 30]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "least"), [("cora", 0.77), ("citeseer", 0.62)])
+@pytest.mark.parametrize(
+    ("name", "least"), [("cora", 0.77), pytest.param("citeseer", 0.62, marks=pytest.mark.thorough)]
+)
 def test_public_graphs_reach_their_accuracy(tmp_path, four_hosts, graphs, name, least):
     summary = train(tmp_path / "run", *on(four_hosts), "--dataset", graphs / f"{name}.npz", *PLANETOID)
 

@@ -133,6 +133,7 @@ def test_losses_agree_across_shaping_modes(tmp_path, small_job, two_hosts):
 
 
 @pytest.mark.root
+@pytest.mark.thorough
 def test_the_plan_spreads_a_wide_models_servers_and_the_losses_stay(tmp_path, small_job):
     job = [*small_job, "--workers", 3, "--hidden", 256, "--fanout", "2,2,2", "--placement", "colocate"]
     job += ["--lr", 0.001, "--no-balance", "--skip-test", "--parameter-servers"]

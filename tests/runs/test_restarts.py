@@ -39,7 +39,10 @@ def endless(small_job):
 
 @pytest.mark.parametrize(
     ("flags", "victim"),
-    [(["--evaluation", "full"], "ps-0"), (["--task", "link", "--batch-size", 128], "sampler-1")],
+    [
+        (["--evaluation", "full"], "ps-0"),
+        pytest.param(["--task", "link", "--batch-size", 128], "sampler-1", marks=pytest.mark.thorough),
+    ],
     ids=["classify", "link"],
 )
 def test_a_run_outlives_a_task_an_agent_and_ctrl_c(tmp_path, endless, flags, victim):
@@ -59,6 +62,7 @@ def test_a_run_outlives_a_task_an_agent_and_ctrl_c(tmp_path, endless, flags, vic
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_regression_outlives_a_worker_and_resumes_with_uneven_shares(tmp_path, endless):
     out, job = tmp_path / "run", [*endless, "--task", "regress"]
     with Launcher(out, *job) as launcher:

@@ -217,6 +217,7 @@ def test_a_large_ranking_is_approximate_and_says_so_unless_it_is_to_be_exact(tmp
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_users_own_decoder_stays_exact_and_says_so(tmp_path, monkeypatch, link_job):
     model = f"{REPOSITORY / 'examples/link_decoder.py'}:LinkModel"
     train(run := tmp_path / "run", *link_job, "--model", model, "--epochs", 1, "--skip-test")
@@ -370,7 +371,11 @@ def test_ogbl_citation2_is_ranked_against_its_own_negatives_and_gets_no_old_link
 @pytest.mark.root
 @pytest.mark.parametrize(
     ("name", "task", "global_batch", "least"),
-    [("cora", "link", 512, 0.88), ("citeseer", "link", 512, 0.87), ("chameleon", "regress", 128, 0.64)],
+    [
+        ("cora", "link", 512, 0.88),
+        pytest.param("citeseer", "link", 512, 0.87, marks=pytest.mark.thorough),
+        pytest.param("chameleon", "regress", 128, 0.64, marks=pytest.mark.thorough),
+    ],
 )
 def test_public_graphs_reach_plain_dgls_scores(tmp_path, graphs, two_hosts, name, task, global_batch, least):
     job = ["--dataset", graphs / f"{name}.npz", "--task", task, "--batch-size", global_batch // 2]
@@ -385,7 +390,7 @@ def test_public_graphs_reach_plain_dgls_scores(tmp_path, graphs, two_hosts, name
 
 
 @pytest.mark.root
-@pytest.mark.parametrize("name", ["cora", "facebook"])
+@pytest.mark.parametrize("name", ["cora", pytest.param("facebook", marks=pytest.mark.thorough)])
 def test_predict_on_other_hosts_equals_the_whole_graph_in_one_process(tmp_path, graphs, two_hosts, name):
     brief = ["--epochs", 1, "--fanout", "2,2", "--hidden", 32, "--batch-size", 1000, "--skip-test"]
     train(tmp_path / "run", "--dataset", graphs / f"{name}.npz", *brief)
