@@ -93,10 +93,11 @@ def _all_known(objective: Objective, judged: str) -> Iterator[tuple[np.ndarray, 
         indptr, indices = (objective.array(f"part{part}/{name}") for name in ("indptr", "indices"))
         has_many = len(partition.types.relations) > 1
         relations = objective.array(f"part{part}/relations") if has_many else np.broadcast_to(0, len(indices))
+        before = partition.types.seen_before(judged)
+        times = None if before is None else objective.array(f"part{part}/times")
         done = 0
         for sources, destinations in edge_chunks(indptr, indices):
             own = slice(done, done + len(sources))
-            before = partition.types.seen_before(judged)
-            seen = slice(None) if before is None else objective.array(f"part{part}/times")[own] < before
+            seen = slice(None) if times is None else times[own] < before
             yield sources[seen], partition.boundaries[part] + destinations[seen], relations[own][seen]
             done += len(sources)

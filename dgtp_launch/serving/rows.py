@@ -120,7 +120,7 @@ class RowReader:
             yield self._edges(table, relations, column, with_data)
 
     def table(self, frame: Any, argument: str, schema: TableSchema) -> Table:
-        expected = Expected(lambda _: True, lambda _: False, "nodes", missing=self._schema.missing)
+        expected = Expected.with_header(self._schema.missing)
         arrow = arrow_table(frame, argument)
         if getattr(getattr(frame, "index", None), "name", None) not in (None, *arrow.column_names):
             arrow = arrow.append_column(str(frame.index.name), pa.array(frame.index))

@@ -18,7 +18,7 @@ from dgtp_launch.spec.errors import InputError
 
 def open_examples(inputs: Inputs, options: DataOptions, account: Account) -> ExampleInput:
     assert options.examples
-    expected = Expected(lambda _: True, lambda _: False, "nodes", missing=inputs.declared.missing)
+    expected = Expected.with_header(inputs.declared.missing)
     table = Table(options.examples, expected)
     if not table.rows:
         raise InputError(f"{table.path} lists no examples. Add a header, and a row for each.")

@@ -33,7 +33,7 @@ class _Candidate:
 
 
 def with_proposed_keys(layout: Layout, options: DataOptions, account: Account) -> Layout:
-    expected = Expected(lambda _: True, lambda _: False, "nodes", missing=options.missing)
+    expected = Expected.with_header(options.missing)
     found = [_opened(each.ntype, Table(Path(each.file_name), expected)) for each in layout.schema.node_data]
     found = [each for each in found if each.key or not _lists_examples(each.table)]
     keys = {each.name: _foreign_keys(each, found) for each in found}

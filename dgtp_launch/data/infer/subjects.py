@@ -28,9 +28,9 @@ def completed(
 ) -> Inputs:
     """With the roles of the edges' columns, and with whatever has the labels. The nodes' are complete."""
     inputs.labelled_edges = _labelled(inputs.edges, earlier, options)
+    has_time = any(nodes.table.time_field for nodes in inputs.nodes)
     for each in inputs.edges:
         is_labelled = each is inputs.labelled_edges
-        has_time = any(nodes.table.time_field for nodes in inputs.nodes)
         assign_edge_roles(each, earlier.get(each.table.etype), options, account, is_labelled, has_time)
     tables = [(each.table.ntype, each.columns.names) for each in inputs.nodes]
     tables += [(each.table.etype[1], each.columns.names) for each in inputs.edges]

@@ -30,6 +30,11 @@ class Expected:
     first_row: FirstRow | None = None
     missing: Sequence[str] | None = None
 
+    @classmethod
+    def with_header(cls, missing: Sequence[str] | None) -> "Expected":
+        """Describes a table that starts with its header, whatever the names in it."""
+        return cls(lambda _: True, lambda _: False, "nodes", missing=missing)
+
 
 ANYTHING = Expected(lambda cells: False, lambda cells: False, "ids")
 

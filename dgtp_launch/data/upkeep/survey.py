@@ -15,6 +15,7 @@ from functools import partial
 from pathlib import Path
 
 from dgtp_launch.data.cache import MANIFEST
+from dgtp_launch.data.encoders import vector_cache
 from dgtp_launch.data.locate import DGL_SETS, OGB_SETS
 from dgtp_launch.data.upkeep.records import Claim, Origin, Records, source_lock, was_downloaded_here
 from dgtp_launch.spec.errors import InputError
@@ -87,7 +88,7 @@ def downloads_and_leftovers(data_dir: Path, kept: dict[str, Need]) -> Iterator[I
                 yield Item(path, partial(_judge_download, path, kept.get(source, Need.OLD)), locks, source)
         elif re.fullmatch(r"\.inspect-[0-9a-f]{16}", path.name):
             yield Item(path, partial(_judge_inspection, path))
-        elif path.name == "vectors" and any(path.glob("*.sqlite")):
+        elif path.name == vector_cache.FOLDER and any(path.glob("*.sqlite")):
             # Another machine may round them otherwise, and a run that lost its partition needs the same.
             yield Item(path, lambda: (Need.UNKNOWN, "a sentence model takes long to make these again"))
         elif path.name == "staged" and _listed(path):
