@@ -1,6 +1,7 @@
 """Compiling the hosts' inner loops at import, so that a zygote does it once for all its tasks."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numba
@@ -21,3 +22,13 @@ def compiled_now(signature: Any) -> Callable[[Any], Any]:
         return dispatcher
 
     return compile_function
+
+
+def compiled_when_called(signature: Any) -> Callable[[Any], Any]:
+    """For a loop that many jobs never reach, so that their start does not wait for it."""
+
+    def wrap(function: Any) -> Any:
+        compiled = cache(lambda: compiled_now(signature)(function))
+        return lambda *arguments: compiled()(*arguments)
+
+    return wrap

@@ -23,11 +23,13 @@ _FLOAT = types.float32
 
 
 class RowGradients(NamedTuple):
-    """One worker's. No row is named twice."""
+    """One worker's."""
 
     rows: np.ndarray
     gradients: np.ndarray
     weight: float
+    sizes: np.ndarray | None = None
+    """For how many of `rows` each gradient is, where some are those of sums."""
 
 
 def initial_state(nodes: np.ndarray, width: int, seed: int, optimiser: Optimiser) -> Arrays:
@@ -36,10 +38,10 @@ def initial_state(nodes: np.ndarray, width: int, seed: int, optimiser: Optimiser
     return {EMBEDDINGS: values, **moments}
 
 
-@compiled_now(types.void(_ROWS, IDS, _GIVEN, _FLOAT))
-def _add_rows(totals: Any, places: Any, gradients: Any, weight: Any) -> None:
+@compiled_now(types.void(_ROWS, IDS, _GIVEN, IDS, _FLOAT))
+def _add_rows(totals: Any, places: Any, gradients: Any, picks: Any, weight: Any) -> None:
     for row in range(len(places)):
-        total, gradient = totals[places[row]], gradients[row]
+        total, gradient = totals[places[row]], gradients[picks[row]]
         for column in range(len(total)):
             total[column] += weight * gradient[column]
 
@@ -81,7 +83,7 @@ class EmbeddingTable:
         """On the workers' weighted mean. It changes only the rows that they name. `update` counts from 1."""
         rows, gradients = self._merged(pushed)
         if not self._is_adam:
-            return _add_rows(self.values, rows, gradients, -learning_rate)
+            return _add_rows(self.values, rows, gradients, np.arange(len(rows)), -learning_rate)
         size = learning_rate * math.sqrt(1 - Adam.SECOND_DECAY**update) / (1 - Adam.FIRST_DECAY**update)
         rates = 1 - Adam.FIRST_DECAY, 1 - Adam.SECOND_DECAY
         return _adam_rows(self.values, *self._moments, rows, gradients, size, *rates, Adam.EPSILON)
@@ -93,5 +95,6 @@ class EmbeddingTable:
         gradients = np.zeros((len(rows), self.values.shape[1]), np.float32)
         total_weight = sum(push.weight for push in pushed)
         for push in pushed:  # a fixed order rounds alike
-            _add_rows(gradients, self._places[push.rows], push.gradients, push.weight / total_weight)
+            picks = np.arange(len(push.gradients)).repeat(1 if push.sizes is None else push.sizes)
+            _add_rows(gradients, self._places[push.rows], push.gradients, picks, push.weight / total_weight)
         return rows, gradients

@@ -15,6 +15,7 @@ from dgtp_launch.data.shares import Excerpt
 from dgtp_launch.run.inputs.model_size import relational_parameters, require_model_fits
 from dgtp_launch.run.inputs.model_trial import preload, try_model, with_traits
 from dgtp_launch.run.inputs.parts import choose_store_hosts
+from dgtp_launch.run.placement.lossy import rounding_notes
 from dgtp_launch.run.placement.saved_plan import load_plan
 from dgtp_launch.run.setup import Setup, room_for_workers
 from dgtp_launch.spec.control.legs import StopLeg
@@ -57,7 +58,7 @@ class Site:
             require_model_fits(sized, relational_parameters(sized.model))
             traits = try_model(self.setup, self.hosts)
             require_model_fits(sized, traits.parameter_count)
-            for note in traits.notes:
+            for note in traits.notes + rounding_notes(sized):
                 self.setup.progress.note(note)
             for warning in traits.warnings:
                 self.setup.progress.note(f"Warning: {warning}")

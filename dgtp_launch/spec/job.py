@@ -214,8 +214,11 @@ class Job(UserModel):
     )
     compress: bool = Field(True, description="Compress features losslessly where slow links repay it.")
     encrypt: bool = Field(True, description="Encrypt and authenticate the traffic between hosts.")
-    wire_dtype: Annotated[Literal["native", "float16"], AnyCase] = Field(
-        "native", description="float16 rounds features, to halve their traffic."
+    wire_dtype: Annotated[Literal["native", "float16", "int8"], AnyCase] = Field(
+        "native", description="Rounds rows: float16 halves their traffic, and int8 quarters it."
+    )
+    precision: Annotated[Literal["float32", "bfloat16"], AnyCase] = Field(
+        "float32", description="bfloat16 rounds gradients, and products where that is faster."
     )
 
     checkpoint_seconds: float = Field(300, gt=0, description="Time between checkpoints within an epoch.")
@@ -243,7 +246,14 @@ class Job(UserModel):
         keys = {"batch_size", "fanout", "hidden", "train_nodes", "wire_dtype"}
         # At their defaults these are left out, so that files from before they existed stay valid.
         later_keys = {"compress", "sums", "task", "negatives", "model_arg", "embed", "embedding_width"}
-        later_keys |= {"link_loss", "degrees", "temporal_sampling", "edge_features", "past_labels"}
+        later_keys |= {
+            "link_loss",
+            "degrees",
+            "temporal_sampling",
+            "edge_features",
+            "past_labels",
+            "precision",
+        }
         keys.update(self.model_dump(include=later_keys, exclude_defaults=True))
         name = self.model and self.model.rpartition(":")[2]
         content = json.dumps([self.model_dump(include=keys), name, model_source], sort_keys=True)

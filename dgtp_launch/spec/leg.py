@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Literal, NamedTuple
 
-import numpy as np
 from pydantic import BaseModel, Field
 
 from dgtp_launch.spec.data.dataset import Split
@@ -14,6 +13,7 @@ from dgtp_launch.spec.data.training_data import TrainingData
 from dgtp_launch.spec.job import Job
 from dgtp_launch.spec.model import ModelSpec, ModelTraits
 from dgtp_launch.spec.pairs import Pair, pairs_among
+from dgtp_launch.spec.rows import ColumnScales, RowFormat
 from dgtp_launch.spec.schedule import Schedule, Step, ranges_by_share
 from dgtp_launch.spec.shape import JobShape, Placement
 
@@ -68,6 +68,8 @@ class Leg(BaseModel):
     """The GPU of each task that has one."""
     compressed_share: float | None
     """What compression leaves of feature rows' bytes between hosts. None where they are not compressed."""
+    column_scales: list[ColumnScales] = []
+    """For each node type, if feature rows are quantised."""
     token: str = Field(repr=False)
     inference: InferenceMethod | None = None
     """None where there are no predictors."""
@@ -107,12 +109,22 @@ class Leg(BaseModel):
         return self.start <= iteration < self.start + self.traced_iterations
 
     @cached_property
-    def sums(self) -> bool:
-        """Whether stores may add rows up. A sum of narrower rows would need a wider type to stay exact."""
-        types = {self.partition.feature_dtype, row_dtype(self.job, self.partition).name}
-        is_linear = self.traits.summands is not None and not self.model.embedding_width
-        is_linear &= not self.partition.types.timeline
-        return self.job.sums == "auto" and is_linear and types == {"float32"}
+    def rows(self) -> RowFormat:
+        return RowFormat.of(self.job, self.partition)
+
+    @cached_property
+    def summed_types(self) -> list[int]:
+        """The node types whose rows stores may add up. Such a row is all features, or all learned."""
+        if self.job.sums == "off" or not self.traits.summands or self.partition.types.timeline:
+            return []
+        # A sum of narrower rows would need a wider type to stay exact.
+        sums_features = self.partition.feature_dtype == "float32" and self.job.wire_dtype != "float16"
+        widths = zip(self.partition.types.feature_widths, self.model.learned_widths, strict=True)
+        return [
+            node_type
+            for node_type, (features, learned) in enumerate(widths)
+            if (not features and self.traits.summands == "plain" if learned else sums_features)
+        ]
 
     @cached_property
     def shards(self) -> list[slice]:
@@ -132,9 +144,3 @@ class Leg(BaseModel):
 
     def tasks_on(self, host: int) -> list[str]:
         return [task for task, its_host in self.placement.items() if its_host == host]
-
-
-def row_dtype(job: Job, partition: Partition) -> np.dtype:
-    """The type of features outside the store. Local rows are rounded too, so that placement cannot matter."""
-    stored = np.dtype(partition.feature_dtype)
-    return np.dtype(np.float16) if job.wire_dtype == "float16" and stored.itemsize > 2 else stored

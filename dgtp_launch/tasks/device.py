@@ -6,11 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dgtp_launch.spec.files.system import processor_multiplies_bfloat16
+
 
 class Device:
     """The CPU, where a tensor is the array itself."""
 
     torch_device = torch.device("cpu")
+
+    def multiplies_bfloat16(self) -> bool:
+        return processor_multiplies_bfloat16()
 
     def upload(self, arrays: dict[str, np.ndarray]) -> Callable[[], dict[str, Tensor]]:
         """Start to copy, from any thread. The thread that computes calls the result to get the tensors."""
@@ -24,6 +29,9 @@ class Gpu(Device):
         self.torch_device = torch.device("cuda", index)
         torch.cuda.set_device(index)  # or a model's own .cuda() would take the first card
         self._stream = torch.cuda.Stream(index)
+
+    def multiplies_bfloat16(self) -> bool:
+        return torch.cuda.is_bf16_supported(including_emulation=False)
 
     def upload(self, arrays: dict[str, np.ndarray]) -> Callable[[], dict[str, Tensor]]:
         with torch.cuda.device(self.torch_device), torch.cuda.stream(self._stream):

@@ -13,6 +13,7 @@ from dgtp_launch.spec.control.orders import GoOn, RestoreState, SendSnapshot
 from dgtp_launch.spec.leg import EVALUATION
 from dgtp_launch.spec.state import BUFFER, PARAMETERS, without_optimiser
 from dgtp_launch.tasks.context import TaskContext
+from dgtp_launch.tasks.forms import gradient_form
 from dgtp_launch.tasks.state.snapshots import KeptSnapshots, ServerSnapshot, is_kept
 
 
@@ -41,7 +42,7 @@ def run_parameter_server(context: TaskContext) -> None:
     for worker in workers:
         worker.send(EVALUATION, without_optimiser(state))
     np.seterr(all="ignore")  # the launcher explains a loss that is not finite
-    epoch_length = leg.schedule.iterations_per_epoch
+    epoch_length, form = leg.schedule.iterations_per_epoch, gradient_form(leg)
     for iteration in range(leg.start, leg.stop):
         if iteration == leg.halt and context.task.number == 0:
             context.orders(GoOn).get()
@@ -51,7 +52,7 @@ def run_parameter_server(context: TaskContext) -> None:
         weights = [float(push["weight"]) / total_weight for push in pushed]
         gradient = np.zeros_like(state[PARAMETERS])
         for weight, push in zip(weights, pushed, strict=True):  # a fixed order rounds alike
-            gradient += weight * push["gradient"]
+            gradient += weight * form.unpacked(push["gradient"][None])[0]
         keeps = is_kept(leg, done, pushed)
         loss = sum(weight * float(push["loss"]) for weight, push in zip(weights, pushed, strict=True))
         examples = sum(int(push["examples"]) for push in pushed)

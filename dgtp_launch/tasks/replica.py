@@ -10,13 +10,16 @@ from torch import Tensor
 
 from dgtp_launch.learning.models.base import Block, Inputs
 from dgtp_launch.learning.models.build import build_model
+from dgtp_launch.learning.models.products import in_bfloat16
 from dgtp_launch.learning.objectives.links import pair_scores
 from dgtp_launch.learning.state import ModuleState, seed_generators
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.schedule import derive_key
 from dgtp_launch.tasks.batches.batch import Batch, layer_parts
+from dgtp_launch.tasks.batches.sums import sum_weights, summand_weights
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.device import Device, Gpu
+from dgtp_launch.tasks.forms import FeatureForms
 from dgtp_launch.tasks.state.embedding_client import ByType
 from dgtp_launch.tasks.transport.channel import ROWS
 
@@ -40,8 +43,9 @@ class Replica:
     def __init__(self, context: TaskContext) -> None:
         leg, name = context.leg, context.task.name
         torch.set_num_threads(leg.threads[name])
-        self._context = context
+        self._context, self._forms = context, FeatureForms(leg)
         self.device = Gpu(leg.gpus[name]) if name in leg.gpus else Device()
+        self._rounds_products = leg.job.precision == "bfloat16" and self.device.multiplies_bfloat16()
         self.model = build_model(leg.model)
         self.model.module.to(self.device.torch_device)
         self.state = ModuleState(self.model.module, leg.traits.tensors)
@@ -50,16 +54,28 @@ class Replica:
         return {name: self._context.array(name)[nodes] for name in self._context.leg.traits.node_arrays}
 
     def upload(self, batch: Batch) -> Uploaded:
-        arrays = {f"{ROWS}{node_type}": rows for node_type, rows in enumerate(batch.rows)}
+        arrays = {f"{ROWS}{node_type}": self._input(batch, node_type) for node_type in range(len(batch.rows))}
         of_nodes = self.node_arrays(batch.nodes)
         if batch.copies is not None:
             arrays |= {name: values[batch.copies] for name, values in of_nodes.items()} | self._picks(batch)
             of_nodes = {}
         if batch.hidden_degrees is not None:
             of_nodes["degrees"] -= batch.hidden_degrees
-        for name, values in of_nodes.items():
-            arrays[name] = np.pad(values, (0, sum(map(len, batch.rows)) - len(values)))  # a sum is no node
+        sum_types = (
+            np.arange(len(batch.sums)).repeat([len(each.sizes) for each in batch.sums])
+            if batch.sums
+            else np.arange(0)
+        )
+        for name, values in of_nodes.items():  # a sum has a type, and nothing else that a node has
+            arrays[name] = np.append(values, (sum_types * (name == "types")).astype(values.dtype))
         return Uploaded(batch, self.device.upload(arrays | batch.targets | batch.layer_arrays()))
+
+    def _input(self, batch: Batch, node_type: int) -> np.ndarray:
+        leg, rows, (summands, sizes) = self._context.leg, batch.rows[node_type], batch.sums_of(node_type)
+        if not leg.rows.is_quantised or not rows.shape[1]:
+            return rows
+        weights = sum_weights(sizes, summand_weights(summands, leg.traits, self._context.array))
+        return self._forms.dequantised(node_type, rows, weights)
 
     def _picks(self, batch: Batch) -> Arrays:
         """Each source's row among those of its type: all together, or type by type."""
@@ -84,7 +100,8 @@ class Replica:
         self.model.module.train()
         self.model.module.zero_grad()
         leaves = {each: torch.from_numpy(rows).requires_grad_() for each, rows in learned.items()}
-        loss = self._context.objective.loss(self.model, *self._forward(uploaded, leaves, key))
+        with in_bfloat16(self._rounds_products):
+            loss = self._context.objective.loss(self.model, *self._forward(uploaded, leaves, key))
         with self.model.blamed():
             loss.mean.backward()
         of_rows = {

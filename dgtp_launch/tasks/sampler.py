@@ -46,15 +46,15 @@ class _Sampler:
                 batch = replace(batch, hidden_degrees=self._hops.hidden_degrees(nodes, hidden, iteration))
         else:
             batch = self._hops.batch(examples, count, leg.job.fanout, key, iteration)
-        batch, sums = self._features.with_sums(batch, iteration)
-        fetch = self._features.request(nodes_by_type(batch.nodes, leg.partition), sums, iteration)
+        batch = self._features.with_sums(batch, iteration)
+        fetch = self._features.request(nodes_by_type(batch.nodes, leg.partition), batch.sums, iteration)
         self._context.meter.worked("hops", iteration, started)
         return batch, fetch
 
     def deliver(self, iteration: int, batch: Batch, fetch: Fetch) -> None:
         """The rows are gathered straight into the message for the worker."""
         started, features, meter = time.time(), self._features, self._context.meter
-        counts = [len(own) + sum(len(each.sizes) for each in fetch.sums.values()) for own in fetch.nodes]
+        counts = [len(own) + len(batch.sums_of(node_type).sizes) for node_type, own in enumerate(fetch.nodes)]
         small = batch.without_rows(
             counts, bool(self._leg.traits.node_arrays or self._leg.model.embedding_width)
         )

@@ -8,26 +8,21 @@ import time
 from functools import partial
 
 from dgtp_launch.spec.data.partition import features_name
-from dgtp_launch.spec.leg import row_dtype
 from dgtp_launch.tasks.batches.examples import examples_for
-from dgtp_launch.tasks.batches.features import copy_rows
 from dgtp_launch.tasks.batches.neighbours import Neighbours
-from dgtp_launch.tasks.batches.sums import add_up
+from dgtp_launch.tasks.batches.rows import flat_size, rows_by_type
+from dgtp_launch.tasks.batches.sums import add_up, sum_weights, summand_weights
 from dgtp_launch.tasks.context import TaskContext
+from dgtp_launch.tasks.forms import FeatureForms
 from dgtp_launch.tasks.state.embedding_server import EmbeddingServer
 from dgtp_launch.tasks.transport.channel import ROWS, Channel, Received
 
 
 def run_store(context: TaskContext) -> None:
     leg, part = context.leg, context.task.number
-    first_node, dtype = leg.partition.boundaries[part], row_dtype(leg.job, leg.partition)
+    dtype, widths, forms = leg.rows.dtype, leg.rows.widths, FeatureForms(leg)
     neighbours = Neighbours.of_part(leg, part, context.array)
-    widths = leg.partition.types.feature_widths
     features = [context.array(features_name(part, node_type)) for node_type in range(len(widths))]
-    held = [
-        (f"nodes{node_type}", leg.partition.owned(part, node_type).start, rows, widths[node_type])
-        for node_type, rows in enumerate(features)
-    ]
 
     def serve_neighbours(channel: Channel, request: Received) -> None:
         started, asked = time.time(), request.arrays
@@ -41,19 +36,18 @@ def run_store(context: TaskContext) -> None:
         context.meter.worked("sample", request.iteration, started)
 
     def serve_features(channel: Channel, request: Received) -> None:
-        started, asked, size = time.time(), request.arrays, 0
-        for name, _, _, width in held:
-            size += len(asked[name]) * width
-        sums = len(asked.get("sizes", ()))
-        rest = channel.draft(request.iteration, {ROWS: (dtype, (size + sums * widths[0],))})[ROWS]
-        for name, first, rows, width in held:
-            if size := len(asked[name]) * width:
-                copy_rows(rows, asked[name] - first, rest[:size].reshape(-1, width))
-                rest = rest[size:]
-        if sums:
-            summands = asked["summands"]
-            degrees = context.array("degrees")[summands] if leg.traits.summands == "by_degree" else None
-            add_up(features[0], summands - first_node, asked["sizes"], degrees, rest.reshape(sums, -1))
+        started, asked, types = time.time(), request.arrays, range(len(widths))
+        counts = [len(asked.get(f"nodes{t}", ())) + len(asked.get(f"sizes{t}", ())) for t in types]
+        flat = channel.draft(request.iteration, {ROWS: (dtype, (flat_size(counts, widths),))})[ROWS]
+        for node_type, rows in enumerate(rows_by_type(flat, counts, widths)):
+            stored, first = features[node_type], leg.partition.owned(part, node_type).start
+            if (nodes := asked.get(f"nodes{node_type}")) is not None:
+                forms.copy(node_type, stored, nodes - first, rows[: len(nodes)])
+            if (sizes := asked.get(f"sizes{node_type}")) is not None:
+                summands = asked[f"summands{node_type}"]
+                weights = summand_weights(summands, leg.traits, context.array)
+                sums = add_up(stored, summands - first, sizes, weights)
+                forms.copy_sums(node_type, sums, sum_weights(sizes, weights), rows[-len(sizes) :])
         channel.send_draft()
         context.meter.worked("serve", request.iteration, started)
 

@@ -1,5 +1,6 @@
 """The worker: forward and backward on its samplers' batches, in step with the parameter servers."""
 
+import itertools
 import queue
 import time
 from functools import partial
@@ -15,6 +16,7 @@ from dgtp_launch.spec.shape import PREFETCH_BATCHES
 from dgtp_launch.spec.state import PARAMETERS
 from dgtp_launch.tasks.batches.batch import Batch
 from dgtp_launch.tasks.context import TaskContext
+from dgtp_launch.tasks.forms import gradient_form
 from dgtp_launch.tasks.replica import Replica, Uploaded
 from dgtp_launch.tasks.state.embedding_client import ByType, EmbeddingClient, Lookup
 from dgtp_launch.tasks.transport.channel import Received
@@ -36,6 +38,7 @@ class _Worker:
         for sampler, arrived in zip(self._samplers, self._arrived, strict=True):
             sampler.listen(context.spawn, partial(self._upload, arrived))
         self._servers = list(context.listening("sync").values())
+        self._ahead: tuple[Uploaded, Lookup] | None = None
 
     def run(self) -> None:
         context, leg = self._context, self._context.leg
@@ -51,27 +54,37 @@ class _Worker:
             context.control.send(SavedModel(blob=self._replica.saved()))
         context.meter.begin()
         is_behind = False
-        for step in leg.steps():
+        for step, following in itertools.pairwise(itertools.chain(leg.steps(), [None])):
+            assert step
             turn, iteration = leg.turn_of(step, len(self._samplers)), leg.iteration_of(step)
-            batch, lookup = self._arrived[turn].get()
+            batch, lookup = self._ahead or self._take(step)  # so that its rows travel beside the parameters
+            self._ahead = None
             while withheld:
                 withheld.pop(0).send(EVALUATION, {})
-            self._embeddings.request(iteration, lookup)  # so that they travel beside the parameters
             if is_behind:
                 self._pull()
             learned = self._embeddings.receive(lookup)
             if is_behind := step.split == "train":
-                self._train(step, batch, lookup, learned)
+                self._train(step, batch, lookup, learned, following)
             else:
                 self._evaluate(step, batch, learned)
             self._samplers[turn].send(iteration, {})  # a credit: the batch's buffer is free again
         if is_behind:
             self._pull()
 
+    def _queue_of(self, step: Step) -> _Arrivals:
+        return self._arrived[self._context.leg.turn_of(step, len(self._samplers))]
+
+    def _take(self, step: Step, is_ahead: bool = False) -> tuple[Uploaded, Lookup]:
+        """Waits for a step's batch, and asks for its learned rows."""
+        batch, lookup = self._queue_of(step).get()
+        self._embeddings.request(self._context.leg.iteration_of(step), lookup, is_ahead)
+        return batch, lookup
+
     def _upload(self, arrived: _Arrivals, message: Received) -> None:
         model = self._context.leg.model
-        batch = Batch.received(message.arrays, model.layers, model.types.feature_widths)
-        arrived.put((self._replica.upload(batch), self._embeddings.lookup(batch.nodes)))
+        batch = Batch.received(message.arrays, model.layers, self._context.leg.rows.widths)
+        arrived.put((self._replica.upload(batch), self._embeddings.lookup(batch)))
 
     def _push(self, iteration: int, name: str, vector: np.ndarray, buffers: Arrays, to_all: Arrays) -> None:
         """Each server gets its shard of the vector. The first one also keeps the buffers."""
@@ -90,7 +103,9 @@ class _Worker:
             shards[0] | {PARAMETERS: np.concatenate(pieces) if pieces[1:] else pieces[0]}
         )
 
-    def _train(self, step: Step, batch: Uploaded, lookup: Lookup, learned: ByType) -> None:
+    def _train(
+        self, step: Step, batch: Uploaded, lookup: Lookup, learned: ByType, following: Step | None
+    ) -> None:
         context, leg, started = self._context, self._context.leg, time.time()
         with self._watchdog.step():
             made = self._replica.train(batch, learned, leg.schedule.key_of(step))
@@ -101,7 +116,10 @@ class _Worker:
             "examples": np.array(batch.batch.examples),
             "wants_snapshot": np.array(not requests.empty() and bool(requests.get())),
         }
-        self._push(leg.iteration_of(step), "gradient", made.gradient, made.changed_buffers, facts)
+        gradient = gradient_form(leg).packed(made.gradient[None])[0]
+        self._push(leg.iteration_of(step), "gradient", gradient, made.changed_buffers, facts)
+        if following and not self._queue_of(following).empty():
+            self._ahead = self._take(following, is_ahead=True)
         self._embeddings.push(leg.iteration_of(step), lookup, made.embedding_gradients, facts)
         context.meter.worked("compute", leg.iteration_of(step), started, context.task.name in leg.gpus)
 

@@ -6,6 +6,7 @@ import json
 import os
 import subprocess
 import sys
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -15,11 +16,10 @@ from scripts.benchmarks.commands import Result, run_ours
 from scripts.benchmarks.harness import (
     EQUAL_CORES,
     GRAPH,
+    LOSSY,
     PREDICTION_HEADERS,
-    SLOW,
     UNEQUAL_CORES,
     UNEVEN,
-    UNLIMITED,
     Bench,
     Runs,
     hosts_with,
@@ -38,10 +38,15 @@ PEER_MODEL = f"{Path(__file__).resolve().with_name('distdgl_model.py')}:GraphSag
 # An epoch has 17 iterations, and the first 4 after the profile are not measured, so whole epochs are.
 CACHED = ["--epochs", 4, "--profile-iterations", 30]
 BRIEF = ["--epochs", 2, "--profile-iterations", 13]
-SMALL_CACHE = [*BRIEF, "--cache", "6MB"]
-UNCACHED = [*BRIEF, "--cache", "off"]
-PLAIN = [*UNCACHED, "--no-compress", "--sums", "off", "--no-balance"]
-UNSHAPED = [*PLAIN, "--shaping", "off"]
+FIXED = ["--stores", "fixed"]
+SMALL_CACHE = ["--epochs", 3, "--profile-iterations", 17, "--cache", "6MB", *FIXED]
+UNCACHED = [*BRIEF, "--cache", "off", *FIXED]
+EVERY_BYTE = [*UNCACHED, "--no-compress", "--sums", "off"]
+PAPERS = [*EVERY_BYTE, "--no-balance", "--no-priority", "--search", "paper"]
+# The paper's six workers, with its demands. A narrow model stands in for their GPUs.
+PAPERS_HOSTS, PAPERS_HIDDEN = "cpus=8 mem=48GB slots=2", 16
+PAPERS_JOB = ["--config", Path(__file__).resolve().with_name("paper_demands.yaml"), "--hidden", PAPERS_HIDDEN]
+PAPERS_JOB += ["--workers", 6, "--batch-size", 200]
 
 
 class Row(NamedTuple):
@@ -55,60 +60,57 @@ class Row(NamedTuple):
 
 class Setting(NamedTuple):
     title: str
-    links: str
     cores: tuple[float, ...]
-    peer_epochs: int
     rows: dict[str, Row]
+    job: Sequence[object] = ()
+    hidden: int = 256
+    host_options: str = ""
 
 
-def settings(part_feature_bytes: int) -> dict[str, Setting]:
-    peer, defaults = {"peer": Row(PEER, [])}, {"defaults": Row("Defaults", CACHED)}
+def settings() -> dict[str, Setting]:
+    peer = {"peer": Row(PEER, [])}
     quotas = {
-        "small": Row("`--cache 6MB`", [*SMALL_CACHE, "--stores", "fixed"]),
-        "no-sums": Row(
-            "`--cache 6MB --sums off`", [*SMALL_CACHE, "--stores", "fixed", "--sums", "off"], True
-        ),
+        "small": Row("`--cache 6MB`", SMALL_CACHE),
+        "lossy": Row("`--cache 6MB`, lossy", [*SMALL_CACHE, *LOSSY]),
         "released-small": Row("The release, `--cache 6MB`", SMALL_CACHE, True, released=True),
-        **defaults,
+        "defaults": Row("Defaults", CACHED),
         "sageconv": Row("Defaults, with the peer's model", [*CACHED, "--model", PEER_MODEL], True),
         "released": Row("The release, defaults", CACHED, True, released=True),
-        "unequal": Row("Defaults, on cores of 0.8, 0.5, 0.25, 0.25", CACHED, cores=UNEQUAL_CORES),
+        "unequal": Row("Defaults, on cores of 0.8, 0.5, 0.25, 0.25", CACHED, True, cores=UNEQUAL_CORES),
     }
-    steps = {
-        "plain": Row("Co-located, unshaped, every byte sent", [*UNSHAPED, "--placement", "colocate"], True),
-        "etp": Row("+ ETP", UNSHAPED, True),
-        "oes": Row("+ OES (equal shares)", [*PLAIN, "--no-priority"], True),
-        "priority": Row("+ priority", PLAIN, True),
-        "uncached": Row("+ compression, sums and shares (`--cache off`)", UNCACHED),
-        "defaults": Row("+ cache (defaults)", CACHED),
+    papers = {
+        "colocated": Row("Our runtime, co-located", [*PAPERS, "--shaping", "off", "--placement", "colocate"]),
+        "etp": Row("+ ETP", [*PAPERS, "--shaping", "off"]),
+        "oes": Row("+ OES", PAPERS),
+        "search": Row("+ priority, our search and uneven batches", EVERY_BYTE),
     }
-    slow = {"small": Row("Cache of one partition", [*BRIEF, "--cache", f"{part_feature_bytes}B"]), **defaults}
-    unlimited = defaults | {key: quotas[key] for key in ("sageconv", "released")}
+    ours = {
+        "compression": Row("+ compression", [*UNCACHED, "--sums", "off"]),
+        "sums": Row("+ sums", UNCACHED),
+    }
     return {
-        "quotas": Setting(
-            "0.45 cores each; 500, 500, 100, 100 Mbit/s", UNEVEN, EQUAL_CORES, 1, peer | quotas
-        ),
-        "unlimited": Setting("Shared cores; unlimited links", UNLIMITED, (), 2, peer | unlimited),
-        "uneven": Setting("Shared cores; 500, 500, 100, 100 Mbit/s", UNEVEN, (), 1, peer | steps),
-        "slow": Setting("Shared cores; 100, 100, 20, 20 Mbit/s", SLOW, (), 1, peer | slow),
+        "quotas": Setting("0.45 cores each; 500, 500, 100, 100 Mbit/s", EQUAL_CORES, peer | quotas),
+        "ladder": Setting("Step by step", EQUAL_CORES, peer | papers | ours),
+        "paper": Setting("The paper's cluster", (), peer | papers, PAPERS_JOB, PAPERS_HIDDEN, PAPERS_HOSTS),
     }
 
 
 def measure(bench: Bench, setting: Setting, partition: Partition, dgl_config: Path) -> None:
     options, samplers = bench.options, bench.options.peer_samplers
-    iterations = setting.peer_epochs * -(-partition.split_sizes["train"] // 1200)
+    iterations = -(-partition.split_sizes["train"] // 1200)
 
     def take(bed: Testbed, row: Row) -> Result:
         nonlocal samplers
-        flags = ["--dataset", options.dataset, *row.flags]
+        flags = ["--dataset", options.dataset, *setting.job, *row.flags]
         if row.title != PEER:
             return run_ours(bed, *flags, python=options.released) if row.released else bench.run(bed, *flags)
+        peer = partial(run_peer, bed, dgl_config, hidden=setting.hidden)
         if samplers is None:
-            trials = [run_peer(bed, dgl_config, count, TRIAL_ITERATIONS) for count in (0, 1)]
+            trials = [peer(count, TRIAL_ITERATIONS) for count in (0, 1)]
             for trial in trials:
                 bench.keep(TRIALS, f"{setting.title}: {PEER} with {trial['samplers']} samplers", trial)
             samplers = min(trials, key=lambda trial: trial["seconds_per_iteration"])["samplers"]
-        return run_peer(bed, dgl_config, samplers, iterations)
+        return peer(samplers, iterations)
 
     chosen = [
         row
@@ -118,7 +120,10 @@ def measure(bench: Bench, setting: Setting, partition: Partition, dgl_config: Pa
     for repeat in range(options.repeats):
         due = [row for row in chosen if not row.aside or repeat < options.side_repeats]
         for cores, rows in itertools.groupby(due, lambda row: row.cores or setting.cores):
-            with hosts_with(setting.links, cores=cores) as bed:
+            with hosts_with(UNEVEN, cores=cores) as bed:
+                bed.hosts_file.write_text(
+                    bed.hosts_file.read_text().replace("\n", f" {setting.host_options}\n")
+                )
                 for row in rows:
                     bench.measure(setting.title, row.title, partial(take, bed, row))
         show(setting.title, bench.results.get(setting.title, {}))
@@ -180,7 +185,7 @@ def read_saved(files: list[Path]) -> dict[str, Runs]:
 
 
 def parse_options() -> argparse.Namespace:
-    known, parser = settings(0), parser_for(__doc__)
+    known, parser = settings(), parser_for(__doc__)
     option = parser.add_argument
     option("--only", nargs="+", choices=known, default=["quotas"], help="settings; default: quotas")
     option("--rows", nargs="+", choices=sorted({key for each in known.values() for key in each.rows}))
@@ -208,9 +213,8 @@ def main() -> None:
             command = ["-m", "dgtp_launch", "partition", "--dataset", options.dataset, "--parts", "4"]
             subprocess.run([options.released, *command], check=True, stdout=sys.stderr, cwd="/")
         partition, dgl_config = shared_partition(options.dataset)
-        known = settings(partition.nodes // 4 * partition.feature_width * 4)
         for name in options.only:
-            measure(bench, known[name], partition, dgl_config)
+            measure(bench, settings()[name], partition, dgl_config)
         if options.plot:
             plot(bench.results, options.plot)
 

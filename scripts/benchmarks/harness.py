@@ -20,8 +20,8 @@ from tests.testbed import Testbed, testbed
 GRAPH = "synthetic:products@0.1"
 UNLIMITED = "unlimited,unlimited,unlimited,unlimited"
 UNEVEN = "500mbit,500mbit,100mbit,100mbit"
-SLOW = "100mbit,100mbit,20mbit,20mbit"
 EQUAL_CORES, UNEQUAL_CORES = (0.45, 0.45, 0.45, 0.45), (0.8, 0.5, 0.25, 0.25)
+LOSSY = ["--wire-dtype", "int8", "--precision", "bfloat16"]
 PREDICTION_HEADERS = ["Predicted, s", "Error", "Placement", "Named bottleneck"]
 
 Runs = dict[str, list[Result]]

@@ -8,15 +8,15 @@ from statistics import median
 
 from scripts.benchmarks.against_distdgl import TRIALS, show
 from scripts.benchmarks.commands import Result
-from scripts.benchmarks.harness import EQUAL_CORES, UNEVEN, Bench, Runs, hosts_with, parser_for, table
+from scripts.benchmarks.harness import EQUAL_CORES, LOSSY, UNEVEN, Bench, Runs, hosts_with, parser_for, table
 from scripts.benchmarks.peer_runs import PEER, run_peer, shared_partition
 from tests.testbed import Testbed
 
 TITLE = "ogbn-mag's shape; 0.45 cores each; 500, 500, 100, 100 Mbit/s"
 FANOUT, HIDDEN = (10, 10), 128
-JOB = ["--fanout", ",".join(map(str, FANOUT)), "--hidden", HIDDEN, "--workers", 4]
+JOB = ["--fanout", ",".join(map(str, FANOUT)), "--hidden", HIDDEN, "--workers", 4, "--stores", "fixed"]
 LENGTH = ["--epochs", 1, "--profile-iterations", 13]
-OURS = {"fixed": ("`--stores fixed`", ["--stores", "fixed"]), "defaults": ("Defaults", [])}
+OURS = {"exact": ("Exact", []), "lossy": ("Lossy", LOSSY)}
 SLOW_HOSTS = slice(2, None)
 
 

@@ -1,23 +1,15 @@
 """Benchmarks that compare dgtp-launch with itself or with its own predictions. Needs root."""
 
 import math
-import tempfile
-from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from statistics import fmean
 
-from dgtp_launch.data.prepare import prepare_partition
-from dgtp_launch.data.shares import SplitShares
-from dgtp_launch.spec.data.dataset import DataOptions
-from dgtp_launch.spec.files.stored import default_data_dir
-from scripts.benchmarks.commands import Result, where
+from scripts.benchmarks.commands import Result
 from scripts.benchmarks.harness import (
     EQUAL_CORES,
     GRAPH,
     PREDICTION_HEADERS,
-    SLOW,
     UNEVEN,
     UNLIMITED,
     Bench,
@@ -33,12 +25,6 @@ from scripts.benchmarks.harness import (
 )
 from tests.testbed import Testbed
 
-PAPER_DEMANDS = """demands:
-  store: {cpus: 0, mem: 0GB}
-  sampler: {cpus: 2, mem: 7GB}
-  worker: {cpus: 1, mem: 3GB}
-  ps: {cpus: 1, mem: 5GB}
-"""
 SHORT = ["--cache", "off", "--profile-iterations", 6]
 NARROW = ["--cache", "off", "--fanout", "5,10", "--hidden", 64, "--batch-size", 150]
 
@@ -97,117 +83,6 @@ def delay(bench: Bench) -> None:
         show_predictions(title, compare(bench, title, bed, NARROW, variants))
 
 
-def tight(bench: Bench) -> None:
-    """The paper's 6 workers and 12 samplers on hosts of 8 cores, where not all can be co-located."""
-    colocated = ["--placement", "colocate", "--shaping", "off"]
-    variants = {
-        "Co-located, unshaped, no cache": colocated,
-        "+ ETP (`--search paper`)": ["--search", "paper", "--shaping", "off"],
-        "+ OES": ["--search", "paper"],
-        "+ the default search (`--cache off`)": [],
-        "+ cache (defaults)": ["--cache", "auto"],
-        "Co-located, unshaped, with the cache": [*colocated, "--cache", "auto"],
-    }
-    rows = []
-    with hosts_with(UNEVEN) as bed, tempfile.TemporaryDirectory() as scratch:
-        bed.hosts_file.write_text(bed.hosts_file.read_text().replace("\n", " cpus=8 mem=48GB slots=2\n"))
-        (job := Path(scratch, "job.yaml")).write_text(PAPER_DEMANDS)
-        for train_nodes in ("local", "random"):
-            shape = [*SHORT, "--config", job, "--workers", 6, "--epochs", 2, "--train-nodes", train_nodes]
-            results = compare(bench, f"Tight, {train_nodes}", bed, shape, variants)
-            for name, runs in results.items():
-                gain = f"{middle(results['Co-located, unshaped, no cache']) / middle(runs):.2f}×"
-                rows.append([train_nodes, name, spread(runs), gain, where(typical(runs))])
-    table(
-        "The paper's tight shape", ["`--train-nodes`", "", "s per iteration", "Speed-up", "Placement"], rows
-    )
-
-
-def prediction(bench: Bench) -> None:
-    """Network-bound: a narrow model, two hops and no cache."""
-    variants = {"ETP": [], "Co-located": ["--placement", "colocate"]}
-    variants |= {f"Random, seed {seed}": ["--placement", "random", "--seed", str(seed)] for seed in (1, 2, 3)}
-    title, job = "Predicted against measured", [*NARROW, "--epochs", 1, "--profile-iterations", 10]
-    with hosts_with(SLOW) as bed:
-        show_predictions(title, compare(bench, title, bed, job, variants))
-
-
-def traffic(bench: Bench) -> None:
-    """Bytes per epoch. Two samplers that each built half of a batch would fetch what batches of 150 do."""
-    variants: dict[str, list[object]] = {
-        "Batches of 300": ["--epochs", 2],
-        "`--wire-dtype float16`": ["--epochs", 2, "--wire-dtype", "float16"],
-        "Batches of 150": ["--epochs", 1, "--batch-size", 150],
-    }
-    rows = []
-    with hosts_with(UNLIMITED) as bed:
-        for name, flags in variants.items():
-            result = run(bench, bed, *SHORT, "--placement", "colocate", "--profile-iterations", 100, *flags)
-            bench.keep("Traffic", name, result)
-            fetched = sum(
-                flow["bytes_per_iteration"] for flow in result["flows"] if flow["kind"] == "features"
-            )
-            megabytes = fetched * result["iterations"] / len(result["epochs"]) / 1e6
-            losses, accuracies = (
-                ", ".join(f"{v:.4f}" for v in result[k]) for k in ("epoch_losses", "valid_accuracies")
-            )
-            rows.append([name, f"{megabytes:.0f}", losses, accuracies])
-    table("Feature traffic", ["", "MB per epoch", "Loss by epoch", "Validation by epoch"], rows)
-
-
-def resident_bytes(result: Result) -> dict[str, list[int]]:
-    """By task, over the last stretch of training."""
-    began = max(stage["seconds"] for stage in result["stages"] if stage["text"] != "Testing")
-    series = defaultdict(list)
-    for sample in result["usage"]:
-        for task, size_bytes in sample["resident_bytes"].items():
-            if began < sample["seconds"] < result["epochs"][-1]["seconds"]:
-                series[task].append(size_bytes)
-    return series
-
-
-def scale(bench: Bench) -> None:
-    """One epoch at each scale, on hosts that have nothing staged."""
-    rows = []
-    for dataset in [bench.options.dataset] if bench.options.dataset else [GRAPH, "synthetic:products@1"]:
-        partition, folder = prepare_partition(DataOptions(dataset=dataset), 4, default_data_dir())
-        with tempfile.TemporaryDirectory() as scratch, hosts_with(UNLIMITED, Path(scratch)) as bed:
-            result = bench.run(bed, "--dataset", dataset, "--epochs", 1)
-        bench.keep("Scale", dataset, result)
-        part_bytes = sum(partition.files[name].size_bytes for name in partition.own_arrays(0))
-        part_bytes += SplitShares(partition, folder).size_bytes(0)
-        resident = resident_bytes(result)
-        # The parameter server is the same forked interpreter, and holds next to nothing else.
-        store_bytes = max(resident["store-0"]) - max(resident["ps-0"])
-        memory = f"{sum(host['memory_bytes'] for host in result['hosts']) / 2**30:.1f}"
-        times = [f"{result['staging_seconds']:.1f}", spread([result]), f"{result['seconds_total']:.0f}"]
-        rows.append(
-            [dataset, *times, memory, f"{part_bytes / 2**20:.0f}", f"{store_bytes / part_bytes:.2f}×"]
-        )
-    headers = ["Staging, s", "s per iteration", "Whole run, s", "All hosts, GiB", "Part, MiB", "Store / part"]
-    table("Scale", ["", *headers], rows)
-
-
-def growth(bench: Bench) -> None:
-    """Resident memory in the second and the last quarter of over 2,000 iterations."""
-    with hosts_with(UNLIMITED) as bed:
-        result = run(bench, bed, "--epochs", 7, "--batch-size", 16, "--placement", "colocate")
-    bench.keep("Growth", "Batches of 16", result)
-    by_role = defaultdict(list)
-    for task, sizes in resident_bytes(result).items():
-        quarter = len(sizes) // 4
-        by_role[task.partition("-")[0]].append((max(sizes[quarter : 2 * quarter]), max(sizes[-quarter:])))
-    rows = []
-    for role, pairs in by_role.items():
-        early, late = max(pairs, key=lambda pair: pair[1] / pair[0])
-        rows.append([role, f"{early / 2**20:.0f}", f"{late / 2**20:.0f}", f"{late / early - 1:+.1%}"])
-    table(
-        "The task of each kind that grew most",
-        ["", "Second quarter, MiB", "Last quarter, MiB", "Change"],
-        rows,
-    )
-
-
 def partitioners(bench: Bench) -> None:
     """Without a cache and on uneven links, where the cut decides the pace."""
     job = [*SHORT, "--placement", "colocate", "--stores", "fixed", "--epochs", 1]
@@ -222,11 +97,11 @@ def partitioners(bench: Bench) -> None:
 
 
 BENCHMARKS: dict[str, Callable[[Bench], None]] = {
-    f.__name__: f for f in (encryption, cora, delay, tight, prediction, traffic, scale, growth, partitioners)
+    f.__name__: f for f in (encryption, cora, delay, partitioners)
 }
 
 if __name__ == "__main__":
-    parser = parser_for(f"{__doc__} traffic, scale and growth count bytes, so they run once.")
+    parser = parser_for(__doc__)
     parser.add_argument("names", nargs="+", choices=BENCHMARKS)
     parser.add_argument("--delay", type=float, default=10, metavar="MS", help="one way, between two hosts")
     with Bench(parser.parse_args()) as bench:

@@ -31,7 +31,7 @@ def test_a_step_is_torchs_sparse_one_on_the_workers_weighted_mean(name, theirs):
         ]
         table.step(pushed, 0.05, update)
         stepper.zero_grad()
-        for rows, gradients, weight in pushed:
+        for rows, gradients, weight, _ in pushed:
             plain(torch.tensor(rows)).backward(torch.tensor(gradients) * weight / 4)
         stepper.step()
     np.testing.assert_allclose(table.values, plain.weight.detach(), atol=1e-5)

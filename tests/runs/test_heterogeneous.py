@@ -82,6 +82,7 @@ def test_so_do_those_of_the_other_tasks(tmp_path, job, task):
 
 def test_the_profile_and_the_plan_count_the_embeddings_flows(classified):
     summary, profile = summary_of(classified), json.loads((classified / "profile.json").read_text())
+    assert 0 < profile["early_share"] < 1  # so the comparison with DGL covers rows that were sent ahead
     for kind in ("embeddings", "embedding_gradients"):
         assert sum(flow["kind"] == kind and sum(flow["volumes"]) > 0 for flow in profile["flows"]) == 2 * 3
         used = [flow for flow in summary["flows"] if flow["kind"] == kind]

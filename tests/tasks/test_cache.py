@@ -2,6 +2,7 @@ import os
 
 import numpy as np
 
+from dgtp_launch.spec.rows import RowFormat
 from dgtp_launch.tasks.batches.cache import FeatureCache, create_cache
 from tests.partitions import outline
 
@@ -10,8 +11,8 @@ def test_admitted_rows_are_shared_once_offered():
     """Two parts, each with three nodes of a narrow type and then two of a wide one."""
     partition, dtype = outline([0, 3, 5, 8, 10], widths=[1, 3]), np.dtype(np.float16)
     rows = np.arange(30, dtype=dtype).reshape(10, 3)
-    fd = create_cache(np.arange(10) % 2 == 0, partition, dtype)
-    writer, reader = (FeatureCache(fd, partition, dtype) for _ in range(2))
+    fd = create_cache(np.arange(10) % 2 == 0, partition, form := RowFormat(dtype, [1, 3]))
+    writer, reader = (FeatureCache(fd, partition, form) for _ in range(2))
     assert not reader.holds(np.arange(10)).any()
 
     writer.offer(0, narrow := np.array([0, 1, 6]), rows[narrow, :1])

@@ -34,7 +34,7 @@ from dgtp_launch.spec.control.requests import (
     AgentBroken,
 )
 from dgtp_launch.spec.control.wire import Wire
-from dgtp_launch.spec.leg import Leg, row_dtype
+from dgtp_launch.spec.leg import Leg
 from dgtp_launch.tasks.batches.cache import create_cache
 
 
@@ -128,8 +128,7 @@ class Children:
             self._cache = None
         if admitted_bits and not self._cache:
             admitted = np.unpackbits(np.frombuffer(admitted_bits, np.uint8), count=leg.partition.nodes)
-            dtype = row_dtype(leg.job, leg.partition)
-            self._cache = (admitted_bits, create_cache(admitted.view(bool), leg.partition, dtype))
+            self._cache = (admitted_bits, create_cache(admitted.view(bool), leg.partition, leg.rows))
 
     def tell(self, order: Order) -> None:
         if isinstance(order, FollowFlows):

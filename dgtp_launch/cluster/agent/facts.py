@@ -14,6 +14,7 @@ import psutil
 
 from dgtp_launch.spec.control.requests import Facts, Interface
 from dgtp_launch.spec.files.cgroups import cgroup_limits
+from dgtp_launch.spec.files.system import processor_multiplies_bfloat16
 
 PACKAGES = ("dgtp-launch", "torch", "dgl")
 
@@ -88,4 +89,5 @@ def gather(staged: Path) -> Facts:
         staged_bytes=_folder_bytes(staged),
         disk_free_bytes=free_disk_bytes(staged),
         open_files_limit=resource.getrlimit(resource.RLIMIT_NOFILE)[0],
+        multiplies_bfloat16=processor_multiplies_bfloat16(),
     )

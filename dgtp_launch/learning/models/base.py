@@ -20,7 +20,7 @@ class Block(NamedTuple):
     indptr: Tensor
     indices: Tensor
     folded: Tensor | None = None
-    """How many more drawn neighbours each target has than edges, since some edges lead to a sum of rows.
+    """For each edge, how many more drawn neighbours it stands for, since it may lead to a sum of rows.
 
     Only in a first block, for a model with `summands`. Such a row has `degrees` 0, and lacks the target.
     """

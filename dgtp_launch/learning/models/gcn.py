@@ -28,7 +28,7 @@ class GcnLayer(nn.Module):
         is_other = (block.indices != targets).to(rows.dtype)
         drawn = is_other.new_zeros(count).index_add_(0, targets, is_other)
         if block.folded is not None:
-            drawn += block.folded
+            drawn.index_add_(0, targets, block.folded.to(drawn.dtype))
         # The drawn neighbours stand for all of them.
         target_scales = norms[:count] * degrees[:count] / drawn.clamp(min=1)
         weights = is_other * norms.index_select(0, block.indices) * target_scales.index_select(0, targets)

@@ -24,7 +24,7 @@ class _SelfAndMean(torch.autograd.Function):
     ) -> tuple[Tensor, Tensor]:
         degrees = indptr.diff()
         targets = torch.repeat_interleave(degrees, output_size=len(indices))
-        drawn = degrees if folded is None else degrees + folded
+        drawn = degrees if folded is None else degrees.index_add(0, targets, folded.to(degrees.dtype))
         weights = drawn.to(rows.dtype).reciprocal().index_select(0, targets)
         ctx.save_for_backward(indices, targets, weights)
         ctx.sources = len(rows)

@@ -20,6 +20,7 @@ def runtime_graph(
     resting: Collection[str],
     has_latency: bool,
     checkpoints: Checkpoints | None,
+    early_share: float = 0.0,
 ) -> FlowGraph:
     """Arrays here are [worker, sampler, store], and then the draw."""
     draws = load.worker_seconds.shape[-1]
@@ -60,7 +61,7 @@ def runtime_graph(
     warm_up = min(2 * int(ahead.max()), draws)
     parameters = Exchange(load.server_seconds, load.gradient_bytes, load.parameter_bytes)
     learned = Exchange(
-        load.embedding_seconds.sum(axis=0), load.embedding_gradient_bytes, load.embedding_bytes
+        load.embedding_seconds.sum(axis=0), load.embedding_gradient_bytes, load.embedding_bytes, early_share
     )
     return builder.finish(
         training, parameters, warm_up, checkpoints, learned if load.embedding_bytes.any() else None

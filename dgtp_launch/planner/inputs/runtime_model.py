@@ -60,6 +60,7 @@ class ProfiledJob:
     resting: Collection[str] = ()
     batch_shares: Sequence[float] = ()
     server_shares: Sequence[float] = ()
+    early_share: float = 0.0
 
     @classmethod
     def of(
@@ -87,6 +88,7 @@ class ProfiledJob:
             shares.reshape(len(hosts), -1),
             profile.epoch,
             costs,
+            early_share=profile.early_share,
         )
 
     @classmethod
@@ -133,7 +135,9 @@ class ProfiledJob:
         has_latency = any(host.latency_seconds >= _LEAST_LATENCY_SECONDS for host in self.hosts)
         load = load.draw(iterations, np.random.default_rng(seed))
         return Model(
-            runtime_graph(self.shape, self.hops, load, self.resting, has_latency, checkpoints),
+            runtime_graph(
+                self.shape, self.hops, load, self.resting, has_latency, checkpoints, self.early_share
+            ),
             self.hosts,
             self.capacity(),
             self.sharing,

@@ -62,6 +62,8 @@ class Exchange(NamedTuple):
     gradient_bytes: np.ndarray
     """[worker, holder, draw], like the next."""
     weight_bytes: np.ndarray
+    early_share: float = 0.0
+    """The part of the weights that the step leaves as they are. It is sent while the gradients arrive."""
 
 
 class GraphBuilder:
@@ -121,10 +123,13 @@ class GraphBuilder:
         workers, holders = task_indices(self._shape, "worker")[:, None], task_indices(self._shape, role)
         gradients = self.transfer(out, workers, holders, amounts.gradient_bytes)
         update = self.work(holders, amounts.update_seconds)
-        answers = self.transfer(back, holders, workers, amounts.weight_bytes)
+        answers = self.transfer(back, holders, workers, amounts.weight_bytes * (1 - amounts.early_share))
         outward, homeward = self.delay(workers, holders, 1), self.delay(holders, workers, 1)
         self.chain(training[:, None], gradients, *outward, update, *homeward, answers)
         self.chain(answers, training[:, None], lag=1)
+        if amounts.early_share:
+            early = self.transfer(back, holders, workers, amounts.weight_bytes * amounts.early_share)
+            self.chain(training[:, None], early, answers)
         return update, answers
 
     def finish(

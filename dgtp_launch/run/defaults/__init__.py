@@ -26,6 +26,8 @@ def choose_defaults(setup: Setup) -> tuple[Job, list[str]]:
             (choose_for_links if setup.job.task == "link" else choose_for_nodes)(choices)
         if choices.may_change_inputs:
             choose_inputs(choices)
+    if not (_follows_the_paper(setup.job) or setup.has_nothing_to_place or len(setup.hosts) == 1):
+        choices.choose("so that the plan can spread a large model", parameter_servers="auto")
     for sentence in choices.sentences:
         setup.progress.note(sentence)
     return choices.job, choices.sentences

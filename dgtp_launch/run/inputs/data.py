@@ -13,11 +13,12 @@ from dgtp_launch.data.prepare import cached_partition, prepare_partition, releas
 from dgtp_launch.data.shares import SplitShares
 from dgtp_launch.data.upkeep.records import record_run
 from dgtp_launch.learning.objectives import OBJECTIVES
+from dgtp_launch.learning.rounding import fit_scales
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.report.summary import Summary
 from dgtp_launch.run.checkpoints import batches_of_format_1, load_history
 from dgtp_launch.spec.data.dataset import DataOptions
-from dgtp_launch.spec.data.partition import Partition
+from dgtp_launch.spec.data.partition import Partition, features_name
 from dgtp_launch.spec.data.preparation import Preparation
 from dgtp_launch.spec.data.training_data import TrainingData
 from dgtp_launch.spec.errors import InputError
@@ -25,8 +26,10 @@ from dgtp_launch.spec.files.stored import default_data_dir, load
 from dgtp_launch.spec.job import Job, load_job
 from dgtp_launch.spec.planning.profile import Profile
 from dgtp_launch.spec.progress import Progress
+from dgtp_launch.spec.rows import ColumnScales
 
 _SLOW_CHECKSUM_EDGES = 50_000_000
+_SCALE_SAMPLE_BYTES = 8 << 20
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,19 @@ class RunData:
 
     def array(self, name: str) -> np.ndarray:
         return np.asarray(np.load(self.folder / f"{name}.npy", mmap_mode="r"))
+
+    def some_rows(self, node_type: int, bytes_per_part: int) -> np.ndarray:
+        """Returns evenly spaced feature rows of every part."""
+        parts = [self.array(features_name(part, node_type)) for part in range(self.partition.parts)]
+        return np.concatenate([rows[:: max(1, rows.nbytes // bytes_per_part)] for rows in parts])
+
+    @cached_property
+    def column_scales(self) -> list[ColumnScales]:
+        types, share = (
+            range(len(self.partition.types.node_types)),
+            _SCALE_SAMPLE_BYTES // self.partition.parts,
+        )
+        return [fit_scales(self.some_rows(node_type, share)) for node_type in types]
 
     @cached_property
     def ids(self) -> NodeIds:

@@ -12,6 +12,7 @@ from dgtp_launch.run.setup import Setup
 from dgtp_launch.run.site import Site
 from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.leg import InferenceMethod, Leg
+from dgtp_launch.spec.rows import RowFormat
 from dgtp_launch.spec.shape import Placement, Role, Task
 
 
@@ -46,6 +47,9 @@ def build_leg(
         threads=_threads(setup, placement, "worker") | _threads(setup, placement, "predictor"),
         gpus=_gpus(site, placement, inference),
         compressed_share=compressed_share(setup),
+        column_scales=setup.data.column_scales
+        if RowFormat.of(setup.job, setup.partition).is_quantised
+        else [],
         token=secrets.token_hex(32),
         inference=inference,
         predictor_bytes=_predictor_bytes(setup, placement),

@@ -9,8 +9,8 @@ from dgtp_launch.run.placement.demands import roles_by_host
 from dgtp_launch.run.placement.likelihood import Shelf, likelihood_of_nodes
 from dgtp_launch.run.setup import Setup
 from dgtp_launch.spec.files.units import parse_size
-from dgtp_launch.spec.leg import row_dtype
 from dgtp_launch.spec.planning.resources import Demands
+from dgtp_launch.spec.rows import RowFormat
 from dgtp_launch.spec.schedule import even_range
 from dgtp_launch.spec.shape import Placement
 
@@ -24,8 +24,8 @@ class CachePlanner:
         self._hosts = range(len(setup.hosts))
         self._stride = max(1, setup.partition.nodes // _NODES_FOR_ESTIMATES)
         self._shelf = Shelf(setup.data.folder.parent, partial(_likelihood, setup))
-        widths = np.array(setup.partition.types.feature_widths)
-        self._type_bytes = widths * row_dtype(setup.job, setup.partition).itemsize
+        rows = RowFormat.of(setup.job, setup.partition)
+        self._type_bytes = np.array(rows.widths) * rows.dtype.itemsize
         self.row_bytes = max(1, int(self._type_bytes.max()))
         """Of the widest node type."""
 

@@ -11,6 +11,7 @@ from dgtp_launch.run.inputs.model_size import blaming_model
 from dgtp_launch.run.placement.arrangement import Arrangement
 from dgtp_launch.run.placement.cache_planner import CachePlanner
 from dgtp_launch.run.placement.demands import demands_of, roles_by_host
+from dgtp_launch.run.placement.lossy import lossy_variants
 from dgtp_launch.run.setup import Setup
 from dgtp_launch.shaping.tree import LINK_FRACTION
 from dgtp_launch.spec.errors import InputError
@@ -29,6 +30,7 @@ from dgtp_launch.spec.shape import Placement
 
 # Before the profile, the tasks' own memory is unknown.
 _FREE_SHARE_UNPROFILED, _FREE_SHARE_PROFILED = 0.25, 0.5
+_LEAST_GAIN_FROM_ROUNDING = 0.05
 
 
 def _usable(host: HostResources, mode: ShapingMode, cache_bytes: int) -> HostResources:
@@ -42,7 +44,7 @@ class Placer:
     def __init__(self, setup: Setup, modes: list[ShapingMode]) -> None:
         job = setup.job
         self.cache = CachePlanner(setup)
-        self._setup = setup
+        self._setup, self._modes = setup, modes
         self._hosts = list(map(_usable, setup.hosts, modes, self.cache.stated_bytes()))
         if short := next((host for host in self._hosts if host.memory_bytes <= 0), None):
             raise InputError(f"--cache {job.cache} is more than the memory of {short.name}. Lower it.")
@@ -74,7 +76,9 @@ class Placer:
             setup.partition.edges,
             self.cache.row_bytes,
             max(missed, default=0),
-            4 * sum(each.nodes * width for each, width in learned) / setup.partition.nodes,
+            (1 if job.wire_dtype == "int8" else 4)
+            * sum(each.nodes * width for each, width in learned)
+            / setup.partition.nodes,
         )
         placement = self._initial(demands, job.placement, guess)
         return Arrangement(placement, self.cache.sizes(placement, demands, _FREE_SHARE_UNPROFILED), [])
@@ -114,7 +118,14 @@ class Placer:
         from dgtp_launch.planner.inputs.runtime_model import ProfiledJob
 
         job = ProfiledJob.as_placed(profile, *self._for_planner(profile, arrangement))
-        return what_would_help(job, arrangement.placement, self._options.seed)
+        advice = what_would_help(job, arrangement.placement, self._options.seed)
+        worthwhile = self.predict(profile, arrangement).seconds_per_iteration * (
+            1 - _LEAST_GAIN_FROM_ROUNDING
+        )
+        for change, setup, narrowed in lossy_variants(self._setup, profile):
+            seconds = Placer(setup, self._modes).predict(narrowed, arrangement).seconds_per_iteration
+            advice += [Advice(change=change, seconds_per_iteration=seconds)] * (seconds < worthwhile)
+        return sorted(advice, key=lambda each: each.seconds_per_iteration)
 
     def seconds_to_move(self, arrangement: Arrangement, plan: Plan) -> float:
         """Tasks start anew in any case. What a move adds is filling the caches that it makes cold."""

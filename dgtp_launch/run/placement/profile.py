@@ -100,6 +100,7 @@ def build_profile(setup: Setup, stretch: Stretch) -> Profile | None:
         flows=_flows(recording, length, warm_up),
         seconds_per_iteration=pace,
         summed_share=1 - _rows(recording, "saved_rows") / max(_rows(recording, "far_rows"), 1),
+        early_share=_rows(recording, "early_rows") / max(_rows(recording, "rows_asked_ahead"), 1),
         warm_up_iterations=warm_up,
         epoch=_epoch_costs(setup, recording),
         message_cpu_seconds=_MESSAGE_CPU_SECONDS,

@@ -41,6 +41,7 @@ class Facts(Reply):
     staged_bytes: int
     disk_free_bytes: int
     open_files_limit: int
+    multiplies_bfloat16: bool = False
 
 
 class Describe(Request[Facts]):

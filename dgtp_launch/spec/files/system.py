@@ -8,6 +8,7 @@ import errno
 import os
 import shutil
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
@@ -51,3 +52,15 @@ def link_or_copy(source: str | os.PathLike[str], destination: str | os.PathLike[
         os.link(source, destination)
     except OSError:
         shutil.copy2(source, destination)
+
+
+def processor_words() -> set[str]:
+    """Returns the first processor's vendor and feature flags, among other words."""
+    with suppress(OSError), Path("/proc/cpuinfo").open() as processors:
+        return set(processors.read(8192).split())
+    return set()
+
+
+def processor_multiplies_bfloat16() -> bool:
+    """Without such instructions, torch emulates them, which is slower than `float32`."""
+    return not processor_words().isdisjoint({"avx512_bf16", "amx_bf16", "bf16"})

@@ -58,6 +58,8 @@ class Profile(Stored):
     seconds_per_iteration: float
     summed_share: float = 1.0
     """What sums at the owner left of the rows that the caches did not admit."""
+    early_share: float = 0.0
+    """The share of learned rows that are sent before the last step's update, which does not change them."""
     warm_up_iterations: int = 0
     """The first entries of each list, which the planner leaves out."""
     epoch: EpochCosts | None = None

@@ -25,6 +25,8 @@ class HostResources(BaseModel, frozen=True):
     """This host's part of a message's delay. From one host to another, their two parts add up."""
     runs_launcher: bool = False
     """Whether checkpoints reach the launcher from here without using the link."""
+    multiplies_bfloat16: bool = False
+    """Whether its processor has instructions for that."""
 
 
 class Demand(BaseModel, frozen=True):

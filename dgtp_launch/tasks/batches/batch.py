@@ -1,8 +1,9 @@
 """A batch, and its parts' names in a message."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,26 @@ _TARGET = "target/"
 def layer_parts(named: Mapping[str, Any], depth: int) -> list[Any]:
     """Of one layer, from `Batch.layer_arrays` or the tensors made of them."""
     return [named.get(f"{name}/{depth}") for name in Layer._fields]
+
+
+class Summands(NamedTuple):
+    """Rows of one node type that their stores add up: sum i has the next `sizes[i]` of `nodes`."""
+
+    nodes: np.ndarray
+    sizes: np.ndarray
+
+    def by_part(self, boundaries: np.ndarray) -> Iterator[tuple[int, slice, "Summands"]]:
+        """Yields each part that has some, with their places among these. They lie in the parts' order."""
+        starts = np.append(0, self.sizes.cumsum())
+        owners = boundaries.searchsorted(self.nodes[starts[:-1]], "right") - 1
+        cuts = owners.searchsorted(np.arange(len(boundaries))).tolist()
+        for part, (first, stop) in enumerate(itertools.pairwise(cuts)):
+            if first < stop:
+                own = Summands(self.nodes[starts[first] : starts[stop]], self.sizes[first:stop])
+                yield part, slice(first, stop), own
+
+
+NO_SUMS = Summands(np.empty(0, np.int32), np.empty(0, np.int32))
 
 
 @dataclass(frozen=True)
@@ -35,6 +56,12 @@ class Batch:
     copies: np.ndarray | None = None
     """Under time, the layers' sources are nodes at a time. This has each one's place among `nodes`."""
 
+    sums: Sequence[Summands] = ()
+    """For each node type, if any rows are summed."""
+
+    def sums_of(self, node_type: int) -> Summands:
+        return self.sums[node_type] if self.sums else NO_SUMS
+
     def without_rows(self, row_counts: Sequence[int], all_nodes: bool) -> Arrays:
         """Most models need to know only those nodes that have hidden rows."""
         arrays = {
@@ -46,6 +73,8 @@ class Batch:
             arrays |= {"nodes": self.nodes, "copies": self.copies}
         if self.hidden_degrees is not None:
             arrays["hidden_degrees"] = self.hidden_degrees
+        for node_type, each in enumerate(self.sums):
+            arrays |= {f"summands{node_type}": each.nodes, f"sizes{node_type}": each.sizes}
         return arrays | self.layer_arrays() | {_TARGET + name: array for name, array in self.targets.items()}
 
     def layer_arrays(self) -> Arrays:
@@ -58,6 +87,7 @@ class Batch:
 
     @classmethod
     def received(cls, arrays: Arrays, layers: int, feature_widths: Sequence[int]) -> "Batch":
+        types = range(len(feature_widths))
         return cls(
             arrays["nodes"],
             [Layer(*layer_parts(arrays, depth)) for depth in range(layers)],
@@ -66,4 +96,7 @@ class Batch:
             rows_by_type(arrays[ROWS], arrays["row_counts"].tolist(), feature_widths),
             arrays.get("hidden_degrees"),
             arrays.get("copies"),
+            [Summands(arrays[f"summands{t}"], arrays[f"sizes{t}"]) for t in types]
+            if "sizes0" in arrays
+            else (),
         )

@@ -15,7 +15,7 @@ class Layer(NamedTuple):
     indptr: np.ndarray
     indices: np.ndarray
     folded: np.ndarray | None = None
-    """How many more neighbours each target has than edges, where some edges lead to sums."""
+    """For each edge, how many more neighbours it stands for. None unless some edges lead to sums."""
     relations: np.ndarray | None = None
     edge_data: np.ndarray | None = None
 

@@ -14,17 +14,18 @@ import numpy as np
 
 from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.files.system import memory_file
+from dgtp_launch.spec.rows import RowFormat
 from dgtp_launch.tasks.batches.rows import flat_size, rows_by_type
 
 _NO_SLOT = 0  # never marked present
 
 
-def create_cache(admitted: np.ndarray, partition: Partition, dtype: np.dtype) -> int:
+def create_cache(admitted: np.ndarray, partition: Partition, rows: RowFormat) -> int:
     """A memfd with a slot for each node that the mask admits. Pages are taken as rows arrive.
 
     It holds the number of each node type's slots, each node's slot, the rows, and a mark for each slot.
     """
-    nodes, widths = np.flatnonzero(admitted), partition.types.feature_widths
+    nodes, dtype, widths = np.flatnonzero(admitted), rows.dtype, rows.widths
     types = partition.types_of(nodes)
     slots = np.bincount(types, minlength=len(widths)) + 1  # each type's first is for no node
     fd = memory_file("dgtp-cache")
@@ -42,9 +43,9 @@ def create_cache(admitted: np.ndarray, partition: Partition, dtype: np.dtype) ->
 
 
 class FeatureCache:
-    def __init__(self, fd: int, partition: Partition, dtype: np.dtype) -> None:
+    def __init__(self, fd: int, partition: Partition, rows: RowFormat) -> None:
         self._fd = fd
-        memory, widths = mmap.mmap(fd, 0), partition.types.feature_widths
+        memory, dtype, widths = mmap.mmap(fd, 0), rows.dtype, rows.widths
         slots = np.frombuffer(memory, np.int64, len(widths))
         self._first_slots = (slots.cumsum() - slots).tolist()
         self._slot_of = np.frombuffer(memory, np.int32, partition.nodes, slots.nbytes)

@@ -4,24 +4,20 @@ Each edge from a far row must be covered by that row, or by the sum that the row
 target. The fewest rows and sums are a minimum vertex cover of a sparse bipartite graph.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba import types
 
 from dgtp_launch.learning.compiler import IDS, compiled_now
-from dgtp_launch.tasks.batches.batch import Batch
-from dgtp_launch.tasks.batches.blocks import Layer
+from dgtp_launch.spec.data.partition import Partition
+from dgtp_launch.spec.model import ModelTraits
+from dgtp_launch.tasks.batches.batch import Batch, Summands
+from dgtp_launch.tasks.batches.blocks import Layer, owner_runs
 
 _ROUNDS = 4
-
-
-class Summands(NamedTuple):
-    """What one store is to add up: sum i has the next `sizes[i]` of `nodes`."""
-
-    nodes: np.ndarray
-    sizes: np.ndarray
 
 
 def _summed_edges(sums: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -42,41 +38,64 @@ def _summed_edges(sums: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return ~is_sent[rows]
 
 
-def fold(batch: Batch, is_far: np.ndarray, boundaries: np.ndarray) -> tuple[Batch, dict[int, Summands]]:
-    """The batch without the rows that sums replace, and those sums by part. Their rows come after the others.
+def _means_of_edges(layer: Layer) -> np.ndarray:
+    """Numbers the runs of edges that the model adds up: a target's, within one relation."""
+    is_first = np.zeros(len(layer.indices) + 1, bool)
+    is_first[layer.indptr] = True
+    if layer.relations is not None:
+        is_first[1:-1] |= layer.relations[1:] != layer.relations[:-1]
+    return np.cumsum(is_first[:-1], dtype=np.int32) - 1
+
+
+def fold(batch: Batch, is_far: np.ndarray, partition: Partition) -> Batch:
+    """Returns the batch with sums in the place of some rows. Among the sources, sums come after the nodes.
 
     `is_far` marks the batch's nodes whose rows would have to be fetched.
     """
-    indptr, indices, *_ = batch.layers[0]
-    targets = len(indptr) - 1
+    layer, parts, kinds = batch.layers[0], partition.parts, len(partition.types.node_types)
+    is_far = is_far.copy()
+    is_far[: len(layer.indptr) - 1] = False  # targets need their own rows anyway
     if batch.hidden_degrees is not None:  # an owner would weigh such a row by its stored degree
-        is_far = is_far & (batch.hidden_degrees == 0)
-    far_edges = np.flatnonzero(is_far[indices] & (indices >= targets))  # targets need their own rows anyway
-    if not len(far_edges):
-        return batch, {}
-    sources = indices[far_edges]
-    owners = (np.searchsorted(boundaries, batch.nodes, "right") - 1)[sources]
-    sums = owners * targets + np.repeat(np.arange(targets), np.diff(indptr))[far_edges]
-    chosen = np.flatnonzero(_summed_edges(sums, sources))
-    chosen = chosen[sums[chosen].argsort(kind="stable")]
-    edges, sources, sums = far_edges[chosen], sources[chosen], sums[chosen]
-    firsts = np.flatnonzero(np.diff(sums, prepend=-1))
-    sizes = np.diff(firsts, append=len(sums)).astype(np.int32)
+        is_far &= batch.hidden_degrees == 0
+    if not len(far_edges := np.flatnonzero(is_far.take(layer.indices))):
+        return batch
+    owners = np.empty(len(batch.nodes), np.int64)  # by node type, and then by part
+    for place, run in owner_runs(batch.nodes, np.array(partition.ranges)):
+        owners[run] = place % kinds * parts + place // kinds
+    sources, means = layer.indices.take(far_edges), _means_of_edges(layer).take(far_edges)
+    owners, mean_count = owners.take(sources), int(means[-1]) + 1
+    chosen = np.flatnonzero(_summed_edges(owners % parts * mean_count + means, sources))
+    chosen = chosen[owners[chosen].astype(np.min_scalar_type(kinds * parts)).argsort(kind="stable")]
+    edges, sources, owners = far_edges[chosen], sources[chosen], owners[chosen]
+    firsts = np.flatnonzero(np.diff(owners * mean_count + means[chosen], prepend=-1))
+    sizes = np.diff(firsts, append=len(edges)).astype(np.int32)
 
     is_kept = np.ones(len(batch.nodes), bool)
     is_kept[sources] = False
-    numbered = (np.cumsum(is_kept, dtype=np.int32) - 1)[indices]
+    starts = owners.searchsorted(np.arange(1, kinds) * parts)
+    summands = np.split(batch.nodes[sources], starts), np.split(sizes, firsts.searchsorted(starts))
+    return replace(
+        batch,
+        nodes=batch.nodes[is_kept],
+        layers=[_folded_layer(layer, is_kept, edges, firsts, sizes), *batch.layers[1:]],
+        hidden_degrees=None if batch.hidden_degrees is None else batch.hidden_degrees[is_kept],
+        sums=list(map(Summands, *summands)),
+    )
+
+
+def _folded_layer(
+    layer: Layer, is_kept: np.ndarray, edges: np.ndarray, firsts: np.ndarray, sizes: np.ndarray
+) -> Layer:
+    """Of each sum's `edges`, the first stands for all."""
+    numbered = (np.cumsum(is_kept, dtype=np.int32) - 1).take(layer.indices)
     numbered[edges] = -1
-    numbered[edges[firsts]] = is_kept.sum() + np.arange(len(firsts))  # one edge stands for each sum
-    folded = np.bincount(sums[firsts] % targets, sizes - 1, targets).astype(np.int32)
-    shortened = indptr - np.concatenate([[0], folded.cumsum()]).astype(np.int32)
-    layers = [Layer(shortened, numbered[numbered >= 0], folded), *batch.layers[1:]]
-    by_part = {
-        part: Summands(batch.nodes[sources[sums // targets == part]], sizes[sums[firsts] // targets == part])
-        for part in np.unique(sums[firsts] // targets).tolist()
-    }
-    hidden_degrees = None if batch.hidden_degrees is None else batch.hidden_degrees[is_kept]
-    return replace(batch, nodes=batch.nodes[is_kept], layers=layers, hidden_degrees=hidden_degrees), by_part
+    numbered[edges[firsts]] = np.count_nonzero(is_kept) + np.arange(len(firsts))
+    folded = np.zeros(len(numbered), np.uint8 if sizes.max(initial=0) <= 256 else np.int32)
+    folded[edges[firsts]] = sizes - 1
+    stays = numbered >= 0
+    indptr = np.concatenate([[0], stays.cumsum(dtype=np.int32)], dtype=np.int32).take(layer.indptr)
+    relations, data = (None if each is None else each[stays] for each in (layer.relations, layer.edge_data))
+    return Layer(indptr, numbered[stays], folded[stays], relations, data)
 
 
 _ROWS = types.Array(types.float32, 2, "C", readonly=True)
@@ -95,9 +114,19 @@ def _add_up(features: Any, rows: Any, sizes: Any, weights: Any, sums: Any) -> No
         end += sizes[index]
 
 
-def add_up(
-    features: np.ndarray, rows: np.ndarray, sizes: np.ndarray, degrees: np.ndarray | None, sums: np.ndarray
-) -> None:
-    """With `degrees`, each row is weighted as GCN weights it."""
-    weights = np.ones(len(rows), np.float32) if degrees is None else (degrees + 1).astype(np.float32) ** -0.5
-    _add_up(features, rows.astype(np.int64), sizes.astype(np.int64), weights, sums)
+def summand_weights(nodes: np.ndarray, traits: ModelTraits, array: Callable[[str], np.ndarray]) -> np.ndarray:
+    """Returns the weight that the model's first layer gives to each of these nodes' rows."""
+    if traits.summands == "by_degree":
+        return (array("degrees")[nodes] + 1).astype(np.float32) ** -0.5
+    return np.ones(len(nodes), np.float32)
+
+
+def sum_weights(sizes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Adds up the weights of each sum's rows."""
+    return np.add.reduceat(weights, sizes.cumsum(dtype=np.int64) - sizes)
+
+
+def add_up(table: np.ndarray, rows: np.ndarray, sizes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    sums = np.empty((len(sizes), table.shape[1]), np.float32)
+    _add_up(table, rows.astype(np.int64, copy=False), sizes.astype(np.int64, copy=False), weights, sums)
+    return sums

@@ -191,7 +191,7 @@ class ByBatches:
             np.empty((len(own), width), features.dtype)
             for own, width in zip(by_type, features.widths, strict=True)
         ]
-        features.gather(by_type, {}, rows, EVALUATION)
+        features.gather(by_type, rows, EVALUATION)
         return self._replica.outputs(
             self._replica.upload(replace(batch, rows=rows)), embeddings(by_type), key
         )

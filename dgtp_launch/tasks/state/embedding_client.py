@@ -1,34 +1,37 @@
 """A worker's side of the learned embeddings: fetching a batch's rows, and pushing their gradients."""
 
-from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
 from dgtp_launch.spec.control.arrays import Arrays, layout_of
 from dgtp_launch.spec.data.learned import LearnedNodes
+from dgtp_launch.tasks.batches.batch import Batch
 from dgtp_launch.tasks.batches.blocks import nodes_by_type, owner_runs
 from dgtp_launch.tasks.context import TaskContext
+from dgtp_launch.tasks.forms import learned_forms
 from dgtp_launch.tasks.transport.channel import ROWS
 
 ByType = dict[int, np.ndarray]
-"""For each node type that learns, a row for each of a batch's nodes of that type."""
+"""For each node type that learns, a row for each of a batch's nodes of that type, and then for each sum."""
+
+_NONE = np.empty(0, np.int32)
 
 
-class _Run(NamedTuple):
-    """Some consecutive rows of one type, and where they lie in the messages to and from their store."""
+class _Share(NamedTuple):
+    """What one store gives to a batch. Its i-th row is the sum of the next `sizes[i]` of `wanted`."""
 
-    node_type: int
-    rows: slice
-    places: slice
+    wanted: np.ndarray
+    sizes: np.ndarray
+    places: np.ndarray
+    """Among the batch's learned rows of all types."""
 
 
 class Lookup(NamedTuple):
-    counts: dict[int, int]
-    """By node type."""
-    wanted: dict[int, np.ndarray]
-    """By part, like the next: rows of its table."""
-    runs: dict[int, list[_Run]]
+    spans: dict[int, slice]
+    """Where each node type's rows lie among all."""
+    shares: dict[int, _Share]
+    """By part."""
 
 
 class EmbeddingClient:
@@ -39,44 +42,63 @@ class EmbeddingClient:
         self._context, self._partition, self._width = context, leg.partition, leg.model.embedding_width
         self._learned = LearnedNodes(leg.partition, leg.model.learned_widths)
         self._stores = context.listening("embeddings")
+        self._row_form, self._gradient_form = learned_forms(leg)
+        self._is_ahead = False
 
-    def lookup(self, nodes: np.ndarray) -> Lookup:
+    def lookup(self, batch: Batch) -> Lookup:
         """It sends nothing, so it can be made ahead, on any thread."""
-        partition, counts, runs = self._partition, {}, defaultdict[int, list[_Run]](list)
-        wanted = {part: [nodes[:0]] for part in self._stores}
-        by_type = nodes_by_type(nodes, partition) if self._stores else []
+        partition, spans, first = self._partition, {}, 0
+        pieces, boundaries = {part: [(_NONE,) * 3] for part in self._stores}, np.array(partition.boundaries)
+        by_type = nodes_by_type(batch.nodes, partition) if self._stores else []
         for node_type in self._learned.types:
-            counts[node_type] = len(own := by_type[node_type])
-            for part, run in owner_runs(own, np.array(partition.boundaries)):
+            own, sums = by_type[node_type], batch.sums_of(node_type)
+            found = [
+                (part, first, run, own[run], np.ones(run.stop - run.start, np.int32))
+                for part, run in owner_runs(own, boundaries)
+            ]
+            found += [(part, first + len(own), run, *each) for part, run, each in sums.by_part(boundaries)]
+            for part, start, run, nodes, sizes in found:
                 shift = partition.owned(part, node_type).start - self._learned.rows(part, node_type).start
-                first = sum(map(len, wanted[part]))
-                wanted[part].append(own[run] - shift)
-                runs[part].append(_Run(node_type, run, slice(first, first + run.stop - run.start)))
-        return Lookup(counts, {part: np.concatenate(pieces) for part, pieces in wanted.items()}, runs)
+                pieces[part].append((nodes - shift, sizes, start + np.arange(run.start, run.stop)))
+            spans[node_type] = slice(first, first := first + len(own) + len(sums.sizes))
+        shares = {part: _Share(*map(np.concatenate, zip(*own, strict=True))) for part, own in pieces.items()}
+        return Lookup(spans, shares)
 
-    def request(self, iteration: int, lookup: Lookup) -> None:
+    def request(self, iteration: int, lookup: Lookup, is_ahead: bool = False) -> None:
+        """A request is ahead if this step's gradients are still to be pushed."""
+        self._is_ahead = is_ahead
         for part, store in self._stores.items():
-            store.send(iteration, {"wanted": lookup.wanted[part]})
+            wanted, sizes, _ = lookup.shares[part]
+            narrow = sizes.astype(np.min_scalar_type(sizes.max(initial=0)))
+            store.send(iteration, {"wanted": wanted, "sizes": narrow, "is_ahead": np.array(is_ahead)})
 
     def receive(self, lookup: Lookup) -> ByType:
-        rows = {each: np.empty((count, self._width), np.float32) for each, count in lookup.counts.items()}
+        count = max((span.stop for span in lookup.spans.values()), default=0)
+        rows, missing = (
+            np.empty((count, self._width), np.float32),
+            {p: s.places for p, s in lookup.shares.items()},
+        )
+        for part, store in self._stores.items() if self._is_ahead else ():
+            early = store.receive().arrays
+            is_late = np.unpackbits(early["is_late"], count=len(missing[part])).view(bool)
+            self._row_form.unpack(early[ROWS], rows, missing[part][~is_late])
+            missing[part] = missing[part][is_late]
         for part, store in self._stores.items():
-            fetched = store.receive().arrays[ROWS]
-            for run in lookup.runs[part]:
-                rows[run.node_type][run.rows] = fetched[run.places]
-        return rows
+            self._row_form.unpack(store.receive().arrays[ROWS], rows, missing[part])
+        return {node_type: rows[span] for node_type, span in lookup.spans.items()}
 
     def push(self, iteration: int, lookup: Lookup, gradients: ByType, facts: Arrays) -> None:
+        """A sum's gradient is that of each of its rows, so it is sent once."""
+        none = np.empty((0, self._width), np.float32)
+        rows = np.concatenate([none, *(gradients.get(node_type, none) for node_type in lookup.spans)])
         for part, store in self._stores.items():
-            wanted = lookup.wanted[part]
-            draft = store.draft(
-                iteration, {ROWS: (np.dtype(np.float32), (len(wanted), self._width))} | layout_of(facts)
-            )
+            wanted, sizes, places = lookup.shares[part]
+            layout = {ROWS: self._gradient_form.layout(len(places), self._width)} | layout_of(facts)
+            draft = store.draft(iteration, layout)
             for name, array in facts.items():
                 draft[name][...] = array
-            for run in lookup.runs[part]:
-                draft[ROWS][run.places] = gradients[run.node_type][run.rows]
-            size_bytes = draft[ROWS].nbytes + wanted.nbytes
+            self._gradient_form.pack(rows, places, draft[ROWS])
+            size_bytes = draft[ROWS].nbytes + wanted.nbytes + len(sizes)
             store.send_draft()
             self._context.meter.volume(
                 "embedding_gradients", self._context.task.name, store.peer, iteration, size_bytes

@@ -1,7 +1,8 @@
 """A store's learned embeddings: it serves a batch's rows, and updates them in step with the workers.
 
-A worker asks for rows only after it has pushed the last step's gradients, and a push is over only once that
-step's update is. So no row is ever stale.
+A worker asks for the next batch's rows before it pushes this step's gradients, if it has that batch by then.
+The rows that no worker uses in this step cannot change, so they go out while the gradients come in. The
+others follow the update. So no row is ever stale, and none is sent twice.
 """
 
 import threading
@@ -12,15 +13,26 @@ import numpy as np
 
 from dgtp_launch.learning.embeddings import EmbeddingTable, RowGradients, initial_state
 from dgtp_launch.learning.optimisers import learning_rate_at, optimiser_for
-from dgtp_launch.spec.control.arrays import Arrays
+from dgtp_launch.spec.control.arrays import Arrays, layout_of
 from dgtp_launch.spec.control.orders import RestoreState, SendRows
 from dgtp_launch.spec.data.learned import LearnedNodes
+from dgtp_launch.spec.leg import EVALUATION
 from dgtp_launch.spec.state import learned_matrices
+from dgtp_launch.tasks.batches.batch import Summands
+from dgtp_launch.tasks.batches.sums import add_up
 from dgtp_launch.tasks.context import TaskContext
+from dgtp_launch.tasks.forms import learned_forms
 from dgtp_launch.tasks.state.row_snapshot import RowSnapshot
 from dgtp_launch.tasks.state.rows import receive_rows
 from dgtp_launch.tasks.state.snapshots import KeptSnapshots, is_kept
 from dgtp_launch.tasks.transport.channel import ROWS, Channel, Received
+
+_Step = dict[int, Summands]
+"""What each worker has asked for, in rows of the table."""
+
+
+def _chosen(asked: Summands, mask: np.ndarray) -> Summands:
+    return Summands(asked.nodes[mask.repeat(asked.sizes)], asked.sizes[mask])
 
 
 class EmbeddingServer:
@@ -42,38 +54,76 @@ class EmbeddingServer:
         self._changed_at = np.full(count, leg.start, np.int64)
         self._copying: threading.Thread | None = None
         workers = list(context.mesh.channels("embeddings").values())
-        self._asked = [np.empty(0, np.int64)] * len(workers)
+        self._row_form, self._gradient_form = learned_forms(leg)
+        self._steps: dict[int, _Step] = {}
+        self._asking = threading.Condition()
+        self._is_used = np.zeros((2, count), bool)  # by even and odd iterations, since only two are ever open
         self._pushed: list[Arrays] = [{}] * len(workers)
+        self._late: dict[int, tuple[int, Summands]] = {}
         self._all_pushed = threading.Barrier(len(workers), self._update)
         for number, worker in enumerate(workers):
             worker.listen(context.spawn, partial(self._hear, number, worker))
 
     def _hear(self, number: int, worker: Channel, message: Received) -> None:
-        if "wanted" not in message.arrays:
-            self._pushed[number] = message.arrays
+        iteration, arrays = message
+        if "wanted" not in arrays:
+            self._pushed[number] = arrays
             self._all_pushed.wait()
+            if late := self._late.pop(number, None):
+                self._send(worker, *late, {})
             return
+        asked = Summands(arrays["wanted"].astype(np.int64), arrays["sizes"].astype(np.int64))
+        with self._asking:
+            if iteration != EVALUATION:
+                self._steps.setdefault(iteration, {})[number] = asked
+                self._is_used[iteration % 2][asked.nodes] = True
+                self._asking.notify_all()
+            if arrays["is_ahead"]:
+                self._asking.wait_for(lambda: len(self._steps[self._iteration]) == len(self._pushed))
+        if not arrays["is_ahead"]:
+            return self._send(worker, iteration, asked, {})
+        will_change = self._is_used[self._iteration % 2].take(asked.nodes)
+        is_late = np.logical_or.reduceat(will_change, asked.sizes.cumsum() - asked.sizes)
+        self._late[number] = iteration, _chosen(asked, is_late)
+        self._send(worker, iteration, _chosen(asked, ~is_late), {"is_late": np.packbits(is_late)})
+        name, meter = self._context.task.name, self._context.meter
+        meter.volume("rows_asked_ahead", name, name, iteration, len(is_late))
+        return meter.volume("early_rows", name, name, iteration, int(np.count_nonzero(~is_late)))
+
+    def _send(self, worker: Channel, iteration: int, asked: Summands, more: Arrays) -> None:
         started, values, meter = time.time(), self._table.values, self._context.meter
-        self._asked[number] = wanted = message.arrays["wanted"].astype(np.int64)
-        rows = worker.draft(message.iteration, {ROWS: (values.dtype, (len(wanted), values.shape[1]))})[ROWS]
-        np.take(values, wanted, axis=0, out=rows, mode="clip")
+        layout = {ROWS: self._row_form.layout(len(asked.sizes), values.shape[1])}
+        draft = worker.draft(iteration, layout | layout_of(more))
+        for name, array in more.items():
+            draft[name][...] = array
+        if len(asked.nodes) == len(asked.sizes):
+            self._row_form.pack(values, asked.nodes, draft[ROWS])
+        else:
+            sums = add_up(values, *asked, np.ones(len(asked.nodes), np.float32))
+            self._row_form.pack(sums, np.arange(len(sums)), draft[ROWS])
         worker.send_draft()
-        meter.volume("embeddings", self._context.task.name, worker.peer, message.iteration, rows.nbytes)
-        meter.worked("embed", message.iteration, started)
+        meter.volume("embeddings", self._context.task.name, worker.peer, iteration, draft[ROWS].nbytes)
+        meter.worked("embed", iteration, started)
 
     def _update(self) -> None:
         leg, started, iteration = self._leg, time.time(), self._iteration
         if self._copying:
             self._copying.join()
+        step = self._steps.pop(iteration)
         pushed = [
-            RowGradients(rows, push[ROWS], float(push["weight"]))
-            for rows, push in zip(self._asked, self._pushed, strict=True)
+            RowGradients(
+                step[number].nodes,
+                self._gradient_form.unpacked(push[ROWS]),
+                float(push["weight"]),
+                step[number].sizes,
+            )
+            for number, push in enumerate(self._pushed)
         ]
         self._iteration, self._updates = iteration + 1, self._updates + 1
         rate = learning_rate_at(leg.job, iteration, leg.schedule.iterations_per_epoch, leg.job.embedding_lr)
         self._table.step(pushed, rate, self._updates)
-        for rows in self._asked:
-            self._changed_at[rows] = self._iteration
+        for rows, _ in step.values():
+            self._changed_at[rows], self._is_used[iteration % 2][rows] = self._iteration, False
         self._context.meter.worked("embed", iteration, started)
         if is_kept(leg, self._iteration, self._pushed):  # the copy is made while the next step computes
             self._copying = self._context.spawn(

@@ -95,7 +95,7 @@ def test_a_row_that_sums_some_neighbours_stands_for_them(name):
 
     summed = torch.cat([rows[:2], weights[None, 2:] @ rows[2:]])
     assert_close(
-        outputs(summed, torch.tensor([9, 2, 0]).int(), torch.tensor([2]).int()), outputs(rows, degrees)
+        outputs(summed, torch.tensor([9, 2, 0]).int(), torch.tensor([0, 0, 2]).byte()), outputs(rows, degrees)
     )
 
 

@@ -95,6 +95,7 @@ class RelationalLayer(nn.Module):
             np.concatenate([targets, loops]),
             np.concatenate([groups, self._own_groups.take(types[: len(loops)])]),
             len(self._groups),
+            None if block.folded is None else np.pad(block.folded.cpu().numpy(), (0, len(loops))),
         )
         made = tables[0].new_zeros(len(loops), self.out_width)
         segment_targets = torch.from_numpy(segments.targets).to(made.device)
@@ -105,7 +106,8 @@ class RelationalLayer(nn.Module):
             if starts[0] == starts[-1]:
                 continue
             sizes = np.diff(starts).tolist()
-            means = segment_means(rows, *segments.edges(starts[0], starts[-1]), scale).split(sizes)
+            shares = (scale / segments.drawn[starts[0] : starts[-1]]).astype(np.float32)
+            means = segment_means(rows, *segments.edges(starts[0], starts[-1]), shares).split(sizes)
             owners = segment_targets[starts[0] : starts[-1]].split(sizes)
             for (kind, slot), mean, own in zip(self._groups[first:last], means, owners, strict=True):
                 if len(mean):

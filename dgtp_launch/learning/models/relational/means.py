@@ -18,9 +18,10 @@ class _Means(torch.autograd.Function):
     """The backward is the same kind of sum, over the edges in the order of their sources."""
 
     @staticmethod
-    def forward(ctx: Any, rows: Tensor, indptr: np.ndarray, sources: np.ndarray, scale: float) -> Tensor:
+    def forward(
+        ctx: Any, rows: Tensor, indptr: np.ndarray, sources: np.ndarray, shares: np.ndarray
+    ) -> Tensor:
         counts = np.diff(indptr)
-        shares = (scale / counts).astype(np.float32)
         ctx.kept = len(rows), sources, counts, shares
         return _sums(rows.detach(), sources, indptr, shares.repeat(counts))
 
@@ -32,6 +33,6 @@ class _Means(torch.autograd.Function):
         return _sums(gradients[0].contiguous(), segments, starts, shares.take(segments)), None, None, None
 
 
-def segment_means(rows: Tensor, indptr: np.ndarray, sources: np.ndarray, scale: float) -> Tensor:
-    """Times `scale`. No segment may be empty."""
-    return _Means.apply(rows, indptr, sources, scale)
+def segment_means(rows: Tensor, indptr: np.ndarray, sources: np.ndarray, shares: np.ndarray) -> Tensor:
+    """Each segment's sum, times its entry of `shares`."""
+    return _Means.apply(rows, indptr, sources, shares)

@@ -13,6 +13,7 @@ from dgtp_launch.spec.model import ModelSpec
 
 class RelationalSage(Stack):
     node_arrays = ["types"]
+    summands = "plain"
     layers_key = "layers"
 
     def __init__(self, spec: ModelSpec) -> None:

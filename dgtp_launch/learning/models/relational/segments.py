@@ -25,8 +25,18 @@ class Segments(NamedTuple):
     group_starts: list[int]
     """Where each group's segments start, and where the last one's end."""
 
+    drawn: np.ndarray
+    """How many neighbours each segment stands for, which is more than its edges if some lead to sums."""
+
     @classmethod
-    def of(cls, sources: np.ndarray, targets: np.ndarray, groups: np.ndarray, count: int) -> "Segments":
+    def of(
+        cls,
+        sources: np.ndarray,
+        targets: np.ndarray,
+        groups: np.ndarray,
+        count: int,
+        folded: np.ndarray | None = None,
+    ) -> "Segments":
         """The edges of a group must come in the order of their targets. Group `count` is left out."""
         order, edge_starts = counting_sort(groups, count + 1)
         order, edge_starts = order[: edge_starts[count]], edge_starts[:-1]
@@ -35,9 +45,10 @@ class Segments(NamedTuple):
         np.not_equal(targets[1:], targets[:-1], out=is_first[1:-1])
         is_first[edge_starts] = True
         indptr = np.flatnonzero(is_first).astype(np.int32)
-        return cls(
-            sources.take(order), indptr, targets.take(indptr[:-1]), indptr.searchsorted(edge_starts).tolist()
-        )
+        drawn, group_starts = np.diff(indptr), indptr.searchsorted(edge_starts).tolist()
+        if folded is not None:
+            drawn += np.add.reduceat(folded.take(order), indptr[:-1], dtype=np.int32)
+        return cls(sources.take(order), indptr, targets.take(indptr[:-1]), group_starts, drawn)
 
     def edges(self, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
         """The offsets and sources of segments `first` to `last`, exclusive."""
