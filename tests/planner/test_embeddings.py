@@ -55,6 +55,13 @@ def test_a_step_waits_for_its_rows(costs, moves, expected):
     assert ("embeddings", "store-1") not in flows
 
 
+def test_rows_that_the_step_leaves_alone_travel_beside_its_gradients():
+    profile = learning((20, 70), 0.3, worker=1).model_copy(update={"early_share": 0.75})
+    prediction = predict(profile, HOSTS, BESIDE_STORE_1, OPTIONS, np.zeros((2, 1, 2)))
+    assert prediction.seconds_per_iteration == pytest.approx(1 + 0.2 + 0.3 + 0.2 / 4, rel=1e-3)
+    assert [flow.bytes_per_iteration for flow in prediction.flows if flow.kind == "embeddings"] == [20 * MBIT]
+
+
 def test_a_stores_update_is_kept_apart_from_its_sampling():
     profile = learning((20, 70), 0.3, worker=1, store=0.8, neighbours=1, locality=0)
     load = ProfiledJob.of(profile, HOSTS, OPTIONS, None).workload

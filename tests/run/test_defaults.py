@@ -54,7 +54,12 @@ def test_a_flag_is_kept_even_at_its_usual_value(setup_with, given):
 
 
 @pytest.mark.parametrize(
-    "flags", [{"batch_size": 7, "epochs": 3}, {"dataset": "synthetic:products@0.001"}, {"dataset": None}]
+    "flags",
+    [
+        {"batch_size": 7, "epochs": 3, "parameter_servers": 1},
+        {"dataset": "synthetic:products@0.001"},
+        {"dataset": None},
+    ],
 )
 def test_a_tuned_job_and_the_papers_graphs_are_left_alone(setup_with, flags):
     setup = setup_with(**flags)
@@ -63,8 +68,17 @@ def test_a_tuned_job_and_the_papers_graphs_are_left_alone(setup_with, flags):
 
 def test_a_plan_from_before_any_choice_keeps_its_settings(setup_with, monkeypatch):
     setup = setup_with(plan="plan.json")
-    monkeypatch.setattr(defaults, "load", lambda *_: SimpleNamespace(job=setup.job_digest))
+    plan = SimpleNamespace(job=setup.job_digest, shape=setup.shape)
+    monkeypatch.setattr(defaults, "load", lambda *_: plan)
     assert choose_defaults(setup) == (setup.job, [])
+    plan.shape = replace(setup.shape, parameter_servers=2)
+    assert choose_defaults(setup)[0] == setup.job.model_copy(update={"parameter_servers": "auto"})
+
+
+def test_the_plan_chooses_the_servers_wherever_there_are_hosts_to_choose_from(setup_with):
+    setup = setup_with(batch_size=7, epochs=3)
+    assert choose_defaults(setup)[0].parameter_servers == "auto"
+    assert choose_defaults(replace(setup, hosts=setup.hosts[:1]))[0].parameter_servers == 1
 
 
 def test_a_falling_rate_is_not_cut_short(setup_with):

@@ -5,6 +5,7 @@ import pytest
 
 from dgtp_launch.planner.search.start import initial_placement
 from dgtp_launch.run.inputs.data import data_for
+from dgtp_launch.run.placement.arrangement import Arrangement
 from dgtp_launch.run.placement.cache_planner import CachePlanner
 from dgtp_launch.run.placement.compression import compressed_share
 from dgtp_launch.run.placement.demands import demands_of
@@ -17,6 +18,7 @@ from dgtp_launch.spec.job import load_job
 from dgtp_launch.spec.planning.plan import Plan, PlanOptions, Prediction
 from dgtp_launch.spec.planning.resources import HostResources
 from dgtp_launch.spec.progress import Progress
+from tests.planner.profiles import NOTHING, make_profile
 
 
 def host(name, **facts):
@@ -42,6 +44,41 @@ def test_rows_are_compressed_only_for_a_slow_link(setup_with):
     assert 0.75 < compressed_share(replace(setup_with(), hosts=[fast, slow])) < 0.9
     assert compressed_share(replace(setup_with(), hosts=[fast, fast])) is None
     assert compressed_share(replace(setup_with(compress=False), hosts=[fast, slow])) is None
+
+
+def test_a_cache_of_int8_admits_nearly_four_times_the_rows(setup_with):
+    setups = [setup_with(wire_dtype=dtype) for dtype in ("native", "int8")]
+    placement = initial_placement(setups[0].shape, setups[0].hosts, demands_of(setups[0]), "colocate", 0)
+    width = setups[0].partition.feature_width
+    bits = [
+        CachePlanner(each).admitted_bits(placement, [40 * width * (width + 1) // 8] * 2)[0] for each in setups
+    ]
+    exact, narrow = (np.unpackbits(np.frombuffer(each, np.uint8)).sum() for each in bits)
+    assert narrow / exact == pytest.approx(4 * width / (width + 1), rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("costs", "flags", "is_fast", "change", "share"),
+    [
+        ({"features": 5e7}, {}, False, "--wire-dtype int8 (lossy)", 0.26),
+        ({"gradients": 5e7}, {}, False, "--precision bfloat16 (lossy)", 0.75),
+        ({"worker": 1}, {}, True, "--precision bfloat16 (lossy), if that halves the workers' steps", 0.5),
+        ({"worker": 1}, {}, False, None, None),
+        ({"features": 5e7}, {"wire_dtype": "int8"}, False, None, None),
+    ],
+)
+def test_a_lossy_flag_is_advised_where_it_would_gain(setup_with, costs, flags, is_fast, change, share):
+    setup = setup_with(cache="off", compress=False, **flags)
+    setup = replace(setup, hosts=[host(name, multiplies_bfloat16=is_fast) for name in "ab"])
+    profile, placer = make_profile(setup.shape, setup.hosts, **NOTHING | costs), Placer(setup, ["off"] * 2)
+    now = Arrangement(profile.placement, [0, 0], [])
+    seconds = placer.predict(profile, now).seconds_per_iteration
+    advised = {
+        a.change: a.seconds_per_iteration / seconds
+        for a in placer.advise(profile, now)
+        if "lossy" in a.change
+    }
+    assert advised[change] == pytest.approx(share, abs=0.02) if change else not advised
 
 
 def sample_batch(random, graph, seeds):

@@ -26,7 +26,7 @@ def choose_defaults(setup: Setup) -> tuple[Job, list[str]]:
             (choose_for_links if setup.job.task == "link" else choose_for_nodes)(choices)
         if choices.may_change_inputs:
             choose_inputs(choices)
-    if not (_follows_the_paper(setup.job) or setup.has_nothing_to_place or len(setup.hosts) == 1):
+    if _may_spread_servers(setup):
         choices.choose("so that the plan can spread a large model", parameter_servers="auto")
     for sentence in choices.sentences:
         setup.progress.note(sentence)
@@ -37,6 +37,13 @@ def _follows_the_paper(job: Job) -> bool:
     """OGB's sets and Reddit do, and the generated graphs that stand in for them."""
     source = source_of(job.data)
     return source.kind in ("ogb", "synthetic", "demo") or (source.kind, source.name) == ("dgl-set", "reddit")
+
+
+def _may_spread_servers(setup: Setup) -> bool:
+    """Their number changes no loss, so this holds for a tuned job too. A saved plan has its own number."""
+    if setup.job.plan is not None:
+        return load(Plan, setup.job.plan).shape.parameter_servers > 1
+    return len(setup.hosts) > 1 and not (_follows_the_paper(setup.job) or setup.has_nothing_to_place)
 
 
 def _has_a_plan_as_it_is(setup: Setup) -> bool:

@@ -124,7 +124,8 @@ class Placer:
         )
         for change, setup, narrowed in lossy_variants(self._setup, profile):
             seconds = Placer(setup, self._modes).predict(narrowed, arrangement).seconds_per_iteration
-            advice += [Advice(change=change, seconds_per_iteration=seconds)] * (seconds < worthwhile)
+            if seconds < worthwhile:
+                advice.append(Advice(change=change, seconds_per_iteration=seconds))
         return sorted(advice, key=lambda each: each.seconds_per_iteration)
 
     def seconds_to_move(self, arrangement: Arrangement, plan: Plan) -> float:
