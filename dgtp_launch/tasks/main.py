@@ -38,7 +38,7 @@ def run_task(control_fd: int, fds: list[int]) -> None:
     context = TaskContext(control, first, fds)
     libc = ctypes.CDLL(None)
     libc.prctl(_PR_SET_NAME, f"dgtp-{context.task.name}".encode())
-    if context.task.role in ("worker", "predictor") and hasattr(libc, "mallopt"):
+    if context.task.role in ("worker", "ps", "predictor") and hasattr(libc, "mallopt"):
         # By default each large tensor is mapped afresh, and its page faults cost more than its arithmetic.
         libc.mallopt(_M_MMAP_MAX, 0)
         libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)

@@ -14,6 +14,7 @@ from dgtp_launch.spec.leg import EVALUATION
 from dgtp_launch.spec.state import BUFFER, PARAMETERS, without_optimiser
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.forms import gradient_form
+from dgtp_launch.tasks.state.patches import as_patch, patched
 from dgtp_launch.tasks.state.snapshots import KeptSnapshots, ServerSnapshot, is_kept
 
 
@@ -52,12 +53,14 @@ def run_parameter_server(context: TaskContext) -> None:
         weights = [float(push["weight"]) / total_weight for push in pushed]
         gradient = np.zeros_like(state[PARAMETERS])
         for weight, push in zip(weights, pushed, strict=True):  # a fixed order rounds alike
-            gradient += weight * form.unpacked(push["gradient"][None])[0]
+            own = patched("gradient", push, np.zeros(len(gradient), form.dtype))
+            gradient += weight * form.unpacked(own[None])[0]
         keeps = is_kept(leg, done, pushed)
         loss = sum(weight * float(push["loss"]) for weight, push in zip(weights, pushed, strict=True))
         examples = sum(int(push["examples"]) for push in pushed)
+        before = state[PARAMETERS].copy()
         optimiser.step(state, gradient, learning_rate_at(leg.job, iteration, epoch_length), updates)
-        news = {PARAMETERS: state[PARAMETERS], **_merge_buffers(state, pushed, weights)}
+        news = as_patch(PARAMETERS, state[PARAMETERS], before) | _merge_buffers(state, pushed, weights)
         size_bytes = sum(array.nbytes for array in news.values())
         for worker in workers:  # from here on, they overwrite what they pushed
             worker.send(iteration, news)

@@ -19,6 +19,7 @@ from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.forms import gradient_form
 from dgtp_launch.tasks.replica import Replica, Uploaded
 from dgtp_launch.tasks.state.embedding_client import ByType, EmbeddingClient, Lookup
+from dgtp_launch.tasks.state.patches import as_patch, patched
 from dgtp_launch.tasks.transport.channel import Received
 from dgtp_launch.tasks.watchdog import Watchdog
 
@@ -38,6 +39,7 @@ class _Worker:
         for sampler, arrived in zip(self._samplers, self._arrived, strict=True):
             sampler.listen(context.spawn, partial(self._upload, arrived))
         self._servers = list(context.listening("sync").values())
+        self._parameters = np.empty(leg.traits.parameter_count, np.float32)
         self._ahead: tuple[Uploaded, Lookup] | None = None
 
     def run(self) -> None:
@@ -46,9 +48,9 @@ class _Worker:
         first, *withheld = self._samplers * PREFETCH_BATCHES
         first.send(EVALUATION, {})
         if context.task.number == 0 and not leg.resumed:
-            self._push(
-                EVALUATION, PARAMETERS, self._replica.state.parameters(), self._replica.state.buffers, {}
-            )
+            vector = self._replica.state.parameters()
+            pieces = [{PARAMETERS: vector[shard]} for shard in leg.shards]
+            self._push(EVALUATION, pieces, self._replica.state.buffers, {})
         self._pull()
         if leg.test_steps and context.task.number == 0:
             context.control.send(SavedModel(blob=self._replica.saved()))
@@ -86,10 +88,10 @@ class _Worker:
         batch = Batch.received(message.arrays, model.layers, self._context.leg.rows.widths)
         arrived.put((self._replica.upload(batch), self._embeddings.lookup(batch)))
 
-    def _push(self, iteration: int, name: str, vector: np.ndarray, buffers: Arrays, to_all: Arrays) -> None:
-        """Each server gets its shard of the vector. The first one also keeps the buffers."""
-        for server, shard in zip(self._servers, self._context.leg.shards, strict=True):
-            own = {name: vector[shard]} | (buffers if server is self._servers[0] else {})
+    def _push(self, iteration: int, pieces: list[Arrays], buffers: Arrays, to_all: Arrays) -> None:
+        """Each server gets its piece. The first one also keeps the buffers."""
+        for server, piece in zip(self._servers, pieces, strict=True):
+            own = piece | (buffers if server is self._servers[0] else {})
             server.send(iteration, to_all | own)
             size_bytes = sum(array.nbytes for array in own.values())
             self._context.meter.volume(
@@ -97,11 +99,10 @@ class _Worker:
             )
 
     def _pull(self) -> None:
-        shards = [server.receive().arrays for server in self._servers]
-        pieces = [shard[PARAMETERS] for shard in shards]
-        self._replica.state.load(
-            shards[0] | {PARAMETERS: np.concatenate(pieces) if pieces[1:] else pieces[0]}
-        )
+        news = [server.receive().arrays for server in self._servers]
+        for each, shard in zip(news, self._context.leg.shards, strict=True):
+            patched(PARAMETERS, each, self._parameters[shard])
+        self._replica.state.load(news[0] | {PARAMETERS: self._parameters})
 
     def _train(
         self, step: Step, batch: Uploaded, lookup: Lookup, learned: ByType, following: Step | None
@@ -117,7 +118,8 @@ class _Worker:
             "wants_snapshot": np.array(not requests.empty() and bool(requests.get())),
         }
         gradient = gradient_form(leg).packed(made.gradient[None])[0]
-        self._push(leg.iteration_of(step), "gradient", gradient, made.changed_buffers, facts)
+        pieces = [as_patch("gradient", gradient[shard]) for shard in leg.shards]
+        self._push(leg.iteration_of(step), pieces, made.changed_buffers, facts)
         if following and not self._queue_of(following).empty():
             self._ahead = self._take(following, is_ahead=True)
         self._embeddings.push(leg.iteration_of(step), lookup, made.embedding_gradients, facts)

@@ -91,7 +91,9 @@ class Recording:
 
     def seconds_per_iteration(self) -> float | None:
         """The mean time between updates, without validation or the iterations that fill the pipeline."""
-        gaps = self._gaps[self._settled_gaps :] or self._gaps
+        settled = self._gaps[self._settled_gaps :]
+        # Too few would be only the batches that were built ahead, or an epoch's short last one.
+        gaps = settled if len(settled) > self._warm_up + 1 else self._gaps
         return fmean(gaps[min(self._warm_up, len(gaps) // 2) :]) if gaps else None
 
     def latest_gaps(self, seconds: float, least: int) -> list[float]:
