@@ -76,8 +76,11 @@ class Workload:
         resized = {}
         for name in ("store_seconds", "request_bytes", "neighbour_bytes", "worker_seconds"):
             resized[name] = np.tensordot(mix * sizes**self.work_growth, getattr(self, name), 1)
-        learned = ("embedding_seconds", "embedding_gradient_bytes", "embedding_bytes")
-        for name in ("row_id_bytes", "feature_bytes", "sampler_seconds", "batch_bytes", *learned):
+        # Learned rows are mostly sums, which follow the targets. Seeds of different parts share few of them.
+        for name in ("embedding_seconds", "embedding_gradient_bytes", "embedding_bytes"):
+            draws = getattr(self, name) ** (1 / self.work_growth)
+            resized[name] = np.tensordot(mix * sizes, draws, 1) ** self.work_growth
+        for name in ("row_id_bytes", "feature_bytes", "sampler_seconds", "batch_bytes"):
             resized[name] = np.tensordot(mix * sizes**self.row_growth, getattr(self, name), 1)
         # Seeds of another part bring many more targets there, each of which needs its own row and a sum.
         drawn = self.neighbour_bytes.mean(axis=-1, keepdims=True)
