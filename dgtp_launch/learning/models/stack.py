@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from dgtp_launch.learning import draws
@@ -14,13 +15,28 @@ from dgtp_launch.spec.model import NodeArray, Summands
 from dgtp_launch.spec.schedule import derive_key
 
 
+class _ReluInPlace(torch.autograd.Function):
+    """Its backward pass works in place too, since each layer makes its input's gradient afresh."""
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor) -> Tensor:
+        ctx.mark_dirty(rows.relu_())
+        ctx.save_for_backward(rows)
+        return rows
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Tensor:
+        gradient = gradients[0].contiguous()
+        return torch.ops.aten.threshold_backward(gradient, ctx.saved_tensors[0], 0, grad_input=gradient)
+
+
 def _relu_and_drop(rows: Tensor, nodes: np.ndarray, key: int, probability: float) -> Tensor:
     """In place and without rescaling. Zeroing before the ReLU lets its backward apply the mask too."""
     if probability and rows.is_cuda:
         rows.detach().mul_(draws.kept(nodes[: len(rows)], rows.shape[1], key, probability, rows.device))
     elif probability:
         draws.drop(rows.detach().numpy(), nodes[: len(rows)], key, probability)
-    return rows.relu_()
+    return _ReluInPlace.apply(rows)
 
 
 class Stack(nn.Module):

@@ -75,7 +75,7 @@ def test_outputs_and_gradients_equal_dgls(case, seeds):
 def test_layer_by_layer_equals_one_batch(triples, layers):
     graph = TypedGraph(triples)
     model, traits = tried(graph.spec(layers=layers))
-    assert (traits.layerwise, traits.summands) == (True, None)
+    assert (traits.layerwise, traits.summands) == (True, "plain")
     whole = model.outputs(graph.batch(traits, range(30), layers))
     assert_close(graph.of(graph.by_layers(model, traits, layers), range(30)), whole)
 
