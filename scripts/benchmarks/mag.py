@@ -16,7 +16,7 @@ TITLE = "ogbn-mag's shape; 0.45 cores each; 500, 500, 100, 100 Mbit/s"
 FANOUT, HIDDEN = (10, 10), 128
 JOB = ["--fanout", ",".join(map(str, FANOUT)), "--hidden", HIDDEN, "--workers", 4, "--stores", "fixed"]
 LENGTH = ["--epochs", 1, "--profile-iterations", 13]
-OURS = {"exact": ("Exact", []), "lossy": ("Lossy", LOSSY)}
+OURS = {"fixed": ("Exact", []), "lossy": ("Lossy", LOSSY)}
 SLOW_HOSTS = slice(2, None)
 
 
