@@ -79,10 +79,10 @@ def _features(sample: Sample, positions: np.ndarray) -> Iterator[np.ndarray]:
         subjects = objective.subjects(sample.split, positions[some])
         ends = zip(subjects.reshape(len(subjects), -1).T, _node_types(objective), strict=False)
         own = [objective.array(f"{sample.split}_columns")[positions[some]]] if subjects.ndim == 2 else []
-        yield np.hstack([*(_rows_of(objective, nodes, node_type) for nodes, node_type in ends), *own])
+        yield np.hstack([*(feature_rows(objective, nodes, node_type) for nodes, node_type in ends), *own])
 
 
-def _rows_of(objective: Objective, nodes: np.ndarray, node_type: int) -> np.ndarray:
+def feature_rows(objective: Objective, nodes: np.ndarray, node_type: int) -> np.ndarray:
     partition = objective.partition
     rows = np.empty((len(nodes), partition.types.feature_widths[node_type]))
     for part in range(partition.parts):

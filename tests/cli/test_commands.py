@@ -17,7 +17,7 @@ optimizer weight-decay lr-schedule class-weights negatives patience metric evalu
 no-tensorboard parts stores device balance no-balance replan no-replan encrypt no-encrypt sums target embed
 embedding-width embedding-lr relation id source destination missing memory partitioner dgl-copy no-dgl-copy
 connect scale text link-loss degrees no-degrees edge-label examples time time-format past-labels
-no-past-labels edge-features no-edge-features temporal-sampling"""
+no-past-labels edge-features no-edge-features temporal-sampling precision"""
 PUBLIC = (
     "Bar InputError Interrupted LaunchError LoadedModel Progress RunError launch load plan predict simulate"
 )

@@ -47,9 +47,8 @@ def as_from_a_shell():
 
 
 def partitioner_of(pid):
-    (child,) = (
-        c for c in psutil.Process(pid).children() if "dgtp_launch.data.partition.child_main" in c.cmdline()
-    )
+    living = (c for c in psutil.Process(pid).children() if c.status() != psutil.STATUS_ZOMBIE)
+    (child,) = (c for c in living if "dgtp_launch.data.partition.child_main" in c.cmdline())
     return child
 
 

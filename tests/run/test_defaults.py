@@ -1,6 +1,7 @@
 from dataclasses import replace
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from dgtp_launch.run import defaults
@@ -81,8 +82,25 @@ def test_the_plan_chooses_the_servers_wherever_there_are_hosts_to_choose_from(se
     assert choose_defaults(replace(setup, hosts=setup.hosts[:1]))[0].parameter_servers == 1
 
 
+def test_sizes_outlast_a_choice(setup_with):
+    job, sentences = choose_defaults(setup_with(memory="2GB", demands={"store": {"mem": "1GB"}}))
+    assert sentences
+    assert (job.memory, job.demands.store.mem) == (2 << 30, 1 << 30)
+
+
 def test_a_falling_rate_is_not_cut_short(setup_with):
     assert choose_defaults(setup_with(lr_schedule="cosine"))[0].patience is None
+
+
+@pytest.mark.parametrize("task", ["classify", "regress"])
+def test_nodes_learn_rows_beside_a_few_columns_only_if_those_say_nothing(setup_with, tmp_path, task):
+    telling = write_graph(tmp_path / "telling.npz", nodes=1500, train=1200, width=4)
+    with np.load(telling) as arrays:
+        np.savez(tmp_path / "noise.npz", **{**arrays, "feat": np.roll(arrays["feat"], 700, axis=0)})
+    noise = {"dataset": str(tmp_path / "noise.npz"), "task": task}
+    assert choose_defaults(setup_with(**noise))[0].embed == ["all"]
+    for flags in ({"dataset": str(telling)}, {"scale": "off"}, {"batch_size": 7, "epochs": 3}):
+        assert choose_defaults(setup_with(**noise | flags))[0].embed == []
 
 
 def test_many_leaves_learn_narrow_rows(setup_with, monkeypatch):

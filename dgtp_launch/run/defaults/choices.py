@@ -33,7 +33,8 @@ class Choices:
     def choose(self, reason: str, **values: Any) -> None:
         """`reason` ends the sentence: "for 140 training nodes"."""
         if chosen := {key: value for key, value in values.items() if self.is_open(key)}:
-            self.job = Job.model_validate(self.job.model_dump(exclude_unset=True) | chosen)
+            # The rest is not read again, since a size that is already in bytes would lack its unit.
+            self.job = self.job.model_copy(update=Job.model_validate(chosen).model_dump(include=set(chosen)))
             self.sentences.append(f"Chose {' '.join(_as_flag(*each) for each in chosen.items())} {reason}.")
 
     def choose_schedule(self, reason: str, global_batch: float, steps: int, patient_steps: int) -> None:
