@@ -53,7 +53,7 @@ class Site:
 
     def _open(self, listed: list[ProbedHost]) -> None:
         if not self.setup.hosts:
-            sized = replace(self.setup, hosts=_resources(listed))
+            sized = replace(self.setup, hosts=resources_of(listed))
             # The first check comes before a host would run out of memory in building the model.
             require_model_fits(sized, relational_parameters(sized.model))
             traits = try_model(self.setup, self.hosts)
@@ -65,7 +65,7 @@ class Site:
             if self.setup.numbering:
                 self.setup.numbering.check(traits, self.setup.progress)
             # Lost hosts count too, so that the global batch is an undisturbed run's.
-            setup = replace(with_traits(self.setup, traits), hosts=_resources(listed))
+            setup = replace(with_traits(self.setup, traits), hosts=resources_of(listed))
             self.setup = replace(setup, job=setup.job.model_copy(update={"workers": setup.wanted_workers}))
         if self.early_losses:
             return self._settle_anew()
@@ -122,7 +122,7 @@ class Site:
                 old, new = getattr(then, way), getattr(host, way)
                 if new and max(new / old, old / new) < _LEAST_LINK_CHANGE:
                     setattr(host, way, old)
-        self.setup = replace(self.setup, hosts=_resources(self.hosts))
+        self.setup = replace(self.setup, hosts=resources_of(self.hosts))
         changes = [
             f"{now.name} from {format_bandwidth(_slower_way(then))} to {format_bandwidth(_slower_way(now))}"
             for then, now in zip(before, self.setup.hosts, strict=True)
@@ -142,7 +142,7 @@ class Site:
         self.hosts = [host for host in self.hosts if host.name != lost.name]
 
     def _settle_anew(self) -> None:
-        resources, self.given_plan = _resources(self.hosts), None
+        resources, self.given_plan = resources_of(self.hosts), None
         self.setup = replace(self.setup, hosts=resources, most_workers=room_for_workers(resources))
         self._settle()
 
@@ -172,13 +172,6 @@ class Site:
             [(host.agent, dict(files.values())) for host, files in zip(self.hosts, held, strict=True)],
             setup.progress,
         )
-
-
-def _resources(hosts: list[ProbedHost]) -> list[HostResources]:
-    return [
-        resources.model_copy(update={"runs_launcher": host.agent.host.loopback})
-        for host, resources in zip(hosts, resources_of(hosts), strict=True)
-    ]
 
 
 def _links(host: HostResources) -> tuple[float, float]:

@@ -143,6 +143,7 @@ def resources_of(hosts: list[ProbedHost]) -> list[HostResources]:
             latency_seconds=host.latency_seconds,
             machine=host.facts.machine,
             machine_cpus=host.facts.machine_cpus,
+            runs_launcher=listed.loopback,
             multiplies_bfloat16=host.facts.multiplies_bfloat16,
         )
         for host in hosts
