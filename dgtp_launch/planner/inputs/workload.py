@@ -99,11 +99,7 @@ class Workload:
 
 
 def traffic_costs(profile: Profile) -> TrafficCosts:
-    rows, batches = (
-        sum(sum(flow.volumes) for flow in profile.flows if flow.kind == kind)
-        for kind in ("features", "batch")
-    )
-    shares = {"features": 1, "batch": min(rows / max(batches, 1), 1)}  # the rest of a batch is its edges
+    shares = {"features": 1, "batch": profile.row_share_of_batches}
     seconds = profile.compression_cpu_seconds
     compression = {kind: share * seconds for kind, share in shares.items()} if seconds else {}
     return TrafficCosts(profile.message_cpu_seconds, profile.byte_cpu_seconds, compression)

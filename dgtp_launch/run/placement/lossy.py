@@ -68,8 +68,7 @@ def _value_bytes(setup: Setup) -> dict[str, float]:
 def _with_narrower_flows(profile: Profile, setup: Setup, other: Setup) -> Profile:
     before, after = _value_bytes(setup), _value_bytes(other)
     shares = {kind: after[kind] / before[kind] for kind in before}
-    rows, batches = (sum(sum(f.volumes) for f in profile.flows if f.kind == k) for k in ("features", "batch"))
-    shares["batch"] = 1 - (1 - shares["features"]) * min(rows / max(batches, 1), 1)  # the rest is its edges
+    shares["batch"] = 1 - (1 - shares["features"]) * profile.row_share_of_batches
 
     def narrowed(flow: FlowProfile) -> FlowProfile:
         return flow.model_copy(

@@ -70,6 +70,14 @@ class Profile(Stored):
     """What each end pays more for a byte that compression has left of feature rows."""
 
     @property
+    def row_share_of_batches(self) -> float:
+        """The rest of a batch's bytes are its edges."""
+        rows, batches = (
+            sum(sum(f.volumes) for f in self.flows if f.kind == k) for k in ("features", "batch")
+        )
+        return min(rows / max(batches, 1), 1)
+
+    @property
     def steady(self) -> slice:
         """The entries after the warm-up: at least half of them, and a turn of every sampler."""
         length = len(self.tasks["worker-0"].seconds)
