@@ -69,7 +69,7 @@ def test_only_a_large_change_of_a_link_is_believed(monkeypatch, measured, kept):
     monkeypatch.setattr(
         site, "measure_links", lambda hosts, _: setattr(hosts[0], "in_bytes_per_second", measured)
     )
-    monkeypatch.setattr(site, "_resources", lambda hosts: hosts)
+    monkeypatch.setattr(site, "resources_of", lambda hosts: hosts)
     monkeypatch.setattr(site, "open_shaping", lambda hosts, _: [hosts[0].in_bytes_per_second])
     place = site.Site.__new__(site.Site)
     place.hosts, place.shaping = [link(100)], [100]
