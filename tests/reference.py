@@ -16,6 +16,7 @@ from dgtp_launch.spec.progress import Progress
 from dgtp_launch.spec.schedule import derive_key
 
 OPTIMISERS = {"adam": torch.optim.Adam, "adamw": torch.optim.AdamW, "sgd": torch.optim.SGD}
+ROUNDING = {"rel": 1e-4, "abs": 1e-4}
 
 
 def setup_of(run):
@@ -171,3 +172,7 @@ class GcnReference(Reference):
             weight, bias = (self.state[f"convs.{depth}.{name}"] for name in ("lin.weight", "bias"))
             rows = (scales[:, None] * adjacency * scales) @ (rows.relu() if depth else rows) @ weight.T + bias
         return rows
+
+
+def saved_model(run):
+    return torch.load(run / "model.pt", weights_only=True)

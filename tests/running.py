@@ -15,6 +15,7 @@ from dgtp_launch.report.metrics import read_metrics
 REPOSITORY = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "dgtp_launch"]
 MODELS = REPOSITORY / "tests" / "models.py"
+SCATTERED = ["--placement", "random", "--cache", "off", "--parameter-servers", 2]
 
 
 def cli(*arguments, status=0, **options):
@@ -69,6 +70,14 @@ def write_graph(path, nodes=600, train=250, valid=100, test=100, classes=4, widt
     splits = dict(zip(("train", "valid", "test"), ids, strict=False))
     np.savez(
         path, edges=ends[kept & (ends[:, 0] != ends[:, 1])], feat=features.astype("f"), label=label, **splits
+    )
+    return path
+
+
+def changed(graph, path, **arrays):
+    """Saves a copy of a graph's file with other arrays. None leaves one out."""
+    np.savez(
+        path, **{name: array for name, array in (dict(np.load(graph)) | arrays).items() if array is not None}
     )
     return path
 

@@ -11,6 +11,7 @@ import numpy as np
 from numba import types
 
 from dgtp_launch.learning.compiler import IDS, compiled_when_called
+from dgtp_launch.spec.job import Job
 from dgtp_launch.spec.rows import SCALE_BYTES, ColumnScales
 
 _GIVEN, _MADE = types.Array(types.float32, 2, "C", readonly=True), types.float32[:, ::1]
@@ -29,6 +30,10 @@ class Form(ABC):
 
     def layout(self, rows: int, width: int) -> tuple[np.dtype, tuple[int, int]]:
         return self.dtype, (rows, width + self.extra_columns)
+
+    def value_bytes(self, width: int) -> float:
+        """Returns the mean size of a value in rows of this width."""
+        return self.dtype.itemsize * (1 + self.extra_columns / max(width, 1))
 
     @abstractmethod
     def pack(self, rows: np.ndarray, picks: np.ndarray, packed: np.ndarray) -> None:
@@ -154,6 +159,17 @@ class Int8(Form):
 
     def unpack(self, packed: np.ndarray, rows: np.ndarray, places: np.ndarray) -> None:
         _dequantise(packed, self.centres, self._units, rows, places.astype(np.int64, copy=False))
+
+
+def gradient_form(job: Job) -> Form:
+    return Bfloat16() if job.precision == "bfloat16" else Exact()
+
+
+def learned_forms(job: Job, width: int) -> tuple[Form, Form]:
+    """Returns the form in which learned rows travel, and that of their gradients."""
+    if job.wire_dtype == "int8":
+        return (narrow := Int8.of_one_unit(width)), narrow
+    return Exact(), gradient_form(job)
 
 
 def fit_scales(sample: np.ndarray) -> ColumnScales:

@@ -7,12 +7,15 @@ tensor keeps its own name and type, so that no integer passes through a float.
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from dgtp_launch.spec.control.arrays import Arrays
+from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.model import TensorInfo
 from dgtp_launch.spec.state import BUFFER, PARAMETERS
 
@@ -34,6 +37,17 @@ def undisturbed_generators() -> Iterator[None]:
         torch.set_rng_state(states[0])
         np.random.set_state(states[1])
         random.setstate(states[2])
+
+
+def load_saved(module: nn.Module, file: Path | BinaryIO, name: str) -> None:
+    """Gives the module the weights of a run's model.pt. An error calls the file `name`."""
+    try:
+        module.load_state_dict(torch.load(file, map_location="cpu", weights_only=True))
+    except Exception as error:
+        raise InputError(
+            f"{name} is damaged, or does not fit its model or this graph: "
+            f"{' '.join(str(error).split())[:300]}\n`dgtp-launch --resume` writes it again."
+        ) from None
 
 
 def _as_array(tensor: Tensor) -> np.ndarray:

@@ -20,7 +20,7 @@ def record_speed(summary: Summary, trainer: Trainer, steering: Steering, with_si
     prediction = steering.prediction if is_current and steering.arrangement == stretch.arrangement else None
     if with_simulation and is_current and steering.profile and steering.plan:
         prediction = prediction or steering.placer.predict(steering.profile, stretch.arrangement)
-        summary.advice = steering.placer.advise(steering.profile, stretch.arrangement)
+        summary.advice = steering.placer.advise(steering.profile, stretch.arrangement, prediction)
     summary.placement = {task: names[host] for task, host in stretch.arrangement.placement.items()}
     summary.resting, summary.compressed_share = leg.resting, leg.compressed_share
     summary.batch_shares = list(stretch.arrangement.batch_shares)

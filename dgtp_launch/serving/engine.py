@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dgtp_launch.learning.models.base import Block, Inputs
 from dgtp_launch.learning.models.build import build_model, try_model
-from dgtp_launch.learning.state import undisturbed_generators
+from dgtp_launch.learning.state import load_saved, undisturbed_generators
 from dgtp_launch.report.folder import RunFolder
 from dgtp_launch.run.inputs.flags import saved_job
 from dgtp_launch.run.inputs.model_code import read_model_code
@@ -39,13 +39,7 @@ class Engine:
         with _BUILDING, undisturbed_generators():
             self.setup = replace(setup, traits=try_model(setup.model))
             self.model = build_model(self.setup.model)
-        try:
-            self.model.module.load_state_dict(torch.load(run.model, map_location="cpu", weights_only=True))
-        except Exception as error:
-            raise InputError(
-                f"{run.model} is damaged, or does not fit its model: {' '.join(str(error).split())[:300]}\n"
-                "`dgtp-launch --resume` writes it again."
-            ) from None
+        load_saved(self.model.module, run.model, str(run.model))
         self.model.module.eval()
         self.graph, self.objective = StoredGraph(self.setup, run), self.setup.objective
         spec, width = self.setup.model, max(self.setup.model.in_width, job.hidden)

@@ -11,10 +11,9 @@ from dgtp_launch.data import cache
 from dgtp_launch.data.derived import node_array
 from dgtp_launch.data.room import explaining_disk_errors
 from dgtp_launch.report.folder import RunFolder, check_unused
-from dgtp_launch.run.inputs.data import RunData, data_dir_of, data_for
+from dgtp_launch.run.inputs.data import RunData, cached_data, data_dir_of, data_for
 from dgtp_launch.run.inputs.parts import stated_parts
 from dgtp_launch.run.prediction.graph import graph_to_predict
-from dgtp_launch.run.prediction.trained_nodes import cached_data
 from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.data.preparation import Preparation
 from dgtp_launch.spec.data.training_data import TrainingData
@@ -52,10 +51,9 @@ def graph_of(run: RunFolder, job: Job, progress: Progress) -> tuple[RunData, str
 
 def _cached(trained: TrainingData, job: Job) -> RunData | None:
     for found in cached_data(data_dir_of(job)):
-        is_alike = found.partition.nodes == trained.nodes and trained.types in (None, found.partition.types)
-        with suppress(InputError, OSError, ValueError, EOFError):  # a damaged partition
-            if is_alike and cache.intact_partition(found.folder) and found.content == trained.content:
-                return replace(found, remembered=trained)
+        is_alike = trained.types in (None, found.partition.types) and cache.intact_partition(found.folder)
+        if is_alike and found.is_what_trained(trained):
+            return replace(found, remembered=trained)
     return None
 
 

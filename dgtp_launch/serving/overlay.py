@@ -170,7 +170,7 @@ class Overlay:
         is_added = np.arange(len(edges["targets"])) >= len(edges["targets"]) - sum(
             len(e["targets"]) for e in added
         )
-        are_events = bool(self._types.timeline) or self._types.listed == "edges"
+        are_events = self._types.edges_are_events
         order = np.lexsort(
             [edges["times" if are_events else "indices"], edges["relations"], edges["targets"]]
         )

@@ -1,26 +1,15 @@
-"""A job's flags decide in which form its feature rows, learned rows and gradients travel."""
+"""Feature rows go from their stored type to the job's `RowFormat`, and on to a model's input."""
 
 import numpy as np
 import torch
 
-from dgtp_launch.learning.rounding import Bfloat16, Exact, Form, Int8
+from dgtp_launch.learning.rounding import Int8
 from dgtp_launch.spec.leg import Leg
-
-
-def gradient_form(leg: Leg) -> Form:
-    return Bfloat16() if leg.job.precision == "bfloat16" else Exact()
-
-
-def learned_forms(leg: Leg) -> tuple[Form, Form]:
-    """Returns that of the rows, and that of their gradients."""
-    if leg.job.wire_dtype == "int8":
-        return (narrow := Int8.of_one_unit(leg.model.embedding_width)), narrow
-    return Exact(), gradient_form(leg)
+from dgtp_launch.tasks.batches.batch import Summands
+from dgtp_launch.tasks.batches.sums import add_up
 
 
 class FeatureForms:
-    """It takes feature rows from their stored type to the job's `RowFormat`, and on to a model's input."""
-
     def __init__(self, leg: Leg) -> None:
         self._quantised = list(map(Int8, leg.column_scales))
 
@@ -35,15 +24,23 @@ class FeatureForms:
         else:
             torch.from_numpy(target).copy_(torch.from_numpy(stored[picks]))  # numpy's float16 cast is slow
 
-    def copy_sums(self, node_type: int, sums: np.ndarray, weights: np.ndarray, target: np.ndarray) -> None:
-        """A sum holds its columns' centres `weights` times, and a packed row only once."""
+    def copy_sums(
+        self, node_type: int, stored: np.ndarray, sums: Summands, weights: np.ndarray, target: np.ndarray
+    ) -> None:
+        """`sums` name rows of `stored`, each with a weight."""
+        values = add_up(stored, *sums, weights)
         if self._quantised:
-            sums -= np.outer(weights - 1, self._quantised[node_type].centres)
-        self.copy(node_type, sums, np.arange(len(sums)), target)
+            values -= self._extra_centres(node_type, sums, weights)
+        self.copy(node_type, values, np.arange(len(values)), target)
 
-    def dequantised(self, node_type: int, rows: np.ndarray, sum_weights: np.ndarray) -> np.ndarray:
-        """The last rows are sums, one for each of the weights."""
-        form = self._quantised[node_type]
-        values = form.unpacked(rows)
-        values[len(rows) - len(sum_weights) :] += np.outer(sum_weights - 1, form.centres)
+    def dequantised(
+        self, node_type: int, rows: np.ndarray, sums: Summands, weights: np.ndarray
+    ) -> np.ndarray:
+        """The last rows are those of the sums."""
+        values = self._quantised[node_type].unpacked(rows)
+        values[len(rows) - len(sums.sizes) :] += self._extra_centres(node_type, sums, weights)
         return values
+
+    def _extra_centres(self, node_type: int, sums: Summands, weights: np.ndarray) -> np.ndarray:
+        """A sum holds its columns' centres once for each of its rows, and a packed row only once."""
+        return np.outer(sums.totals(weights) - 1, self._quantised[node_type].centres)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from dgtp_launch.learning.optimisers import learning_rate_at, optimiser_for
+from dgtp_launch.learning.rounding import gradient_form
 from dgtp_launch.learning.state import merge_buffer
 from dgtp_launch.spec.control.arrays import Arrays, unpack
 from dgtp_launch.spec.control.events import Updated
@@ -13,8 +14,7 @@ from dgtp_launch.spec.control.orders import GoOn, RestoreState, SendSnapshot
 from dgtp_launch.spec.leg import EVALUATION
 from dgtp_launch.spec.state import BUFFER, PARAMETERS, without_optimiser
 from dgtp_launch.tasks.context import TaskContext
-from dgtp_launch.tasks.forms import gradient_form
-from dgtp_launch.tasks.state.patches import as_patch, patched
+from dgtp_launch.tasks.state.patches import among_zeros, as_patch
 from dgtp_launch.tasks.state.snapshots import KeptSnapshots, ServerSnapshot, is_kept
 
 
@@ -43,7 +43,7 @@ def run_parameter_server(context: TaskContext) -> None:
     for worker in workers:
         worker.send(EVALUATION, without_optimiser(state))
     np.seterr(all="ignore")  # the launcher explains a loss that is not finite
-    epoch_length, form = leg.schedule.iterations_per_epoch, gradient_form(leg)
+    epoch_length, form = leg.schedule.iterations_per_epoch, gradient_form(leg.job)
     for iteration in range(leg.start, leg.stop):
         if iteration == leg.halt and context.task.number == 0:
             context.orders(GoOn).get()
@@ -53,7 +53,7 @@ def run_parameter_server(context: TaskContext) -> None:
         weights = [float(push["weight"]) / total_weight for push in pushed]
         gradient = np.zeros_like(state[PARAMETERS])
         for weight, push in zip(weights, pushed, strict=True):  # a fixed order rounds alike
-            own = patched("gradient", push, np.zeros(len(gradient), form.dtype))
+            own = among_zeros("gradient", push, len(gradient))
             gradient += weight * form.unpacked(own[None])[0]
         keeps = is_kept(leg, done, pushed)
         loss = sum(weight * float(push["loss"]) for weight, push in zip(weights, pushed, strict=True))

@@ -4,12 +4,10 @@ import io
 import time
 from collections.abc import Iterator
 
-import torch
-
+from dgtp_launch.learning.state import load_saved
 from dgtp_launch.spec.control.arrays import Arrays, pack, unpack
 from dgtp_launch.spec.control.events import Computed, Results, SavedModel
 from dgtp_launch.spec.control.orders import SAVED_MODEL, Infer, ResultsReceived
-from dgtp_launch.spec.errors import InputError
 from dgtp_launch.spec.schedule import Step
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.inference.answers import Answers
@@ -28,15 +26,7 @@ _RESULTS_IN_FLIGHT = 2
 def _load(replica: Replica, given: Arrays) -> None:
     if SAVED_MODEL not in given:
         return replica.state.load(given)
-    try:
-        saved = torch.load(io.BytesIO(given[SAVED_MODEL].tobytes()), map_location="cpu", weights_only=True)
-        replica.model.module.load_state_dict(saved)
-    except Exception as error:
-        cause = " ".join(str(error).split())[:300]
-        raise InputError(
-            f"The run's model.pt is damaged, or does not fit its model or this graph: {cause}\n"
-            "`dgtp-launch --resume` writes it again."
-        ) from None
+    load_saved(replica.model.module, io.BytesIO(given[SAVED_MODEL].tobytes()), "The run's model.pt")
     replica.state.accept_changes()
 
 

@@ -16,7 +16,7 @@ from dgtp_launch.learning.state import ModuleState, seed_generators
 from dgtp_launch.spec.control.arrays import Arrays
 from dgtp_launch.spec.schedule import derive_key
 from dgtp_launch.tasks.batches.batch import Batch, layer_parts
-from dgtp_launch.tasks.batches.sums import sum_weights, summand_weights
+from dgtp_launch.tasks.batches.sums import summand_weights
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.device import Device, Gpu
 from dgtp_launch.tasks.forms import FeatureForms
@@ -71,11 +71,11 @@ class Replica:
         return Uploaded(batch, self.device.upload(arrays | batch.targets | batch.layer_arrays()))
 
     def _input(self, batch: Batch, node_type: int) -> np.ndarray:
-        leg, rows, (summands, sizes) = self._context.leg, batch.rows[node_type], batch.sums_of(node_type)
+        leg, rows, sums = self._context.leg, batch.rows[node_type], batch.sums_of(node_type)
         if not leg.rows.is_quantised or not rows.shape[1]:
             return rows
-        weights = sum_weights(sizes, summand_weights(summands, leg.traits, self._context.array))
-        return self._forms.dequantised(node_type, rows, weights)
+        weights = summand_weights(sums.nodes, leg.traits, self._context.array)
+        return self._forms.dequantised(node_type, rows, sums, weights)
 
     def _picks(self, batch: Batch) -> Arrays:
         """Each source's row among those of its type: all together, or type by type."""

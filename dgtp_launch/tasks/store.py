@@ -8,10 +8,11 @@ import time
 from functools import partial
 
 from dgtp_launch.spec.data.partition import features_name
+from dgtp_launch.tasks.batches.batch import Summands
 from dgtp_launch.tasks.batches.examples import examples_for
 from dgtp_launch.tasks.batches.neighbours import Neighbours
 from dgtp_launch.tasks.batches.rows import flat_size, rows_by_type
-from dgtp_launch.tasks.batches.sums import add_up, sum_weights, summand_weights
+from dgtp_launch.tasks.batches.sums import summand_weights
 from dgtp_launch.tasks.context import TaskContext
 from dgtp_launch.tasks.forms import FeatureForms
 from dgtp_launch.tasks.state.embedding_server import EmbeddingServer
@@ -46,8 +47,9 @@ def run_store(context: TaskContext) -> None:
             if (sizes := asked.get(f"sizes{node_type}")) is not None:
                 summands = asked[f"summands{node_type}"]
                 weights = summand_weights(summands, leg.traits, context.array)
-                sums = add_up(stored, summands - first, sizes, weights)
-                forms.copy_sums(node_type, sums, sum_weights(sizes, weights), rows[-len(sizes) :])
+                forms.copy_sums(
+                    node_type, stored, Summands(summands - first, sizes), weights, rows[-len(sizes) :]
+                )
         channel.send_draft()
         context.meter.worked("serve", request.iteration, started)
 

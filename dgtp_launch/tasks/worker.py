@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from dgtp_launch.learning.rounding import gradient_form
 from dgtp_launch.spec.control.arrays import Arrays, pack
 from dgtp_launch.spec.control.events import Results, SavedModel
 from dgtp_launch.spec.control.orders import TakeSnapshot
@@ -16,7 +17,6 @@ from dgtp_launch.spec.shape import PREFETCH_BATCHES
 from dgtp_launch.spec.state import PARAMETERS
 from dgtp_launch.tasks.batches.batch import Batch
 from dgtp_launch.tasks.context import TaskContext
-from dgtp_launch.tasks.forms import gradient_form
 from dgtp_launch.tasks.replica import Replica, Uploaded
 from dgtp_launch.tasks.state.embedding_client import ByType, EmbeddingClient, Lookup
 from dgtp_launch.tasks.state.patches import as_patch, patched
@@ -117,7 +117,7 @@ class _Worker:
             "examples": np.array(batch.batch.examples),
             "wants_snapshot": np.array(not requests.empty() and bool(requests.get())),
         }
-        gradient = gradient_form(leg).packed(made.gradient[None])[0]
+        gradient = gradient_form(leg.job).packed(made.gradient[None])[0]
         pieces = [as_patch("gradient", gradient[shard]) for shard in leg.shards]
         self._push(leg.iteration_of(step), pieces, made.changed_buffers, facts)
         if following and not self._queue_of(following).empty():

@@ -75,7 +75,7 @@ def test_a_lossy_flag_is_advised_where_it_would_gain(setup_with, costs, flags, i
     seconds = placer.predict(profile, now).seconds_per_iteration
     advised = {
         a.change: a.seconds_per_iteration / seconds
-        for a in placer.advise(profile, now)
+        for a in placer.advise(profile, now, placer.predict(profile, now))
         if "lossy" in a.change
     }
     assert advised[change] == pytest.approx(share, abs=0.02) if change else not advised

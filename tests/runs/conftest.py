@@ -1,6 +1,7 @@
+import numpy as np
 import pytest
 
-from tests.running import MODELS, write_graph
+from tests.running import MODELS, SCATTERED, changed, train, write_graph
 from tests.testbed import testbed
 
 
@@ -44,3 +45,34 @@ def two_hosts(tmp_path_factory):
 def four_hosts(tmp_path_factory):
     with testbed(tmp_path_factory.mktemp("four"), "1gbit,1gbit,200mbit,200mbit") as bed:
         yield bed
+
+
+@pytest.fixture(scope="session")
+def prices(tmp_path_factory, graph):
+    """Two targets, in units far from 0 and 1."""
+    group = np.load(graph)["label"]
+    return changed(
+        graph,
+        tmp_path_factory.mktemp("prices") / "g.npz",
+        label=np.stack([5e5 + 1e4 * group, group % 2 / 50], 1),
+    )
+
+
+@pytest.fixture(scope="session")
+def regression(tmp_path_factory, small_job, prices):
+    run = tmp_path_factory.mktemp("regression") / "run"
+    controls = ["--optimizer", "adamw", "--lr-schedule", "cosine", "--metric", "rmse", "--evaluation", "full"]
+    train(run, *small_job, *SCATTERED, "--dataset", prices, "--task", "regress", *controls, "--tensorboard")
+    return run
+
+
+@pytest.fixture(scope="session")
+def link_job(small_job):
+    return [*small_job, "--task", "link", "--batch-size", 150, "--negatives", 2, "--hidden", 8, "--epochs", 2]
+
+
+@pytest.fixture(scope="session")
+def links(tmp_path_factory, link_job):
+    run = tmp_path_factory.mktemp("links") / "run"
+    train(run, *link_job, *SCATTERED)
+    return run

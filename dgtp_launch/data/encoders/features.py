@@ -18,7 +18,7 @@ from dgtp_launch.data.columns.piece import Piece
 from dgtp_launch.data.dataset import Features
 from dgtp_launch.data.encoders.base import Encoder, FitRows, other_width
 from dgtp_launch.data.encoders.choice import restored, scale_of, unfitted
-from dgtp_launch.data.encoders.lines import NO_FEATURES, feature_lines
+from dgtp_launch.data.encoders.lines import feature_lines
 from dgtp_launch.data.encoders.scaling import Moments, fitted_scaling, scaled
 from dgtp_launch.data.hashes import mix
 from dgtp_launch.data.ingest.checks import Checker, stored_type
@@ -56,7 +56,6 @@ def encode_features(
             f"Give {len(trained) - len(chosen)} .npy files with --features, not {len(files)}."
         )
     if not chosen and not files:
-        account.lines.append(NO_FEATURES + table.evidence.get("no features", ""))
         return None, []
     encoders: dict[int, Encoder] = {}
     arrays: dict[int, np.ndarray] = {}

@@ -31,14 +31,17 @@ def encode_edges(
 ) -> tuple[Fields, list[FeatureSource]]:
     """A column that nobody asked for stops no job, and one that never varies is left out."""
     fields: Fields = {}
-    sources, table = [], edges.table
+    sources, table = list[FeatureSource](), edges.table
     if trained is None:
         wanted = dict.fromkeys(table.with_role(*FEATURE_ROLES)) if edges.rows else {}
     else:
         wanted = dict(zip(as_in_training(edges.columns, trained), trained, strict=True))
+    if not wanted:
+        return fields, sources
+    checker = Checker.of_rows(edges.columns.origin, edges.rows, "edge")
     for name, known in wanted.items():
         try:
-            values, source = _encoded(edges, name, known, fitted_rows, options, data_dir)
+            values, source = _encoded(edges, checker, name, known, fitted_rows, options, data_dir)
         except InputError as error:
             if known or f"columns.{name}" not in table.evidence:
                 raise
@@ -57,6 +60,7 @@ def encode_edges(
 
 def _encoded(
     edges: EdgeInput,
+    checker: Checker,
     name: str,
     known: FeatureSource | None,
     fitted_rows: np.ndarray | None,
@@ -68,18 +72,11 @@ def _encoded(
         column = Column.model_construct(role="text" if known.kind == "sentences" else known.kind)  # type: ignore[arg-type]
         options = options.model_copy(update={"for_prediction": Encoding(sources=[known])})
     table = NodeTable.model_construct(columns={name: column})  # type: ignore[dict-item]
-    checker = Checker(edges.columns.origin, _row_numbers(edges.rows), "edge")
     features, (source,) = encode_features(
         edges.columns, table, checker, options, Account(), data_dir, None if known else fitted_rows
     )
     assert features
     return features.matrix(np.dtype(np.float32)), source
-
-
-def _row_numbers(count: int) -> np.ndarray:
-    """From 1, for errors."""
-    chunks = scratch.passing(np.broadcast_to(0, count))
-    return scratch.collected((np.arange(*rows.indices(count)) + 1 for rows in chunks), np.int64)
 
 
 def past_label_source(name: str, targets: Targets, training: np.ndarray) -> FeatureSource:
@@ -105,7 +102,7 @@ def past_labels(edges: EdgeInput, source: FeatureSource, options: DataOptions, a
             f"The model was trained with --past-labels, and {edges.columns.origin} has no column "
             f"{source.name}. Add it, and leave it empty where the label is not known."
         )
-    checker = Checker(edges.columns.origin, _row_numbers(edges.rows), "edge")
+    checker = Checker.of_rows(edges.columns.origin, edges.rows, "edge")
     labels = Labels(edges.columns, edges.table, checker, options)
     values, known = scratch.zeros((edges.rows, source.width), np.float32), labels.labelled()
     if source.scaling:

@@ -10,7 +10,8 @@ from dgtp_launch.data.account import Account
 from dgtp_launch.data.columns.base import Columns
 from dgtp_launch.data.dataset import NO_SPLIT, Examples, NodeSet
 from dgtp_launch.data.encoders.labels import Labels
-from dgtp_launch.data.events.timing import Timing, is_named
+from dgtp_launch.data.events.timing import Timing
+from dgtp_launch.data.graph.targets import is_named
 from dgtp_launch.data.ingest.checks import Checker
 from dgtp_launch.data.ingest.index import NodeIndex
 from dgtp_launch.data.ingest.inputs import ExampleInput, Inputs
@@ -30,7 +31,7 @@ def read_examples(inputs: Inputs, timing: Timing, options: DataOptions, account:
     """None where examples are not listed. `timing` then knows where the splits start."""
     _check(timing, options)
     if file := inputs.examples:
-        checker = Checker(file.columns.origin, np.arange(1, file.columns.rows + 1), "example")
+        checker = Checker.of_rows(file.columns.origin, file.columns.rows, "example")
         times = _times_in(file, timing, options, account)
         found = _labelled(file.columns, file.table, checker, times, timing, options, account)
         return replace(found, node_type=file.table.ntype)
@@ -40,7 +41,7 @@ def read_examples(inputs: Inputs, timing: Timing, options: DataOptions, account:
             raise InputError(
                 f"{edges.columns.origin} has the labels and no time. Name its column with --time."
             )
-        checker = Checker(edges.columns.origin, np.arange(1, edges.rows + 1), "edge")
+        checker = Checker.of_rows(edges.columns.origin, edges.rows, "edge")
         return _labelled(edges.columns, edges.table, checker, own, timing, options, account)
     if options.task == "link":
         if timing.clocks and options.for_prediction is None:

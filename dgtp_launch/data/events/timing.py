@@ -9,8 +9,9 @@ import numpy as np
 from dgtp_launch.data import names, scratch
 from dgtp_launch.data.account import Account
 from dgtp_launch.data.columns.table import Table
-from dgtp_launch.data.dataset import Triple, spelt
+from dgtp_launch.data.dataset import Triple
 from dgtp_launch.data.events.keys import Key, pointed_to
+from dgtp_launch.data.graph.targets import is_named
 from dgtp_launch.data.ingest.inputs import EdgeInput, Inputs, NodeInput
 from dgtp_launch.data.ingest.times import Times, read_times, written
 from dgtp_launch.spec.data.dataset import DataOptions
@@ -82,11 +83,6 @@ def read_timing(inputs: Inputs, keys: Sequence[Key], options: DataOptions, accou
         _time_targets(inputs, tables, keys, timing, options)
         _tell_timeless(inputs, timing, account)
     return timing
-
-
-def is_named(triple: Sequence[str], options: DataOptions) -> bool:
-    wish = ",".join(word.strip() for word in (options.target or "").lower().split(","))
-    return wish in (triple[1].lower(), spelt((triple[0], triple[1], triple[2])).lower())
 
 
 def _own_times(source: NodeInput | EdgeInput, timing: Timing, account: Account) -> np.ndarray:

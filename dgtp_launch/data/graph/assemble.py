@@ -27,7 +27,15 @@ from dgtp_launch.data.graph.relations import (
 from dgtp_launch.data.graph.targets import require_reached
 from dgtp_launch.data.text_ids import Ids, TextIds
 from dgtp_launch.spec.data.dataset import SPLITS, DataOptions, Reading, Split
-from dgtp_launch.spec.data.types import AGE, REVERSED, TIMELESS, GraphTypes, NodeType, Relation
+from dgtp_launch.spec.data.types import (
+    AGE,
+    REVERSED,
+    TIMELESS,
+    GraphTypes,
+    NodeType,
+    Relation,
+    edges_are_events,
+)
 from dgtp_launch.spec.errors import InputError
 
 MAX_RELATIONS = 1 << 15
@@ -48,10 +56,9 @@ def assemble(dataset: Dataset, options: DataOptions, account: Account) -> Graph:
     firsts = {name: starts[number] for name, number in numbers.items()}
     timeline, examples, trained = dataset.timeline, dataset.examples, options.trained_types
     listed = ("edges" if examples.node_type is None else "nodes") if examples else trained and trained.listed
-    made = [AGE] * bool(timeline) + [REVERSED] * (
-        len(plans[0].ways) == 2 and bool(timeline or listed == "edges")
-    )
-    if are_events := bool(timeline or listed == "edges"):
+    are_events = edges_are_events(timeline, listed)
+    made = [AGE] * bool(timeline) + [REVERSED] * (len(plans[0].ways) == 2 and are_events)
+    if are_events:
         if options.self_loops:
             raise InputError("--self-loops would add edges that never happened. Leave it out.")
         edges = event_adjacency(plans, sets, firsts, made)

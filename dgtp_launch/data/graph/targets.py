@@ -1,6 +1,6 @@
 """What --target names: a node type, or the relations whose links are predicted."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from dgtp_launch.data import names
 from dgtp_launch.data.dataset import Triple, spelt
@@ -36,15 +36,20 @@ def target_node_type(types: Sequence[str], labelled: Sequence[str], options: Dat
     )
 
 
+def is_named(triple: Sequence[str], options: DataOptions, fold: Callable[[str], str] = str.lower) -> bool:
+    """Whether --target is this relation's name, or its three words."""
+    wish, (source, name, destination) = (options.target or "").strip(), triple
+    wishes = wish, ",".join(word.strip() for word in wish.split(","))
+    return not {fold(name), fold(spelt((source, name, destination)))}.isdisjoint(map(fold, wishes))
+
+
 def named_relation(triples: Sequence[Triple], options: DataOptions) -> int | None:
     """Which of the user's relations --target names. None if it names none, as it need not."""
     if options.task != "link" or options.target is None:
         return None
     wish = options.target.strip()
-    wishes = wish, ",".join(word.strip() for word in wish.split(","))
     for fold in (str, str.lower):
-        wanted = set(map(fold, wishes))
-        found = [i for i, each in enumerate(triples) if {fold(each[1]), fold(spelt(each))} & wanted]
+        found = [i for i, each in enumerate(triples) if is_named(each, options, fold)]
         if len(found) == 1:
             return found[0]
         if found:

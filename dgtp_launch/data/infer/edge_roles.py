@@ -132,9 +132,11 @@ def _examine_label(
         return
     own, columns = Account(), edges.table.columns
     if options.task == "classify":
-        columns[labels[0]] = node_doubts.examined_classes(table, labels[0], columns[labels[0]], False, own)
-    node_doubts.warn_of_leaks(table, labels[0], features, options.task, {}, own)
-    account.warnings += [f"{table.path.name}: {line.replace(' node', ' edge')}" for line in own.warnings]
+        columns[labels[0]] = node_doubts.examined_classes(
+            table, labels[0], columns[labels[0]], False, own, "edge"
+        )
+    node_doubts.warn_of_leaks(table, labels[0], features, options.task, {}, own, "edge")
+    account.warnings += [f"{table.path.name}: {line}" for line in own.warnings]
 
 
 def _may_be_data(columns: Columns, name: str) -> bool:

@@ -23,14 +23,16 @@ def is_key(table: Table, name: str, as_format_3: bool, why: dict[str, str], acco
     return is_sure
 
 
-def examined_classes(table: Table, name: str, column: Column, may_correct: bool, account: Account) -> Column:
+def examined_classes(
+    table: Table, name: str, column: Column, may_correct: bool, account: Account, noun: str = "node"
+) -> Column:
     """The label's entry in the schema, with the role and the missing values that it is read with."""
     if table.kind(name) == "list" or not isinstance(text := table.values(name), Words):
         return column
     if may_correct and evidence.lists_classes(text.words):
         column = column.model_copy(update={"role": "multilabel"})
         account.warnings.append(
-            f"{name} lists several classes for some nodes, so it is a multi-label target. If each text is "
+            f"{name} lists several classes for some {noun}s, so it is a multi-label target. If each text is "
             f"one class, give {name} the role label in a schema (inspect --save-schema)."
         )
     _warn_of_slips(name, "classes", text, account)
@@ -39,7 +41,7 @@ def examined_classes(table: Table, name: str, column: Column, may_correct: bool,
         return column
     count = int(text.among(map(str.lower, gaps)).sum())
     account.warnings.append(
-        f"{names.listed(gaps)} in {name} is taken to mean no label, for {count:,} node{'s' * (count > 1)}. "
+        f"{names.listed(gaps)} in {name} is taken to mean no label, for {count:,} {noun}{'s' * (count > 1)}. "
         f"If it is a class, add --missing ''. To confirm it, add --missing '{','.join(gaps)}'."
     )
     return column.model_copy(update={"missing": gaps})
@@ -58,12 +60,18 @@ def examine_columns(table: Table, inferred: dict[str, Column], account: Account)
 
 
 def warn_of_leaks(
-    table: Table, label: str, features: Sequence[str], task: str, why: dict[str, str], account: Account
+    table: Table,
+    label: str,
+    features: Sequence[str],
+    task: str,
+    why: dict[str, str],
+    account: Account,
+    noun: str = "node",
 ) -> None:
     for name in evidence.leaks(table, label, features, task == "regress"):
         why[f"columns.{name}"] = f"it tells {label}"
         account.warnings.append(
-            f"{name} tells {label} for nearly every node, so it may be the label under another name, which "
+            f"{name} tells {label} for nearly every {noun}, so it may be the label under another name, which "
             f"would make the score worthless. If so, add --ignore {name}."
         )
 

@@ -39,6 +39,13 @@ class Checker:
     noun: str = "node"
     """What a row is. Edges and examples are named by their number, from 1."""
 
+    @classmethod
+    def of_rows(cls, origin: str, count: int, noun: str) -> "Checker":
+        """For rows without ids. Their numbers lie on disk, since there may be one for each edge."""
+        chunks = scratch.passing(np.broadcast_to(0, count))
+        numbers = (np.arange(*rows.indices(count)) + 1 for rows in chunks)
+        return cls(origin, scratch.collected(numbers, np.int64), noun)
+
     @property
     def nodes(self) -> int:
         return len(self.original_ids)

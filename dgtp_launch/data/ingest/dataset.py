@@ -8,7 +8,6 @@ import numpy as np
 
 from dgtp_launch.data.account import Account
 from dgtp_launch.data.dataset import Dataset, Examples
-from dgtp_launch.data.encoders.lines import NO_FEATURES, NO_FEATURES_BUT_EDGES
 from dgtp_launch.data.events.edge_columns import encode_edges, past_label_source, past_labels
 from dgtp_launch.data.events.examples import read_examples, with_nodes
 from dgtp_launch.data.events.keys import read_keys
@@ -28,9 +27,6 @@ def read_dataset(inputs: Inputs, options: DataOptions, account: Account, data_di
     nodes, encoding = read_nodes(inputs, timing, options, account, data_dir)
     if timing.clocks and options.task == "link":  # A split that the links come with is not used.
         options = options.model_copy(update={"split": options.split or DEFAULT_SHARES})
-    elif timing.clocks and not options.edge_data:
-        ending, instead = (each.partition(": ")[2] for each in (NO_FEATURES, NO_FEATURES_BUT_EDGES))
-        account.lines = [line.replace(ending, instead) for line in account.lines]
     # The edges come last: they take longest, and most mistakes are among the nodes.
     beside, encoding = _edge_arrays(inputs, timing, examples, encoding, options, account, data_dir)
     unlisted, edges = read_edges(inputs, beside, options, account)

@@ -13,7 +13,7 @@ from dgtp_launch.data.encoders.base import EmptyColumn
 from dgtp_launch.data.encoders.choice import with_encoders
 from dgtp_launch.data.encoders.features import encode_features
 from dgtp_launch.data.encoders.labels import Labels
-from dgtp_launch.data.encoders.lines import NO_FEATURES
+from dgtp_launch.data.encoders.lines import NO_FEATURES, NO_FEATURES_BUT_EDGES
 from dgtp_launch.data.events.timing import Timing
 from dgtp_launch.data.ingest.checks import Checker
 from dgtp_launch.data.ingest.inputs import Inputs, NodeInput
@@ -29,13 +29,16 @@ def read_nodes(
     types, trained = inputs.schema.node_types, options.for_prediction
     several = len(types) > 1 or bool(trained and trained.by_type)
     counts = Counter(column for each in inputs.nodes for column in each.columns.names)
-    sets, by_type = [], {}
+    has_no_rows = timing.clocks and options.task != "link" and not options.edge_data
+    sets, by_type, featureless = [], {}, NO_FEATURES_BUT_EDGES if has_no_rows else NO_FEATURES
     for each in inputs.nodes:
         table, name, own = each.table, each.table.ntype, Account()
         checker = Checker(each.columns.origin, each.ids)
         times = timing.nodes.get(name)
         features, by_type[name] = _features(each, checker, timing.fitted_rows(times), options, own, data_dir)
         table = each.table
+        if features is None:
+            own.lines.append(featureless + table.evidence.get("no features", ""))
         each.table = with_encoders(table, by_type[name], options)
         is_target = name == inputs.target
         is_listed = not is_target or timing.clocks
@@ -58,7 +61,7 @@ def read_nodes(
         and len(types) == 1
         and not any(each.table.relation_field in each.columns.names for each in inputs.edges[:1])
     ):
-        account.lines.append(NO_FEATURES)
+        account.lines.append(featureless)
     if several:
         return sets, Encoding(by_type={name: by_type.get(name, []) for name in types})
     return sets, Encoding(sources=next(iter(by_type.values()), []))

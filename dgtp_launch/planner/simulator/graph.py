@@ -34,6 +34,11 @@ class FlowGraph:
     """Iterations before the measured ones, and again after them. With none, a makespan is measured."""
     embedding_updates: np.ndarray
     """Each store's activity that updates its learned embeddings. Empty if there are none."""
+    exchanged: np.ndarray
+    """[worker, holder, 2]: the transfer of the gradients, and of the answer that waits for the update.
+
+    The holders are the servers, and then any stores with learned embeddings.
+    """
 
     @property
     def is_flow(self) -> np.ndarray:
@@ -119,7 +124,7 @@ class GraphBuilder:
     def _exchange(
         self, training: np.ndarray, role: Role, out: FlowKind, back: FlowKind, amounts: Exchange
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The updates by the tasks of this role, and their answers."""
+        """Returns the updates by the tasks of this role, and their part of `exchanged`."""
         workers, holders = task_indices(self._shape, "worker")[:, None], task_indices(self._shape, role)
         gradients = self.transfer(out, workers, holders, amounts.gradient_bytes)
         update = self.work(holders, amounts.update_seconds)
@@ -130,7 +135,7 @@ class GraphBuilder:
         if amounts.early_share:
             early = self.transfer(back, holders, workers, amounts.weight_bytes * amounts.early_share)
             self.chain(training[:, None], early, answers)
-        return update, answers
+        return update, np.stack([gradients, answers], axis=-1)
 
     def finish(
         self,
@@ -142,17 +147,18 @@ class GraphBuilder:
     ) -> FlowGraph:
         """Synchronise the workers' `training`. The graph's last activity marks the end of an iteration."""
         servers = task_indices(self._shape, "ps")
-        update, answers = self._exchange(training, "ps", "gradients", "parameters", parameters)
+        update, exchanged = self._exchange(training, "ps", "gradients", "parameters", parameters)
         if checkpoints:
             # Spread over the iterations until the next one, and never more than that far behind.
             pieces = checkpoints.server_bytes[:, None] / checkpoints.every_iterations
             saving = self.transfer("checkpoint", servers, servers, pieces)
             self.chain(update, saving)
             self.chain(saving, update, lag=min(checkpoints.every_iterations + 1, warm_up))
-        updates = rows = np.arange(0)
+        updates = np.arange(0)
         if embeddings:
             updates, rows = self._exchange(training, "store", "embedding_gradients", "embeddings", embeddings)
-        self.chain(np.append(answers, rows), self.work(servers[:1]))
+            exchanged = np.hstack([exchanged, rows])
+        self.chain(exchanged[..., 1], self.work(servers[:1]))
         everything = np.arange(self._count)
         self.chain(everything, everything, lag=1)
         edges = np.concatenate(self._edges)
@@ -160,5 +166,14 @@ class GraphBuilder:
         amounts = np.ascontiguousarray(np.concatenate(self._amounts).T, dtype=float)
         edges = edges[np.argsort(edges[:, 0], kind="stable")]
         return FlowGraph(
-            self._shape, kinds, sources, destinations, cache_slots, amounts, edges, warm_up, updates
+            self._shape,
+            kinds,
+            sources,
+            destinations,
+            cache_slots,
+            amounts,
+            edges,
+            warm_up,
+            updates,
+            exchanged,
         )

@@ -95,18 +95,6 @@ def new_loads(model: Model) -> Loads:
     order = np.argsort(owners, kind="stable")
     seconds = np.bincount(graph.sources[work], means[work], tasks)[:, None] / model.speeds
     servers, stores = task_indices(shape, "ps"), graph.sources[graph.embedding_updates]
-    # Any further flows of a kind are of rows that do not wait for the update.
-    sync = [
-        np.hstack(
-            [
-                means[graph.kinds == KINDS.index(kind)][: shape.workers * len(holders)].reshape(
-                    shape.workers, -1
-                )
-                for kind, holders in zip(kinds, (servers, stores), strict=True)
-            ]
-        )
-        for kinds in (("gradients", "embedding_gradients"), ("parameters", "embeddings"))
-    ]
     supplies, checkpoints = model.supplies(), graph.kinds == CHECKPOINT
     has_latency = (graph.kinds == DELAY).any()
     loads = Loads(
@@ -120,7 +108,7 @@ def new_loads(model: Model) -> Loads:
         teams(shape),
         np.append(servers, stores),
         np.vstack([seconds[servers], means[graph.embedding_updates, None] / model.speeds[stores]]),
-        np.stack(sync, axis=-1),
+        means[graph.exchanged],
         np.bincount(graph.sources[checkpoints], means[checkpoints], tasks).astype(float),
         model.launcher(),
         model.latencies() * has_latency,

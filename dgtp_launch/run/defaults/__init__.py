@@ -15,18 +15,20 @@ from dgtp_launch.spec.planning.plan import Plan
 def choose_defaults(setup: Setup) -> tuple[Job, list[str]]:
     """Returns a new run's job, and a sentence on each choice. `setup` needs its hosts, and no more."""
     choices = Choices(setup)
-    is_planned = _has_a_plan_as_it_is(setup)
+    plan = load(Plan, setup.job.plan) if setup.job.plan else None
+    # A plan that was made without any choice would not fit the job after one.
+    is_planned = plan is not None and plan.job == setup.job_digest
     types = setup.partition.types
     if setup.job.task == "link" and not (is_planned or types.timeline):
         choose_link_loss(choices)
     if not (_follows_the_paper(setup.job) or is_planned):
-        if not choices.is_tuned and (types.timeline or types.listed == "edges"):
+        if not choices.is_tuned and types.edges_are_events:
             choose_for_events(choices)
         elif not choices.is_tuned:
             (choose_for_links if setup.job.task == "link" else choose_for_nodes)(choices)
         if choices.may_change_inputs:
             choose_inputs(choices)
-    if _may_spread_servers(setup):
+    if _may_spread_servers(setup, plan):
         choices.choose("so that the plan can spread a large model", parameter_servers="auto")
     for sentence in choices.sentences:
         setup.progress.note(sentence)
@@ -39,13 +41,8 @@ def _follows_the_paper(job: Job) -> bool:
     return source.kind in ("ogb", "synthetic", "demo") or (source.kind, source.name) == ("dgl-set", "reddit")
 
 
-def _may_spread_servers(setup: Setup) -> bool:
+def _may_spread_servers(setup: Setup, plan: Plan | None) -> bool:
     """Their number changes no loss, so this holds for a tuned job too. A saved plan has its own number."""
-    if setup.job.plan is not None:
-        return load(Plan, setup.job.plan).shape.parameter_servers > 1
+    if plan:
+        return plan.shape.parameter_servers > 1
     return len(setup.hosts) > 1 and not (_follows_the_paper(setup.job) or setup.has_nothing_to_place)
-
-
-def _has_a_plan_as_it_is(setup: Setup) -> bool:
-    """A plan that was made without any choice would not fit the job after one."""
-    return setup.job.plan is not None and load(Plan, setup.job.plan).job == setup.job_digest

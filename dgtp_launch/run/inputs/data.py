@@ -1,5 +1,6 @@
 """A run's data: its partition, and whether that is still what the run was trained on."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,6 +29,8 @@ from dgtp_launch.spec.planning.profile import Profile
 from dgtp_launch.spec.progress import Progress
 from dgtp_launch.spec.rows import ColumnScales
 
+DAMAGE = InputError, OSError, ValueError, EOFError
+"""What reading a damaged partition raises."""
 _SLOW_CHECKSUM_EDGES = 50_000_000
 _SCALE_SAMPLE_BYTES = 8 << 20
 
@@ -92,6 +95,12 @@ class RunData:
             ),
         )
 
+    def is_what_trained(self, trained: TrainingData) -> bool:
+        """A damaged partition is not."""
+        with suppress(*DAMAGE):
+            return self.partition.nodes == trained.nodes and self.content == trained.content
+        return False
+
     def announce(self, progress: Progress) -> None:
         partition = self.partition
         sizes = f"{partition.nodes:,} nodes, {partition.edges:,} edges, {partition.parts} parts"
@@ -102,6 +111,14 @@ class RunData:
 
 def data_dir_of(job: Job) -> Path:
     return job.data_dir or default_data_dir()
+
+
+def cached_data(*data_dirs: Path) -> Iterator[RunData]:
+    """Lists the cached partitions, with edge data or not."""
+    for data_dir in dict.fromkeys(data_dirs):
+        for manifest in sorted(data_dir.expanduser().glob("partitions/[!.]*/partition.json")):
+            with suppress(InputError):
+                yield RunData(load(Partition, manifest), manifest.parent)
 
 
 def parts_of(run: RunFolder) -> int | None:

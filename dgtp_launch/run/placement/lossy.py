@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 
+from dgtp_launch.learning.rounding import gradient_form, learned_forms
 from dgtp_launch.run.placement.compression import compressed_share
 from dgtp_launch.run.setup import Setup
 from dgtp_launch.spec.job import flag_name
 from dgtp_launch.spec.planning.profile import FlowProfile, Profile
-from dgtp_launch.spec.rows import SCALE_BYTES, RowFormat
+from dgtp_launch.spec.rows import RowFormat
 
 # The most that the instructions for bfloat16 in AVX-512 can give.
 _BFLOAT16_STEP_SHARE = 0.5
@@ -37,11 +38,11 @@ def lossy_variants(setup: Setup, profile: Profile) -> list[tuple[str, Setup, Pro
     """Returns each flag that is off, and both together, with the job and the profile that it would have."""
     flags = {"wire_dtype": "int8", "precision": "bfloat16"}
     singles = [{key: value} for key, value in flags.items() if getattr(setup.job, key) != value]
-    variants = []
+    variants, present = [], _value_bytes(setup)
     for changes in [*singles, flags] if singles[1:] else singles:
         other = replace(setup, job=setup.job.model_copy(update=changes))
         words = " ".join(f"{flag_name(key)} {value}" for key, value in changes.items()) + " (lossy)"
-        narrowed = _with_narrower_flows(profile, setup, other)
+        narrowed = _with_narrower_flows(profile, present, _value_bytes(other))
         if "precision" in changes and _rounds_products(setup):
             words += ", if that halves the workers' steps"
             narrowed = _with_shorter_steps(narrowed)
@@ -55,18 +56,17 @@ def _rounds_products(setup: Setup) -> bool:
 
 def _value_bytes(setup: Setup) -> dict[str, float]:
     """By kind of flow, in proportion to its bytes."""
-    rows, gradient = RowFormat.of(setup.job, setup.partition), 2 if setup.job.precision == "bfloat16" else 4
-    narrow = 1 + SCALE_BYTES / max(setup.model.embedding_width, 1) if setup.job.wire_dtype == "int8" else None
+    job, width = setup.job, setup.model.embedding_width
+    rows, (learned, of_learned) = RowFormat.of(job, setup.partition), learned_forms(job, width)
     return {
         "features": max(*rows.widths, 1) * rows.dtype.itemsize * (compressed_share(setup) or 1),
-        "gradients": gradient,
-        "embeddings": narrow or 4,
-        "embedding_gradients": narrow or gradient,
+        "gradients": gradient_form(job).dtype.itemsize,
+        "embeddings": learned.value_bytes(width),
+        "embedding_gradients": of_learned.value_bytes(width),
     }
 
 
-def _with_narrower_flows(profile: Profile, setup: Setup, other: Setup) -> Profile:
-    before, after = _value_bytes(setup), _value_bytes(other)
+def _with_narrower_flows(profile: Profile, before: dict[str, float], after: dict[str, float]) -> Profile:
     shares = {kind: after[kind] / before[kind] for kind in before}
     shares["batch"] = 1 - (1 - shares["features"]) * profile.row_share_of_batches
 

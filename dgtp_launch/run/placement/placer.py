@@ -5,6 +5,7 @@ The simulator is imported where it is used, because loading numba would delay th
 
 from typing import Any
 
+from dgtp_launch.learning.rounding import learned_forms
 from dgtp_launch.planner.inputs.guess import Guess
 from dgtp_launch.planner.search.start import initial_placement
 from dgtp_launch.run.inputs.model_size import blaming_model
@@ -68,6 +69,10 @@ class Placer:
         sizes = self.cache.sizes(self._initial(demands, "colocate"), demands, _FREE_SHARE_UNPROFILED)
         missed = [1 - size / remote for h, size in enumerate(sizes) if (remote := self.cache.remote_bytes(h))]
         learned = zip(setup.model.types.node_types, setup.model.learned_widths, strict=True)
+        learned_values, row_width = (
+            sum(each.nodes * width for each, width in learned),
+            setup.model.embedding_width,
+        )
         guess = Guess.of(
             4 * setup.traits.parameter_count,
             job.batch_size,
@@ -76,9 +81,7 @@ class Placer:
             setup.partition.edges,
             self.cache.row_bytes,
             max(missed, default=0),
-            (1 if job.wire_dtype == "int8" else 4)
-            * sum(each.nodes * width for each, width in learned)
-            / setup.partition.nodes,
+            learned_forms(job, row_width)[0].value_bytes(row_width) * learned_values / setup.partition.nodes,
         )
         placement = self._initial(demands, job.placement, guess)
         return Arrangement(placement, self.cache.sizes(placement, demands, _FREE_SHARE_UNPROFILED), [])
@@ -113,15 +116,13 @@ class Placer:
 
         return predict(profile, *self._for_planner(profile, arrangement))
 
-    def advise(self, profile: Profile, arrangement: Arrangement) -> list[Advice]:
+    def advise(self, profile: Profile, arrangement: Arrangement, present: Prediction) -> list[Advice]:
         from dgtp_launch.planner.advice import what_would_help
         from dgtp_launch.planner.inputs.runtime_model import ProfiledJob
 
         job = ProfiledJob.as_placed(profile, *self._for_planner(profile, arrangement))
         advice = what_would_help(job, arrangement.placement, self._options.seed)
-        worthwhile = self.predict(profile, arrangement).seconds_per_iteration * (
-            1 - _LEAST_GAIN_FROM_ROUNDING
-        )
+        worthwhile = present.seconds_per_iteration * (1 - _LEAST_GAIN_FROM_ROUNDING)
         for change, setup, narrowed in lossy_variants(self._setup, profile):
             seconds = Placer(setup, self._modes).predict(narrowed, arrangement).seconds_per_iteration
             if seconds < worthwhile:

@@ -1,19 +1,16 @@
 """`predict` finds out which nodes a user's model was trained on, even if the run did not write that down."""
 
 import shlex
-from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 
 from dgtp_launch.report.folder import RunFolder
-from dgtp_launch.run.inputs.data import RunData, data_dir_of, data_for
+from dgtp_launch.run.inputs.data import DAMAGE, RunData, cached_data, data_dir_of, data_for
 from dgtp_launch.run.inputs.parts import stated_parts
 from dgtp_launch.run.numbering import Keys, Numbering, keys_of, load_keys, renumbered
-from dgtp_launch.spec.data.partition import Partition
 from dgtp_launch.spec.data.training_data import TrainingData
 from dgtp_launch.spec.errors import InputError
-from dgtp_launch.spec.files.stored import load
 from dgtp_launch.spec.job import Job, load_job
 from dgtp_launch.spec.model import ModelCode
 from dgtp_launch.spec.progress import Progress
@@ -45,8 +42,8 @@ def _recovered(job: Job, code: ModelCode, run: RunFolder, data: RunData, progres
     """Takes the ids from a cached partition of the run's data, or else from those data, if either is left."""
     own, trained = load_job(run.config, {}), data.remembered
     for found in chain([data], cached_data(data_dir_of(job), data_dir_of(own))):
-        with suppress(InputError, OSError, ValueError, EOFError):  # a damaged partition
-            if trained and found.partition.nodes == trained.nodes and found.content == trained.content:
+        if trained and found.is_what_trained(trained):
+            with suppress(*DAMAGE):
                 return keys_of(found)
     if code.names_ids:  # for any other model, this is unlikely to be worth reading a graph
         with suppress(InputError):
@@ -55,11 +52,3 @@ def _recovered(job: Job, code: ModelCode, run: RunFolder, data: RunData, progres
             if found.remembered:  # or only its sizes were checked
                 return keys_of(found)
     return []
-
-
-def cached_data(*data_dirs: Path) -> Iterator[RunData]:
-    """Lists the cached partitions, with edge data or not."""
-    for data_dir in dict.fromkeys(data_dirs):
-        for manifest in sorted(data_dir.expanduser().glob("partitions/[!.]*/partition.json")):
-            with suppress(InputError):
-                yield RunData(load(Partition, manifest), manifest.parent)

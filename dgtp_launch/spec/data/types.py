@@ -70,6 +70,11 @@ class Relation(BaseModel, frozen=True):
         return sum(field.width for field in self.fields)
 
 
+def edges_are_events(timeline: Timeline | None, listed: object) -> bool:
+    """Whether each row of edges has a time or a label of its own, so that repeats stay apart."""
+    return timeline is not None or listed == "edges"
+
+
 class GraphTypes(BaseModel, frozen=True):
     """Arrays name a type or a relation by its place in these lists."""
 
@@ -95,8 +100,12 @@ class GraphTypes(BaseModel, frozen=True):
 
     @property
     def has_events(self) -> bool:
-        """Whether each row of edges is an event, so that repeats stay apart and examples are listed."""
+        """Whether the graph has times or listed examples."""
         return bool(self.timeline or self.listed)
+
+    @property
+    def edges_are_events(self) -> bool:
+        return edges_are_events(self.timeline, self.listed)
 
     @property
     def is_plain(self) -> bool:

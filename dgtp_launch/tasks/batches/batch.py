@@ -26,9 +26,19 @@ class Summands(NamedTuple):
     nodes: np.ndarray
     sizes: np.ndarray
 
+    def totals(self, values: np.ndarray, operation: np.ufunc = np.add) -> np.ndarray:
+        """Reduces a value for each of `nodes` to one for each sum."""
+        return operation.reduceat(values, self._starts()[:-1])
+
+    def chosen(self, mask: np.ndarray) -> "Summands":
+        return Summands(self.nodes[mask.repeat(self.sizes)], self.sizes[mask])
+
+    def _starts(self) -> np.ndarray:
+        return np.append(0, self.sizes.cumsum(dtype=np.int64))
+
     def by_part(self, boundaries: np.ndarray) -> Iterator[tuple[int, slice, "Summands"]]:
         """Yields each part that has some, with their places among these. They lie in the parts' order."""
-        starts = np.append(0, self.sizes.cumsum())
+        starts = self._starts()
         owners = boundaries.searchsorted(self.nodes[starts[:-1]], "right") - 1
         cuts = owners.searchsorted(np.arange(len(boundaries))).tolist()
         for part, (first, stop) in enumerate(itertools.pairwise(cuts)):

@@ -121,11 +121,6 @@ def summand_weights(nodes: np.ndarray, traits: ModelTraits, array: Callable[[str
     return np.ones(len(nodes), np.float32)
 
 
-def sum_weights(sizes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Adds up the weights of each sum's rows."""
-    return np.add.reduceat(weights, sizes.cumsum(dtype=np.int64) - sizes)
-
-
 def add_up(table: np.ndarray, rows: np.ndarray, sizes: np.ndarray, weights: np.ndarray) -> np.ndarray:
     sums = np.empty((len(sizes), table.shape[1]), np.float32)
     _add_up(table, rows.astype(np.int64, copy=False), sizes.astype(np.int64, copy=False), weights, sums)

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dgtp_launch.learning.rounding import learned_forms
 from dgtp_launch.spec.control.arrays import Arrays, layout_of
 from dgtp_launch.spec.data.learned import LearnedNodes
-from dgtp_launch.tasks.batches.batch import Batch
+from dgtp_launch.tasks.batches.batch import Batch, Summands
 from dgtp_launch.tasks.batches.blocks import nodes_by_type, owner_runs
 from dgtp_launch.tasks.context import TaskContext
-from dgtp_launch.tasks.forms import learned_forms
 from dgtp_launch.tasks.transport.channel import ROWS
 
 ByType = dict[int, np.ndarray]
@@ -19,10 +19,10 @@ _NONE = np.empty(0, np.int32)
 
 
 class _Share(NamedTuple):
-    """What one store gives to a batch. Its i-th row is the sum of the next `sizes[i]` of `wanted`."""
+    """What one store gives to a batch. A single row counts as a sum of one."""
 
-    wanted: np.ndarray
-    sizes: np.ndarray
+    sums: Summands
+    """In rows of the store's table."""
     places: np.ndarray
     """Among the batch's learned rows of all types."""
 
@@ -42,7 +42,7 @@ class EmbeddingClient:
         self._context, self._partition, self._width = context, leg.partition, leg.model.embedding_width
         self._learned = LearnedNodes(leg.partition, leg.model.learned_widths)
         self._stores = context.listening("embeddings")
-        self._row_form, self._gradient_form = learned_forms(leg)
+        self._row_form, self._gradient_form = learned_forms(leg.job, self._width)
         self._is_ahead = False
 
     def lookup(self, batch: Batch) -> Lookup:
@@ -61,14 +61,17 @@ class EmbeddingClient:
                 shift = partition.owned(part, node_type).start - self._learned.rows(part, node_type).start
                 pieces[part].append((nodes - shift, sizes, start + np.arange(run.start, run.stop)))
             spans[node_type] = slice(first, first := first + len(own) + len(sums.sizes))
-        shares = {part: _Share(*map(np.concatenate, zip(*own, strict=True))) for part, own in pieces.items()}
+        joined = {part: map(np.concatenate, zip(*own, strict=True)) for part, own in pieces.items()}
+        shares = {
+            part: _Share(Summands(rows, sizes), places) for part, (rows, sizes, places) in joined.items()
+        }
         return Lookup(spans, shares)
 
     def request(self, iteration: int, lookup: Lookup, is_ahead: bool = False) -> None:
         """A request is ahead if this step's gradients are still to be pushed."""
         self._is_ahead = is_ahead
         for part, store in self._stores.items():
-            wanted, sizes, _ = lookup.shares[part]
+            wanted, sizes = lookup.shares[part].sums
             narrow = sizes.astype(np.min_scalar_type(sizes.max(initial=0)))
             store.send(iteration, {"wanted": wanted, "sizes": narrow, "is_ahead": np.array(is_ahead)})
 
@@ -92,7 +95,7 @@ class EmbeddingClient:
         none = np.empty((0, self._width), np.float32)
         rows = np.concatenate([none, *(gradients.get(node_type, none) for node_type in lookup.spans)])
         for part, store in self._stores.items():
-            wanted, sizes, places = lookup.shares[part]
+            (wanted, sizes), places = lookup.shares[part]
             layout = {ROWS: self._gradient_form.layout(len(places), self._width)} | layout_of(facts)
             draft = store.draft(iteration, layout)
             for name, array in facts.items():

@@ -13,6 +13,7 @@ import numpy as np
 
 from dgtp_launch.learning.embeddings import EmbeddingTable, RowGradients, initial_state
 from dgtp_launch.learning.optimisers import learning_rate_at, optimiser_for
+from dgtp_launch.learning.rounding import learned_forms
 from dgtp_launch.spec.control.arrays import Arrays, layout_of
 from dgtp_launch.spec.control.orders import RestoreState, SendRows
 from dgtp_launch.spec.data.learned import LearnedNodes
@@ -21,7 +22,6 @@ from dgtp_launch.spec.state import learned_matrices
 from dgtp_launch.tasks.batches.batch import Summands
 from dgtp_launch.tasks.batches.sums import add_up
 from dgtp_launch.tasks.context import TaskContext
-from dgtp_launch.tasks.forms import learned_forms
 from dgtp_launch.tasks.state.row_snapshot import RowSnapshot
 from dgtp_launch.tasks.state.rows import receive_rows
 from dgtp_launch.tasks.state.snapshots import KeptSnapshots, is_kept
@@ -29,10 +29,6 @@ from dgtp_launch.tasks.transport.channel import ROWS, Channel, Received
 
 _Step = dict[int, Summands]
 """What each worker has asked for, in rows of the table."""
-
-
-def _chosen(asked: Summands, mask: np.ndarray) -> Summands:
-    return Summands(asked.nodes[mask.repeat(asked.sizes)], asked.sizes[mask])
 
 
 class EmbeddingServer:
@@ -54,7 +50,7 @@ class EmbeddingServer:
         self._changed_at = np.full(count, leg.start, np.int64)
         self._copying: threading.Thread | None = None
         workers = list(context.mesh.channels("embeddings").values())
-        self._row_form, self._gradient_form = learned_forms(leg)
+        self._row_form, self._gradient_form = learned_forms(leg.job, width)
         self._steps: dict[int, _Step] = {}
         self._asking = threading.Condition()
         self._is_used = np.zeros((2, count), bool)  # by even and odd iterations, since only two are ever open
@@ -83,9 +79,9 @@ class EmbeddingServer:
         if not arrays["is_ahead"]:
             return self._send(worker, iteration, asked, {})
         will_change = self._is_used[self._iteration % 2].take(asked.nodes)
-        is_late = np.logical_or.reduceat(will_change, asked.sizes.cumsum() - asked.sizes)
-        self._late[number] = iteration, _chosen(asked, is_late)
-        self._send(worker, iteration, _chosen(asked, ~is_late), {"is_late": np.packbits(is_late)})
+        is_late = asked.totals(will_change, np.logical_or)
+        self._late[number] = iteration, asked.chosen(is_late)
+        self._send(worker, iteration, asked.chosen(~is_late), {"is_late": np.packbits(is_late)})
         name, meter = self._context.task.name, self._context.meter
         meter.volume("rows_asked_ahead", name, name, iteration, len(is_late))
         return meter.volume("early_rows", name, name, iteration, int(np.count_nonzero(~is_late)))

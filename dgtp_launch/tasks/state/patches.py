@@ -34,3 +34,9 @@ def patched(name: str, message: Arrays, known: np.ndarray) -> np.ndarray:
         blocks[is_sent] = _blocks(values)
         known[blocks.size :] = values[_blocks(values).size :]
     return known
+
+
+def among_zeros(name: str, message: Arrays, length: int) -> np.ndarray:
+    """Returns the vector that was sent as a patch of zeros. A whole one is not copied."""
+    values = message[name]
+    return patched(name, message, np.zeros(length, values.dtype)) if _SENT_BLOCKS in message else values
