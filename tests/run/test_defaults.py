@@ -103,6 +103,14 @@ def test_nodes_learn_rows_beside_a_few_columns_only_if_those_say_nothing(setup_w
         assert choose_defaults(setup_with(**noise | flags))[0].embed == []
 
 
+def test_a_score_of_the_best_k_gets_more_patience(setup_with):
+    usual, best_k = (
+        choose_defaults(setup_with(task="link", workers=1, batch_size=100, metric=m))[0]
+        for m in ("auc", "ndcg@5")
+    )
+    assert usual.patience < best_k.patience
+
+
 def test_many_leaves_learn_narrow_rows(setup_with, monkeypatch):
     assert choose_defaults(setup_with(of_leaves=True))[0].embedding_width is None
     monkeypatch.setattr(inputs, "_CHEAP_VALUES", 1000)

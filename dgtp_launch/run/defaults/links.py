@@ -29,15 +29,16 @@ def _choose_pool(choices: Choices) -> None:
 
 def choose_for_links(choices: Choices) -> None:
     reason, root = f"for {choices.examples:,} training links", math.sqrt(choices.examples)
-    metric = choices.setup.objective.metric.name
-    if metric in ("auc", "ap") and choices.is_open("link_loss", "negatives") and _is_left_to_us(choices):
-        choices.choose(f"for {metric}", link_loss="bpr")
+    metric = choices.setup.objective.metric
+    if metric.name in ("auc", "ap") and choices.is_open("link_loss", "negatives") and _is_left_to_us(choices):
+        choices.choose(f"for {metric.name}", link_loss="bpr")
         _choose_pool(choices)
     if choices.job.link_loss not in _SHARED_NEGATIVES:
         choices.choose_schedule(reason, 4 * root, steps=1000, patient_steps=100)
         return
     # A step pays for its pools whatever its size, so it takes more links.
-    choices.choose_schedule(reason, 7 * root, steps=600, patient_steps=120)
+    # A score of the best K jumps from epoch to epoch by more than it gains in one, so it gets longer to gain.
+    choices.choose_schedule(reason, 7 * root, steps=600, patient_steps=240 if metric.top else 120)
     if _is_left_to_us(choices):
         choices.choose(reason, fanout=[10, 10], hidden=64, dropout=0, lr=0.01)
         if choices.may_change_inputs:
