@@ -84,7 +84,7 @@ class Trainer:
                 orders = inferring_orders(leg, question, without_optimiser(state))
             feed = RowFeed(leg)
             feed.offer("store" if leg.test_steps else "predictor", checkpoint.kept_rows if count else None)
-            with setup.progress.bar("Testing", count) as bar:
+            with setup.progress.bar("Testing" if count else "Saving the model", count) as bar:
                 follower = AnswerFollower(
                     leg, count, results.add, bar, awaits_model=True, when="during the test"
                 )
