@@ -10,6 +10,7 @@ from dgtp_launch.planner.prediction import prediction
 from dgtp_launch.planner.search.candidate import LEAST_GAIN, Candidate
 from dgtp_launch.planner.search.stages import Stages
 from dgtp_launch.planner.search.start import colocated, scattered
+from dgtp_launch.planner.shares.batches import trusted_cost
 from dgtp_launch.planner.simulator.bounds import lower_bound
 from dgtp_launch.spec.planning.plan import Plan, PlanOptions, Prediction
 from dgtp_launch.spec.planning.profile import Profile
@@ -91,4 +92,4 @@ def _choose(together: Candidate, bound: float, options: PlanOptions, stages: Sta
     placed = stages.rest_samplers(together, stages.place(together) if can_gain else together)
     finalists = [] if placed is together else [stages.choose_shares(placed)]
     finalists.append(together if shared is together else stages.place_with_shares(shared))
-    return min(finalists, key=lambda candidate: candidate.cost)
+    return min(finalists, key=trusted_cost)

@@ -1,11 +1,16 @@
 """Uneven shares of the batch, and the choice of parameter servers."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from dgtp_launch.planner.inputs.runtime_model import ProfiledJob
 from dgtp_launch.planner.plan import plan_job, predict
+from dgtp_launch.shaping.tree import LINK_FRACTION
+from dgtp_launch.spec.files.stored import load
 from dgtp_launch.spec.planning.plan import PlanOptions
+from dgtp_launch.spec.planning.profile import Profile
 from dgtp_launch.spec.planning.resources import Demand
 from dgtp_launch.spec.shape import JobShape
 from tests.planner.profiles import GIB, MBIT, NOTHING, advice_for, make_hosts, make_profile
@@ -110,6 +115,33 @@ def test_a_small_model_needs_one_server():
     hosts = make_hosts(500, 500, 100, 100)
     profile = make_profile(JobShape(4, 4, 1, 3), hosts, gradients=1e3)
     assert plan_job(profile, hosts, staying(SERVERS)).shape.parameter_servers == 1
+
+
+def planned_again(name, options):
+    """The profiles were taken on generated graphs, on test hosts of 0.45 cores."""
+    profile = load(Profile, Path(__file__).parent / "measured" / f"{name}.json")
+    hosts = [h.model_copy(update={"payload_share": h.payload_share * LINK_FRACTION}) for h in profile.hosts]
+    options = options.model_copy(update={"shaping": "tc"})
+    return plan_job(profile, hosts, options, ALL_CACHED)
+
+
+def test_a_small_model_keeps_one_server_where_cores_set_the_pace():
+    """Four simulate a tenth faster, and ran slower."""
+    assert planned_again("small-model", SERVERS).shape.parameter_servers == 1
+
+
+def test_equal_shares_are_kept_where_uneven_ones_simulate_alike():
+    """The uneven ones, on all four hosts, ran a fifth slower."""
+    plan = planned_again("learned-rows", BALANCE)
+    assert plan.batch_shares == []
+    assert {plan.placement[worker.name] for worker in plan.shape.tasks("worker")} == {0, 1}
+
+
+def test_each_server_pays_for_its_messages_and_for_its_share_of_the_update():
+    hosts = make_hosts(500, 500, 500, 500)
+    work = ProfiledJob.of(make_profile(SHAPE, hosts, ps=0.102, spread=0), hosts, SERVERS, None).workload
+    divided = work.with_server_shares(np.array([0.75, 0.25])).server_seconds
+    assert divided.mean(axis=-1) == pytest.approx([0.077, 0.027])
 
 
 def test_servers_go_only_where_they_fit():

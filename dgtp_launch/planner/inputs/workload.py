@@ -15,6 +15,8 @@ _LEAST_OWN_SHARE = 0.1
 # The last hop's draws, as a share of the bytes of all hops' replies.
 _LAST_HOP_DRAWS = 0.8
 _LEAST_ROW_GROWTH = 0.4
+# What a parameter server spends on each worker in a step, however small its shard.
+_SERVER_SECONDS_PER_WORKER = 0.5e-3
 
 
 @dataclass(frozen=True)
@@ -91,11 +93,13 @@ class Workload:
 
     def with_server_shares(self, shares: np.ndarray) -> "Workload":
         """The same parameters, divided among any number of servers."""
+        fixed = np.minimum(self.server_seconds, _SERVER_SECONDS_PER_WORKER * len(self.worker_seconds))
+        seconds = fixed.mean(axis=0) + (self.server_seconds - fixed).sum(axis=0) * shares[:, None]
         divided = {
             name: getattr(self, name).sum(axis=-2, keepdims=True) * shares[:, None]
-            for name in ("server_seconds", "gradient_bytes", "parameter_bytes")
+            for name in ("gradient_bytes", "parameter_bytes")
         }
-        return replace(self, **divided)
+        return replace(self, server_seconds=seconds, **divided)
 
 
 def traffic_costs(profile: Profile) -> TrafficCosts:

@@ -14,7 +14,7 @@ from dgtp_launch.planner.search.spares import (
     with_spares_resting,
 )
 from dgtp_launch.planner.search.ties import TIE, network_bytes, without_needless_traffic
-from dgtp_launch.planner.shares.batches import with_balanced_batches
+from dgtp_launch.planner.shares.batches import trusted_cost, with_balanced_batches
 from dgtp_launch.planner.shares.servers import with_chosen_servers
 from dgtp_launch.planner.simulator.evaluator import Evaluator
 from dgtp_launch.spec.planning.plan import PlanOptions
@@ -89,7 +89,7 @@ class Stages:
             return moved
         # The shares suited the old placement, so they are chosen afresh.
         equal = Candidate.of(replace(moved.job, batch_shares=()), moved.host_of, moved.seed)
-        return min(shared, self.choose_shares(equal), key=lambda candidate: candidate.cost)
+        return min(shared, self.choose_shares(equal), key=trusted_cost)
 
     def _shares_deadline(self, candidate: Candidate) -> float:
         after_simulations = _CHECK_SIMULATIONS + _PREDICTION_SIMULATIONS

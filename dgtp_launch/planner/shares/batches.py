@@ -48,7 +48,12 @@ def with_balanced_batches(candidate: Candidate, deadline: float) -> Candidate:
     if best is equal:
         return candidate
     balanced = Candidate.of(replace(job, batch_shares=best.tolist()), host_of, candidate.seed)
-    return balanced if balanced.gains_over(candidate, _LEAST_GAIN) else candidate
+    return min(candidate, balanced, key=trusted_cost)
+
+
+def trusted_cost(candidate: Candidate) -> float:
+    """Returns a cost for comparing plans, in which uneven shares win only by a clear gain."""
+    return candidate.cost / (1 - _LEAST_GAIN) if candidate.job.batch_shares else candidate.cost
 
 
 def _evened(shares: np.ndarray, seconds: np.ndarray, power: float) -> np.ndarray:

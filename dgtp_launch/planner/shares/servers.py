@@ -19,13 +19,16 @@ _LEAST_SHARE = 0.001
 def with_chosen_servers(candidate: Candidate, deadline: float) -> Candidate:
     """The other tasks stay where they are. Each server gets a host to itself."""
     others = candidate.host_of[: task_indices(candidate.job.shape, "ps")[0]]
-    best, lowest = None, np.inf
+    best, lowest, its_bound = None, np.inf, np.inf
     for homes, shares in _choices(candidate, others):
         job, host_of = candidate.job.with_servers(len(homes), shares), np.append(others, homes)
         evaluator = Evaluator(job.model(SEARCH_ITERATIONS, candidate.seed + 1))
-        limit = lowest * (1 - _LEAST_GAIN)
-        if evaluator.bound(host_of) < limit and evaluator.cost(host_of) < limit:
-            best, lowest = (job, host_of), evaluator.cost(host_of)
+        limit, bound = lowest * (1 - _LEAST_GAIN), evaluator.bound(host_of)
+        # Where no link, cores or round trip are relieved, a simulated gain is one that real runs do not show.
+        is_more = best is not None and len(homes) > best[0].shape.parameter_servers
+        relieves = not is_more or bound < its_bound * (1 - _LEAST_GAIN)
+        if relieves and bound < limit and evaluator.cost(host_of) < limit:
+            best, lowest, its_bound = (job, host_of), evaluator.cost(host_of), bound
         if clock() + 2 * candidate.evaluator.last_simulation_seconds > deadline:
             break
     if best is None:

@@ -16,6 +16,8 @@ from dgtp_launch.spec.shape import PREFETCH_BATCHES, ROLES, FlowKind, Task
 
 # What crossing the network costs each end, beyond passing through shared memory.
 _MESSAGE_CPU_SECONDS, _BYTE_CPU_SECONDS = 100e-6, 0.5e-9
+# Caches count as full once the share of rows that are fetched is this near to its later mean.
+_SETTLED_MISSES = 0.02
 
 
 def describes(profile: Profile, setup: Setup) -> bool:
@@ -24,6 +26,20 @@ def describes(profile: Profile, setup: Setup) -> bool:
         setup.job_digest,
         setup.shape,
     )
+
+
+def _cold_iterations(recording: Recording) -> int:
+    """Counts those in which the caches still fill, which costs stores and samplers many times their work."""
+    start, length = recording.leg.start, recording.traced_iterations
+    fetched, wanted = np.zeros((2, length))
+    for span in recording.spans:
+        if span.kind == "features" and 0 <= span.iteration - start < length:
+            fetched[span.iteration - start] += span.size_bytes
+    for (kind, _, _), sizes in recording.volumes.items():
+        if kind == "features":
+            wanted += [sizes.get(start + index, 0) for index in range(length)]
+    missed = fetched / wanted.clip(1)
+    return int(np.argmax(missed <= missed[length // 2 :].mean() + _SETTLED_MISSES))
 
 
 def _flows(recording: Recording, length: int, warm_up: int) -> list[FlowProfile]:
@@ -73,7 +89,7 @@ def build_profile(setup: Setup, stretch: Stretch) -> Profile | None:
     seconds, embedding = recording.cpu_seconds(), recording.cpu_seconds("embed")
     pace = pace or float(sum(series.mean() for series in seconds.values()))
     memory = {task: account.own_bytes for task, account in stretch.accounts.tasks.items()}
-    warm_up = min(PREFETCH_BATCHES * shape.samplers_per_worker, length // 2)
+    warm_up = min(max(PREFETCH_BATCHES * shape.samplers_per_worker, _cold_iterations(recording)), length // 2)
     measured = {
         role: Demand(
             cpus=round(fmean(seconds[task.name][warm_up:].mean() for task in shape.tasks(role)) / pace, 3),
