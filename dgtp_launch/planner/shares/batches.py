@@ -18,6 +18,8 @@ _STRIDES = (0.25, 0.4, 0.7, 1, 1, 1)
 _CLIPPINGS = 6
 # The growth of work with a batch is only estimated, so a small gain is not to be trusted.
 _LEAST_GAIN = 0.03
+# A large share then waits in every step for other parts' rows, and has run up to a fifth slower than simulated.
+_LEAST_GAIN_WITH_LEARNED_ROWS = 0.1
 _MEMORY = RESOURCES.index("memory")
 
 
@@ -53,7 +55,9 @@ def with_balanced_batches(candidate: Candidate, deadline: float) -> Candidate:
 
 def trusted_cost(candidate: Candidate) -> float:
     """Returns a cost for comparing plans, in which uneven shares win only by a clear gain."""
-    return candidate.cost / (1 - _LEAST_GAIN) if candidate.job.batch_shares else candidate.cost
+    has_learned_rows = candidate.job.workload.embedding_bytes.any()
+    doubt = _LEAST_GAIN_WITH_LEARNED_ROWS if has_learned_rows else _LEAST_GAIN
+    return candidate.cost / (1 - doubt) if candidate.job.batch_shares else candidate.cost
 
 
 def _evened(shares: np.ndarray, seconds: np.ndarray, power: float) -> np.ndarray:
