@@ -18,7 +18,7 @@ _STRIDES = (0.25, 0.4, 0.7, 1, 1, 1)
 _CLIPPINGS = 6
 # The growth of work with a batch is only estimated, so a small gain is not to be trusted.
 _LEAST_GAIN = 0.03
-# A large share then waits in every step for other parts' rows, and has run up to a fifth slower than simulated.
+# A large share then waits for other parts' rows in every step, which has taken a fifth more than simulated.
 _LEAST_GAIN_WITH_LEARNED_ROWS = 0.1
 _MEMORY = RESOURCES.index("memory")
 
